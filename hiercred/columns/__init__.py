@@ -1,0 +1,1 @@
+"""One column at a time: labels to integer codes, and text told from numbers."""

@@ -1,0 +1,69 @@
+"""Tell numbers from text, and refuse numbers that were read as text."""
+
+from __future__ import annotations
+
+import re
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+
+from hiercred.arrays import Floats
+from hiercred.columns.labels import Coded, encode, kinds
+from hiercred.errors import DataError, counted, preview
+
+NUMERIC_KINDS = {"numbers", "true or false"}
+
+# Digits as spreadsheets write them: with separators, a sign or brackets, a currency or a percent.
+_WRITTEN_NUMBER = re.compile(
+    r"""\s* [('+\-−]* \s* (?:[$€£¥]|EUR|USD|GBP|CHF)? \s* [+\-−]?
+        [.,]? \d [\d.,'’\s]* (?:[eE][+\-]?\d+)?
+        \s* (?:[%‰$€£¥]|EUR|USD|GBP|CHF)? [)\-]? \s*""",
+    re.VERBOSE,
+)
+# A category column says that a factor is meant, unless it has more levels than this.
+_PLAUSIBLE_LEVELS = 50
+
+
+def as_numbers(values: pd.Series, what: str) -> Floats:
+    """A column as floats, with NaN for what is missing. The result may share its memory."""
+    if values.dtype.kind in "iufb":
+        if isinstance(values.dtype, np.dtype):
+            return values.to_numpy(dtype=float)
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    column = encode(values, what)
+    present = column.codes >= 0
+    numbers = np.full(len(values), np.nan)
+    numbers[present] = decode_numbers(column.take(present), what)
+    return numbers
+
+
+def decode_numbers(column: Coded, what: str) -> Floats:
+    """A coded column without missing values as floats."""
+    column = column.trimmed()
+    if not kinds(column.labels) <= NUMERIC_KINDS:
+        _refuse_text(column, what)
+    return column.labels.to_numpy(dtype=float)[column.codes]
+
+
+def refuse_numbers_as_text(column: Coded, name: str) -> None:
+    """Refuse a would-be factor whose labels are mostly numbers."""
+    column = column.trimmed()
+    if column.declared and len(column.labels) <= _PLAUSIBLE_LEVELS:
+        return
+    if "text" in kinds(column.labels):
+        numeric = np.array(list(map(_WRITTEN_NUMBER.fullmatch, map(str, column.labels))), bool)
+        if numeric.mean() >= 0.5:
+            _refuse_text(column, f"Column {name!r}", f" If a factor is meant, write C({name}).")
+
+
+def _refuse_text(column: Coded, what: str, advice: str = "") -> NoReturn:
+    labels = column.labels.astype(object)
+    unreadable = pd.isna(pd.to_numeric(labels.astype(str), errors="coerce"))
+    culprits = labels[unreadable] if unreadable.any() else labels
+    raise DataError(
+        f"{what} should hold numbers but holds {' and '.join(sorted(kinds(labels)))}: "
+        f"{counted(len(culprits), 'distinct value')} such as {preview(culprits, 3)}. Convert it "
+        "with pandas.to_numeric, or read the file with decimal=, thousands= and na_values= "
+        f"set.{advice}"
+    )

@@ -1,0 +1,82 @@
+"""The distinct combinations of covariate values, on which every design is built."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from hiercred.arrays import Codes, Floats, Mask
+from hiercred.columns.keys import combine
+from hiercred.columns.labels import Coded, encode
+from hiercred.columns.numbers import as_numbers
+
+Column = Coded | Floats
+_SAMPLE = 4096
+
+
+def read_covariate(values: pd.Series, name: str) -> Column:
+    """Code a column, unless it is a long one of numbers that hardly repeat."""
+    if values.dtype.kind in "iuf" and len(values) > 4 * _SAMPLE:
+        sample = values.iloc[:: len(values) // _SAMPLE]
+        if sample.nunique() > 0.9 * len(sample):
+            return as_numbers(values, name)
+    return encode(values, name)
+
+
+def is_missing(column: Column) -> Mask:
+    return column.codes < 0 if isinstance(column, Coded) else np.isnan(column)
+
+
+def take(column: Column, rows: Codes | Mask) -> Column:
+    return column.take(rows) if isinstance(column, Coded) else column[rows]
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """Covariates in two parts: a table of the discrete ones' combinations, and continuous ones.
+
+    Without continuous covariates a pattern is a line of the table. With them it is a row.
+    """
+
+    table: dict[str, Coded]
+    lines: int
+    line: Codes  # each row's line of the table
+    continuous: dict[str, Floats]
+
+    @classmethod
+    def of(cls, columns: Mapping[str, Column], rows: int) -> Patterns:
+        coded = {name: c for name, c in columns.items() if isinstance(c, Coded)}
+        line, parts = combine([(c.codes, len(c.labels)) for c in coded.values()], rows)
+        return cls(
+            {name: replace(c, codes=parts[:, j]) for j, (name, c) in enumerate(coded.items())},
+            len(parts),
+            line,
+            {name: c for name, c in columns.items() if not isinstance(c, Coded)},
+        )
+
+    def __len__(self) -> int:
+        return len(self.line) if self.continuous else self.lines
+
+    def of_rows(self) -> Codes:
+        """Each row's pattern."""
+        return np.arange(len(self.line), dtype=np.int32) if self.continuous else self.line
+
+    def to_rows(self, values: np.ndarray) -> np.ndarray:
+        """Spread one value per pattern over the rows."""
+        return values if self.continuous else values[self.line]
+
+    def by_row(self, names: Iterable[str]) -> bool:
+        """Whether what depends on these columns has a value per row, not per line."""
+        return any(name in self.continuous for name in names)
+
+    def select(self, names: Iterable[str]) -> dict[str, Column]:
+        """The columns, all per row or all per line."""
+        if not self.by_row(names):
+            return {name: self.table[name] for name in names}
+        return {
+            name: self.table[name].take(self.line) if name in self.table else self.continuous[name]
+            for name in names
+        }
