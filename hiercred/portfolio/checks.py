@@ -1,0 +1,89 @@
+"""The one data check: which entries count, and which are refused."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hiercred.arrays import Mask
+from hiercred.errors import DataError, Note, choose
+from hiercred.formula.factors import Flaw
+from hiercred.formula.patterns import Column, is_missing
+from hiercred.portfolio.table import Support, Table
+
+
+@dataclass(frozen=True)
+class Screened:
+    live: Mask | None  # the entries that the fit uses; None for all
+    notes: list[Note]
+
+
+def screen(
+    table: Table,
+    response: str,
+    weights: Any,
+    columns: Iterable[tuple[str, Column]],
+    support: Support,
+    missing: str,
+) -> Screened:
+    """Check weights, missing values and the response. Entries of weight zero are not looked at."""
+    choose("missing", missing, ("raise", "drop"))
+    check = partial(_refuse_any, table)
+    y, w = table.response, table.weights
+    if not len(y):
+        raise DataError("The data have no rows (with a weight above zero).")
+    if not (w.min() >= 0 and np.isfinite(w.max())):
+        name = f" in column {weights!r}" if isinstance(weights, str) else ""
+        check(
+            ~((w >= 0) & np.isfinite(w)),
+            f"The weights{name} are negative, missing or infinite",
+            "Correct them, or set them to zero to leave those rows out.",
+        )
+    live = w > 0
+
+    gaps = {response: np.isnan(y), **{name: is_missing(column) for name, column in columns}}
+    gaps = {name: gap & live for name, gap in gaps.items() if gap.any()}
+    gaps = {name: gap for name, gap in gaps.items() if gap.any()}
+    notes = []
+    if gaps:
+        dropped = np.logical_or.reduce(list(gaps.values()))
+        listed = ", ".join(f"{name!r} ({table.count(gap):,})" for name, gap in gaps.items())
+        if missing == "raise":
+            remedy = 'Fill them in, or pass missing="drop" to leave those rows out.'
+            check(dropped, f"Values of {listed} are missing", remedy)
+        notes.append(Note(f"Dropped {table.describe(dropped)} with missing values of {listed}."))
+        live &= ~dropped
+    if not live.any():
+        raise DataError("The data have no rows with a weight above zero and no missing value.")
+
+    problem = f"The response {response} is"
+    remedy = "Correct those rows, or give them a weight of zero."
+    check(np.isinf(y) & live, f"{problem} infinite", remedy)
+    if support != "any":
+        remedy = "This model takes no negative values; the additive ones do."
+        check((y < 0) & live, f"{problem} negative", remedy)
+    if support == "positive":
+        remedy = (
+            "A power of 2 (Gamma) or more needs positive values: keep the rows with claims, or "
+            "use a power between 1 and 2."
+        )
+        check((y == 0) & live, f"{problem} zero", remedy)
+    return Screened(None if live.all() else live, notes)
+
+
+def refuse(table: Table, live: Mask | None, flaw: Flaw) -> None:
+    """Raise for a flaw of the live entries."""
+    where = flaw.where
+    if live is not None:
+        where = np.zeros(len(live), bool)
+        where[live] = flaw.where
+    _refuse_any(table, where, flaw.problem, flaw.remedy)
+
+
+def _refuse_any(table: Table, where: Mask, problem: str, remedy: str) -> None:
+    if where.any():
+        raise DataError(f"{problem} in {table.describe(where)}. {remedy}")

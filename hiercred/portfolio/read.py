@@ -1,0 +1,178 @@
+"""Read a formula and a table into a portfolio. Every model starts here."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hiercred.arrays import Mask
+from hiercred.columns.labels import Coded, encode, lookalikes
+from hiercred.errors import DataError, Note
+from hiercred.formula import design
+from hiercred.formula.parse import Formula, parse
+from hiercred.formula.patterns import Column, Patterns, read_covariate, take
+from hiercred.portfolio.cells import Cells, Sums
+from hiercred.portfolio.checks import refuse, screen
+from hiercred.portfolio.groups import Groups, find_groups
+from hiercred.portfolio.rows import RowsInMemory, RowSource
+from hiercred.portfolio.table import (
+    Support,
+    Table,
+    column_names,
+    from_rows,
+    is_lazy,
+    open_source,
+    to_pandas,
+)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How the rows are to be read. A fit keeps this, to read other data in the same way."""
+
+    weights: Any  # a column's name, an array, or None
+    missing: str
+    support: Support
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A table after the data check, with the coded columns of its live entries."""
+
+    table: Table
+    live: Mask | None
+    sums: Sums
+    covariates: dict[str, Column]
+    labels: dict[str, Coded]
+    rows: RowSource
+    notes: list[Note]
+
+
+@dataclass(frozen=True)
+class Portfolio:
+    formula: Formula
+    reading: Reading
+    table: Table
+    live: Mask | None
+    entries: Cells  # the live entries, one by one
+    cells: Cells
+    patterns: Patterns
+    fixed: design.Fitted
+    slopes: tuple[tuple[design.Fitted, ...], ...]  # per term and block; empty for an intercept
+    groups: Groups
+    rows: RowSource
+    extra: dict[str, Coded]  # the further columns that the model asked for
+    notes: tuple[Note, ...]
+
+    @property
+    def nobs(self) -> int:
+        return self.cells.sums.rows()
+
+    @property
+    def names(self) -> list[str]:
+        return [term.name for term in self.formula.random]
+
+
+def read_formula(text: str, data: Any) -> tuple[Formula, Any]:
+    """Parse the formula against the data's columns, before any row is read."""
+    source = open_source(data)
+    return parse(text, column_names(source)), source
+
+
+def check(formula: Formula, source: Any, reading: Reading, extra: Sequence[str] = ()) -> Checked:
+    """Bring the rows, or a lazy source's cells, through the data check."""
+    labelled = list(dict.fromkeys([*formula.factors, *extra]))
+    keys = list(dict.fromkeys([*formula.covariates, *labelled]))
+    query = None
+    if is_lazy(source):
+        from hiercred.portfolio.engine import Query
+
+        query = Query.of(source, formula.response, reading.weights, keys, reading.support)
+        table = query.cells()
+    else:
+        named = [reading.weights] if isinstance(reading.weights, str) else []
+        frame = to_pandas(source, [*formula.columns, *extra, *named])
+        table = from_rows(frame, formula.response, reading.weights)
+
+    covariates = {name: read_covariate(table.frame[name], name) for name in formula.covariates}
+    labels = {name: encode(table.frame[name], name) for name in labelled}
+    columns = {**covariates, **labels}.items()
+    screened = screen(
+        table, formula.response.name, reading.weights, columns, reading.support, reading.missing
+    )
+    live, notes = screened.live, screened.notes
+    arrays: list[Any] = [table.counts, table.weights, table.response, table.squares]
+    if live is not None:
+        covariates = {name: take(column, live) for name, column in covariates.items()}
+        labels = {name: column.take(live) for name, column in labels.items()}
+        arrays = [None if array is None else array[live] for array in arrays]
+    sums = Sums(*arrays)
+    if query is not None and len(sums.weight) > max(0.9 * sums.rows(), 1_000):
+        notes.append(
+            Note(
+                f"The {sums.rows():,} rows hardly compress, so {len(sums.weight):,} cells came "
+                "into memory. Band or round continuous covariates to leave the work to the engine."
+            )
+        )
+    rows = query or RowsInMemory(sums.mean, sums.weight)
+    return Checked(table, live, sums, covariates, labels, rows, notes)
+
+
+def read(formula: Formula, source: Any, reading: Reading, extra: Sequence[str] = ()) -> Portfolio:
+    """Check the data, code them, and sum them into cells."""
+    checked = check(formula, source, reading, extra)
+    sums, size = checked.sums, len(checked.sums.weight)
+    if reading.support != "any" and not sums.mean.any():
+        raise DataError(
+            f"The response {formula.response.name} is zero in every row. With no claims at all "
+            "there are no relativities to estimate."
+        )
+    patterns = Patterns.of(checked.covariates, size)
+    factors = {name: checked.labels[name] for name in formula.factors}
+    group, groups = find_groups(formula.random, factors, size)
+    learn = partial(
+        design.learn,
+        patterns=patterns,
+        counts=sums.count,
+        weights=sums.weight,
+        report=partial(refuse, checked.table, checked.live),
+    )
+    fixed = learn(formula.fixed, formula.offsets)
+    slopes = tuple(
+        tuple(learn(block, ()) for block in term.blocks if term.has_slopes)
+        for term in formula.random
+    )
+    notes = [*checked.notes, *fixed.notes]
+    notes += [note for blocks in slopes for block in blocks for note in block.notes]
+    notes += [note for name, labels in groups.labels.items() for note in lookalikes(labels, name)]
+    entries = Cells(sums, patterns.of_rows(), group, (len(patterns), groups.size))
+    return Portfolio(
+        formula,
+        reading,
+        checked.table,
+        checked.live,
+        entries,
+        entries.merged(),
+        patterns,
+        fixed,
+        slopes,
+        groups,
+        checked.rows,
+        {name: checked.labels[name] for name in extra},
+        tuple(dict.fromkeys(notes)),
+    )
+
+
+def refuse_constant(portfolio: Portfolio) -> None:
+    """For the models that cannot do with variances that are all zero."""
+    sums = portfolio.cells.sums
+    spread = np.ptp(sums.mean) + np.sqrt(sums.total_squares() / sums.weight.sum())
+    if spread <= 1e-14 * abs(sums.mean[0]) and not portfolio.formula.offsets:
+        raise DataError(
+            f"The response {portfolio.formula.response.name} is constant, so there are no "
+            "variances to estimate: every premium is that constant."
+        )

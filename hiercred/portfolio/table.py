@@ -1,0 +1,143 @@
+"""The user's data in one form, whichever library holds it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from hiercred.arrays import Floats, Mask
+from hiercred.columns.numbers import as_numbers
+from hiercred.errors import DataError, counted, preview
+from hiercred.formula.expression import Expression
+from hiercred.formula.tokens import no_such_column
+
+Support = Literal["any", "non-negative", "positive"]  # the responses that a model accepts
+
+
+@dataclass(frozen=True)
+class Table:
+    """Entries with their covariates and labels: rows, or cells that an engine has summed."""
+
+    frame: pd.DataFrame
+    response: Floats
+    weights: Floats
+    counts: Floats | None = None  # rows per entry; None where the entries are the rows
+    squares: Floats | None = None  # the weighted sum of squares about each entry's response
+
+    def count(self, where: Mask) -> int:
+        return int(where.sum() if self.counts is None else self.counts[where].sum())
+
+    def describe(self, where: Mask) -> str:
+        """Count the rows and point to the first few."""
+        if self.counts is None:
+            return describe_rows(self.frame.index, where)
+        first = self.frame.iloc[int(where.argmax())]
+        labels = ", ".join(f"{name}={preview([value])}" for name, value in first.items())
+        return f"{counted(self.count(where), 'row')} (for example where {labels})"
+
+
+def describe_rows(index: pd.Index, where: Mask) -> str:
+    first = index[np.flatnonzero(where)[:6]]
+    return f"{counted(int(where.sum()), 'row')} (index {preview(first)})"
+
+
+def open_source(data: Any) -> Any:
+    """A pandas DataFrame, or a narwhals frame for the data of any other library."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, Mapping):
+        try:
+            return pd.DataFrame(data)
+        except ValueError as error:
+            raise DataError(f"The data do not form a table: {error}.") from None
+    import narwhals.stable.v2 as nw
+
+    source = nw.from_native(data, pass_through=True)
+    if not isinstance(source, nw.DataFrame | nw.LazyFrame):
+        raise DataError(
+            "data must be a pandas or Polars DataFrame, a PyArrow table, a Polars LazyFrame, a "
+            f"DuckDB relation or a PySpark DataFrame, not {type(data).__name__}."
+        )
+    return source
+
+
+def is_lazy(source: Any) -> bool:
+    return not isinstance(source, pd.DataFrame) and hasattr(source, "collect")
+
+
+def column_names(source: Any) -> list[Any]:
+    return source.collect_schema().names() if is_lazy(source) else list(source.columns)
+
+
+def check_columns(source: Any, wanted: Iterable[str]) -> None:
+    names = column_names(source)
+    for name in wanted:
+        if name not in names:
+            raise DataError(no_such_column(name, names))
+        if names.count(name) > 1:
+            raise DataError(f"The data have several columns named {name!r}. Rename or drop one.")
+
+
+def require_rows(source: Any, purpose: str) -> None:
+    """Refuse a lazy source, which is never collected."""
+    if is_lazy(source):
+        raise DataError(
+            f"{purpose} needs the rows, and will not collect a lazy source unasked. Pass the rows "
+            "that you need in memory: from .collect() in Polars, .df() in DuckDB or .toPandas() "
+            "in Spark."
+        )
+
+
+def to_pandas(source: Any, columns: Iterable[str]) -> pd.DataFrame:
+    """Data in memory as a pandas frame with at least these columns."""
+    columns = list(dict.fromkeys(columns))
+    check_columns(source, columns)
+    if isinstance(source, pd.DataFrame):
+        return source
+    if not columns:
+        return pd.DataFrame(index=pd.RangeIndex(len(source)))
+    frame = source.select(columns).to_pandas()
+    if source.implementation.is_polars():
+        # Only Polars' Enum has an order. Its Categorical lists labels as they came.
+        for name in columns:
+            if type(source.schema[name]).__name__ == "Categorical":
+                used = frame[name].cat.remove_unused_categories()
+                frame[name] = used.cat.reorder_categories(used.cat.categories.sort_values())
+    return frame
+
+
+def from_rows(frame: pd.DataFrame, response: Expression, weights: Any) -> Table:
+    """Evaluate the response and the weights of rows in memory."""
+
+    def column(name: str) -> pd.Series:
+        numbers = as_numbers(frame[name], f"Column {name!r}")
+        return pd.Series(numbers, copy=not response.is_column)
+
+    values = np.asarray(response.evaluate(column), float)
+    if values.shape != (len(frame),):
+        raise DataError(f"The response {response.name} must be one number for each row.")
+    return Table(frame, values, _weights(frame, weights))
+
+
+def _weights(frame: pd.DataFrame, weights: Any) -> Floats:
+    if weights is None:
+        return np.ones(len(frame))
+    if isinstance(weights, str):
+        return as_numbers(frame[weights], f"The weights column {weights!r}")
+    if np.shape(weights) != (len(frame),):
+        raise DataError(
+            f"The weights have shape {np.shape(weights)}, but the data have "
+            f"{counted(len(frame), 'row')}. Pass one weight per row, or the name of a column."
+        )
+    if not isinstance(weights, pd.Series):
+        weights = pd.Series(weights if hasattr(weights, "isna") else np.asarray(weights))
+    elif not weights.index.equals(frame.index):
+        raise DataError(
+            "The weights are a Series on another index than the data's. Pass the name of a "
+            "column, or weights.to_numpy() if they are in the order of the rows."
+        )
+    return as_numbers(weights, "The weights")
