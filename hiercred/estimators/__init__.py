@@ -1,0 +1,1 @@
+"""The numerical kernels: arrays in, a frozen dataclass out. No pandas, no printing."""

@@ -1,0 +1,67 @@
+"""Anderson acceleration of a fixed-point iteration, with a safeguard.
+
+scipy.optimize.anderson takes maps to be smooth. Ours are not, where a variance is cut at zero.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hiercred.arrays import Floats
+
+
+@dataclass(frozen=True)
+class FixedPoint:
+    value: Floats  # what the last call of the map returned
+    iterations: int
+    converged: bool
+
+
+def solve_fixed_point(
+    step: Callable[[Floats], Floats],
+    start: Floats,
+    tol: float,
+    max_iter: int,
+    admissible: Callable[[Floats, Floats], Floats] | None = None,
+    memory: int = 10,
+) -> FixedPoint:
+    """Iterate ``step`` until it moves no element by more than ``tol``.
+
+    ``admissible(extrapolated, plain)`` returns the point to try instead of an extrapolated one.
+    An extrapolation that makes the residual much worse is undone, and the history forgotten.
+    """
+    x = value = start
+    values: list[Floats] = []
+    residuals: list[Floats] = []
+    best = np.inf
+    plain_steps = failures = 0
+    for iteration in range(1, max_iter + 1):
+        value = step(x)
+        residual = value - x
+        if abs(residual).max(initial=0) <= tol:
+            return FixedPoint(value, iteration, True)
+        size = float(residual @ residual)
+        if len(values) > 1 and not size < 4 * best:
+            # Each failure doubles the pause, so that at worst the plain iteration takes over.
+            x, best, failures = values[-1], np.inf, failures + 1
+            values, residuals, plain_steps = [], [], 2 ** (failures - 1) - 1
+            continue
+        best = min(best, size)
+        keep = 0 if plain_steps else min(memory, len(x))
+        plain_steps = max(plain_steps - 1, 0)
+        values = [*values[max(len(values) - keep, 0) :], value]
+        residuals = [*residuals[max(len(residuals) - keep, 0) :], residual]
+        x = value
+        if len(values) > 1:
+            changes = np.diff(residuals, axis=0)
+            lengths = np.sqrt(np.einsum("ij,ij->i", changes, changes)) + 1e-300
+            changes /= lengths[:, None]
+            gram = changes @ changes.T + 1e-12 * np.eye(len(changes))
+            mix = np.linalg.solve(gram, changes @ residual) / lengths
+            x = value - mix @ np.diff(values, axis=0)
+            if admissible is not None:
+                x = admissible(x, value)
+    return FixedPoint(value, max_iter, False)

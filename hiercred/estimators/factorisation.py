@@ -1,0 +1,288 @@
+"""The factorisation of A = ΛᵀZᵀWZΛ + I that the mixed models share.
+
+Z has K columns per finest group: one for each random intercept or slope. Column c has a set of
+levels, and each group lies in one of them. The columns fall in two parts.
+
+- The *chain* is the largest column and then, one by one, the largest that the last is nested in.
+  Each is diagonal when its turn comes, so eliminating it is a few grouped sums.
+- The *rest* is crossed with the chain. Only its Schur complement gets a dense Cholesky factor.
+
+The entries of A⁻¹ on the pattern of A follow from Takahashi's recurrence, run back up the chain.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations, combinations_with_replacement
+from typing import Any
+
+import numpy as np
+import scipy
+
+from hiercred.arrays import Codes, Floats, map_levels, sum_by
+from hiercred.columns.keys import combine
+from hiercred.errors import DataError
+
+MAX_DENSE = 6_000
+_CHUNK = 1 << 18
+
+PerGroup = Callable[[int, int], Floats]  # two columns -> one value per finest group
+
+
+def check_dense_size(size: int) -> None:
+    if size > MAX_DENSE:
+        raise DataError(
+            f"The crossed table is too large: beside the largest hierarchy there are {size:,} "
+            f"levels, and the limit is {MAX_DENSE:,}. Merge levels of the smaller factor, or use "
+            "glmc, which has no such limit."
+        )
+
+
+@dataclass(frozen=True)
+class _Coupling:
+    """Where a chain column meets the rest: the pairs (level, position in the rest), in order."""
+
+    level: Codes
+    position: Codes
+    of_group: Codes  # columns of the rest × groups: the pair that each belongs to
+    shape: tuple[int, int]
+
+    def matrix(self, values: Floats) -> Any:
+        """The values as a matrix: a dense one where that is faster, else a sparse one."""
+        if self.shape[0] * self.shape[1] <= max(8 * len(values), 4096):
+            dense = np.zeros(self.shape)
+            dense[self.level, self.position] = values
+            return dense
+        return scipy.sparse.csr_array((values, self.position, self.starts), self.shape)
+
+    @cached_property
+    def starts(self) -> Codes:
+        return np.searchsorted(self.level, np.arange(self.shape[0] + 1)).astype(np.int32)
+
+    def product_on_pairs(self, matrix: Any, square: Floats) -> Floats:
+        """matrix @ square at the pairs, without holding the whole product."""
+        result = np.empty(len(self.level))
+        step = max(_CHUNK // self.shape[1], 1)
+        for first in range(0, self.shape[0], step):
+            pairs = slice(self.starts[first], self.starts[min(first + step, self.shape[0])])
+            part = matrix[first : first + step] @ square
+            result[pairs] = part[self.level[pairs] - first, self.position[pairs]]
+        return result
+
+
+class Layout:
+    """The order of elimination and its index maps, which do not depend on the variances."""
+
+    def __init__(self, codes: Sequence[Codes]) -> None:
+        self.codes = list(codes)
+        self.sizes = [int(column.max()) + 1 for column in codes]
+        ends = np.cumsum(self.sizes).tolist()
+        self.spans = [slice(end - size, end) for end, size in zip(ends, self.sizes, strict=True)]
+        self.total: int = ends[-1]
+
+        self.chain: list[int] = []
+        self.rest: list[int] = []
+        for column in sorted(range(len(codes)), key=lambda c: -self.sizes[c]):
+            nested = not self.chain or self._is_nested(self.chain[-1], column)
+            (self.chain if nested else self.rest).append(column)
+        self.dense = sum(self.sizes[c] for c in self.rest)
+        check_dense_size(self.dense)
+        self.parent = {pair: self._parents(*pair) for pair in combinations(self.chain, 2)}
+        if not self.rest:
+            return
+        self.rest_entries = np.concatenate(
+            [np.arange(self.total)[self.spans[c]] for c in self.rest]
+        )
+        starts = np.cumsum([0, *(self.sizes[c] for c in self.rest)])
+        self.position = {c: codes[c] + start for c, start in zip(self.rest, starts, strict=False)}
+        self.coupling = {c: self._couple(c) for c in self.chain}
+        self.pair_above = {
+            (c, d): map_levels(
+                self.coupling[c].of_group, self.coupling[d].of_group, len(self.coupling[c].level)
+            )
+            for c, d in self.parent
+        }
+
+    def _parents(self, fine: int, coarse: int) -> Codes:
+        return map_levels(self.codes[fine], self.codes[coarse], self.sizes[fine])
+
+    def _is_nested(self, fine: int, coarse: int) -> bool:
+        return np.array_equal(self._parents(fine, coarse)[self.codes[fine]], self.codes[coarse])
+
+    def _couple(self, column: int) -> _Coupling:
+        levels = np.tile(self.codes[column], len(self.rest))
+        positions = np.concatenate(list(self.position.values()))
+        shape = (self.sizes[column], self.dense)
+        pair, parts = combine([(levels, shape[0]), (positions, shape[1])], len(levels))
+        level, position = np.ascontiguousarray(parts.T)
+        return _Coupling(level, position, pair.astype(np.intp).reshape(len(self.rest), -1), shape)
+
+    def to_levels(self, values: Floats, scales: Floats) -> Floats:
+        """ΛᵀZᵀ·values, for random intercepts with these standard deviations."""
+        columns = zip(self.codes, self.sizes, scales, strict=True)
+        return np.concatenate([scale * sum_by(c, values, size) for c, size, scale in columns])
+
+    def to_groups(self, effects: Floats, scales: Floats) -> Floats:
+        """ZΛ·effects, likewise."""
+        columns = zip(self.codes, self.spans, scales, strict=True)
+        return np.sum([(scale * effects[span])[c] for c, span, scale in columns], axis=0)
+
+
+class Factorisation:
+    """A factorised. ``products(c, d)`` gives each group's share of the entries of A - I."""
+
+    def __init__(self, layout: Layout, products: PerGroup) -> None:
+        self.layout = layout
+        chain, sizes = layout.chain, layout.sizes
+        entry = {
+            (c, d): sum_by(layout.codes[c], products(c, d), sizes[c])
+            for c, d in combinations_with_replacement(chain, 2)
+        }
+        self.pivot: dict[int, Floats] = {}
+        self.multiplier: dict[tuple[int, int], Floats] = {}
+        for position, c in enumerate(chain):
+            self.pivot[c] = np.maximum(entry[c, c], 0) + 1
+            above = chain[position + 1 :]
+            self.multiplier |= {(c, d): entry[c, d] / self.pivot[c] for d in above}
+            for d, e in combinations_with_replacement(above, 2):
+                update = self.multiplier[c, d] * entry[c, e]
+                entry[d, e] -= sum_by(layout.parent[c, d], update, sizes[d])
+        self.logdet = float(sum(np.log(pivot).sum() for pivot in self.pivot.values()))
+        if layout.rest:
+            self._factorise_rest(products)
+
+    def _factorise_rest(self, products: PerGroup) -> None:
+        layout, size = self.layout, self.layout.dense
+        links = {}
+        for c, coupling in layout.coupling.items():
+            values = np.concatenate([products(c, d) for d in layout.rest])
+            links[c] = sum_by(coupling.of_group.ravel(), values, len(coupling.level))
+        # The Cholesky factor reads the upper triangle only.
+        pairs = list(combinations_with_replacement(layout.rest, 2))
+        schur = sum_by(
+            np.concatenate([layout.position[c] * size + layout.position[d] for c, d in pairs]),
+            np.concatenate([products(c, d) for c, d in pairs]),
+            size * size,
+        ).reshape(size, size)
+        self.link: dict[int, Floats] = {}  # the multipliers toward the rest, on the pairs
+        self.link_matrix = {}
+        for position, c in enumerate(layout.chain):
+            coupling = layout.coupling[c]
+            for d in layout.chain[position + 1 :]:
+                update = self.multiplier[c, d][coupling.level] * links[c]
+                links[d] -= sum_by(layout.pair_above[c, d], update, len(links[d]))
+            self.link[c] = links[c] / self.pivot[c][coupling.level]
+            self.link_matrix[c] = coupling.matrix(self.link[c])
+            gram = coupling.matrix(links[c]).T @ self.link_matrix[c]
+            schur -= gram if isinstance(gram, np.ndarray) else gram.toarray(order="C")
+        schur.flat[:: size + 1] += 1
+        self.cholesky, failed = scipy.linalg.lapack.dpotrf(schur.T, lower=1, overwrite_a=1)
+        if failed:
+            raise DataError(
+                "The residual variance is next to zero beside the others, so the equations have "
+                "no accurate solution. The terms explain the response exactly."
+            )
+        self.logdet += 2 * float(np.log(self.cholesky.diagonal()).sum())
+
+    def solve(self, right: Floats) -> Floats:
+        """A⁻¹ @ right, for a vector or a matrix."""
+        layout = self.layout
+        result = np.array(right.reshape(layout.total, -1), order="F")
+        part = [result[span] for span in layout.spans]
+        for (c, d), multiplier in self.multiplier.items():
+            for source, target in zip(part[c].T, part[d].T, strict=True):
+                target -= sum_by(layout.parent[c, d], multiplier * source, len(target))
+        if layout.rest:
+            rest = result[layout.rest_entries]
+            for c in layout.chain:
+                rest -= self.link_matrix[c].T @ part[c]
+            rest = scipy.linalg.lapack.dpotrs(self.cholesky, rest, lower=1)[0]
+            result[layout.rest_entries] = rest
+        for position, c in reversed(list(enumerate(layout.chain))):
+            part[c] /= self.pivot[c][:, None]
+            if layout.rest:
+                part[c] -= self.link_matrix[c] @ rest
+            for d in layout.chain[position + 1 :]:
+                part[c] -= self.multiplier[c, d][:, None] * part[d][layout.parent[c, d]]
+        return result.reshape(right.shape)
+
+    @cached_property
+    def inverse(self) -> dict[tuple[int, int], Floats]:
+        """For any two columns, the entry of A⁻¹ between each group's levels in them."""
+        layout = self.layout
+        found: dict[tuple[int, int], Floats] = {}
+        if layout.rest:
+            square = scipy.linalg.lapack.dpotri(self.cholesky, lower=1)[0]
+            square += np.tril(square, -1).T
+            square = square.T  # the same numbers, in the order that sparse products read
+            for c, d in combinations_with_replacement(layout.rest, 2):
+                found[c, d] = square[layout.position[c], layout.position[d]]
+
+        among: dict[tuple[int, int], Floats] = {}  # per level of the finer column
+        toward: dict[int, Floats] = {}  # per pair of a level and a position in the rest
+        for position, c in reversed(list(enumerate(layout.chain))):
+            above = layout.chain[position + 1 :]
+            if layout.rest:
+                coupling = layout.coupling[c]
+                seen = {d: toward[d][layout.pair_above[c, d]] for d in above}
+                toward[c] = -coupling.product_on_pairs(self.link_matrix[c], square)
+                for d in above:
+                    toward[c] -= self.multiplier[c, d][coupling.level] * seen[d]
+                seen[c] = toward[c]
+                for d, pair in zip(layout.rest, coupling.of_group, strict=True):
+                    found[c, d] = toward[c][pair]
+            for d in [*above, c]:
+                value = 1 / self.pivot[c] if d == c else np.zeros(layout.sizes[c])
+                for e in above:
+                    pair = (d, e) if (d, e) in among else (e, d)
+                    other = among[pair] if d == c else among[pair][layout.parent[c, pair[0]]]
+                    value -= self.multiplier[c, e] * other
+                if layout.rest:
+                    value -= sum_by(coupling.level, self.link[c] * seen[d], len(value))
+                among[c, d] = value
+                found[c, d] = value[layout.codes[c]]
+        return found | {(d, c): value for (c, d), value in found.items()}
+
+    def credibilities(self) -> list[Floats]:
+        """1 - diag(A⁻¹) by column: how much of each effect's variance the data explain."""
+        result: list[Floats] = []
+        for c, (codes, size) in enumerate(zip(self.layout.codes, self.layout.sizes, strict=True)):
+            result.append(np.empty(size))
+            result[-1][codes] = 1 - self.inverse[c, c]
+        return result
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The predicted random effects with their errors, the fixed effects' error included."""
+
+    factorisation: Factorisation
+    factor: Floats  # Λ
+    spherical: Floats  # the effects are Λ times these
+    dependence: Floats  # A⁻¹ΛᵀZᵀWX: how they fall as the fixed effects rise
+    fixed_covariance: Floats
+    scale: float
+
+    def combination(
+        self, loadings: Floats, groups: Codes, fixed: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Σ loadings[c]·effect[c] at some groups, and its standard error.
+
+        With ``fixed``, the error is that of this sum plus ``fixed @ coefficients``.
+        """
+        layout, weights = self.factorisation.layout, loadings @ self.factor
+        used = np.flatnonzero(weights).tolist()
+        value, variance = np.zeros((2, len(groups)))
+        leaning = np.zeros((len(groups), self.dependence.shape[1])) - (
+            0 if fixed is None else fixed
+        )
+        for c in used:
+            levels = layout.codes[c][groups] + layout.spans[c].start
+            value += weights[c] * self.spherical[levels]
+            leaning += weights[c] * self.dependence[levels]
+            for d in used:
+                variance += weights[c] * weights[d] * self.factorisation.inverse[c, d][groups]
+        variance = self.scale * variance + ((leaning @ self.fixed_covariance) * leaning).sum(axis=1)
+        return value, np.sqrt(np.maximum(variance, 0))

@@ -1,0 +1,218 @@
+"""Ohlsson's GLM with credibility (GLMC): a GLM step and a credibility step, in turn.
+
+With γ the covariates' relativity and U the groups', the GLM takes log U as an offset, and
+multiplicative credibility is fitted to y/γ with weights w·γ^(2-p). Crossed hierarchies are
+backfitted: each in turn, with the others' relativities folded into γ.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hiercred.arrays import Codes, Floats
+from hiercred.estimators.acceleration import solve_fixed_point
+from hiercred.estimators.deviance import Means
+from hiercred.estimators.irls import Point, fit_glm, raised, solve_scaled
+from hiercred.estimators.jewell import Hierarchy, fit_hierarchy
+from hiercred.formula.matrix import Basis
+from hiercred.portfolio.cells import Cells, Sums
+
+
+@dataclass(frozen=True)
+class Chain:
+    """A hierarchy of nested terms; `parents` and `known` are as for fit_hierarchy."""
+
+    leaf: Codes  # each finest group's node in the lowest level
+    parents: list[Codes]
+    known: list[float | None]
+
+
+@dataclass(frozen=True)
+class Settings:
+    power: float
+    method: str = "ohlsson"
+    toward_glm: bool = False  # shrink toward exp(intercept), not the credibility-weighted mean
+    within: float | None = None  # a known within variance
+    as_actuare_015: bool = False
+    tol: float = 1e-9
+    max_iter: int = 500
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A fitted GLMC. Variances are those of y/γ times `unit`² (`unit`ᵖ for `within`)."""
+
+    coefficients: Floats  # in the standardised basis
+    means: Means
+    hierarchies: tuple[Hierarchy, ...]
+    within: float
+    log_unit: float
+    state: Floats  # the log relativities of every chain's leaves
+    iterations: int
+    converged: bool
+
+    def unscaled_covariance(self, basis: Basis, power: float) -> Floats:
+        """(XᵀWX)⁻¹ with Fisher's weights, the relativities taken as known."""
+        means = self.means
+        weights = means.cells.weights.per_pattern(raised(means.of_group, 2 - power))
+        information = basis.matrix.gram(weights * raised(means.of_pattern, 2 - power))
+        return solve_scaled(information, np.eye(len(information)))
+
+
+def fit_glmc(
+    cells: Cells,
+    basis: Basis,
+    offset: Floats,
+    chains: Sequence[Chain],
+    settings: Settings,
+    start: Solution | None = None,
+) -> Solution:
+    """Iterate to the fixed point. The first column of the basis is the intercept."""
+    rounds = _Rounds(cells, basis, offset, chains, settings, start)
+    state = np.zeros(rounds.cuts[-1]) if start is None else start.state
+    if settings.as_actuare_015:
+        state, iterations, converged = _iterate_as_actuare(rounds, state)
+    else:
+        found = solve_fixed_point(rounds.step, state, settings.tol, settings.max_iter, _not_far)
+        state, iterations, converged = found.value, found.iterations, found.converged
+    of_group = rounds.of_group(state)
+    converged &= rounds.fit_glm(of_group, 1e-7)
+    return Solution(
+        rounds.point.coefficients,
+        Means(cells, rounds.point.log_mean, of_group),
+        tuple(rounds.hierarchies),
+        rounds.within,
+        rounds.log_unit,
+        state,
+        iterations,
+        converged,
+    )
+
+
+def _not_far(extrapolated: Floats, plain: Floats) -> Floats:
+    leap = abs(extrapolated - plain).max()
+    return extrapolated if leap <= 1 else plain + (extrapolated - plain) / leap
+
+
+def _iterate_as_actuare(rounds: _Rounds, state: Floats) -> tuple[Floats, int, bool]:
+    """Stop as actuaRE 0.1.5 does: once the coefficients but the intercept move by under 1e-4."""
+    before = None
+    for iteration in range(1, rounds.settings.max_iter + 1):
+        state = rounds.step(state)
+        now = (rounds.basis.back @ rounds.point.coefficients)[1:]
+        if before is not None and np.linalg.norm(now - before) <= 1e-4 * np.linalg.norm(before):
+            return state, iteration, True
+        before = now
+    return state, rounds.settings.max_iter, False
+
+
+class _Rounds:
+    """The two steps, with what the last round found.
+
+    The credibility step divides by the GLM's whole mean μ = exp(intercept)·γ, not by γ, so that
+    its numbers are near 1 wherever the base level lies. Its `unit` is thus 1/exp(intercept).
+    """
+
+    def __init__(
+        self,
+        cells: Cells,
+        basis: Basis,
+        offset: Floats,
+        chains: Sequence[Chain],
+        settings: Settings,
+        start: Solution | None,
+    ) -> None:
+        self.cells, self.basis, self.chains, self.settings = cells, basis, chains, settings
+        self.cuts = np.cumsum([0, *(len(chain.parents[-1]) for chain in chains)])
+        self.rows = cells.sums.rows()
+        if start is None:
+            coefficients = np.zeros(basis.matrix.shape[1])
+            exposure = cells.weights.per_group(np.exp(offset)).sum()
+            coefficients[0] = np.log(cells.totals.per_group(np.ones(len(offset))).sum() / exposure)
+            self.point = Point.at(coefficients, offset + coefficients[0], settings.power)
+        else:
+            self.point = Point.at(start.coefficients, start.means.of_pattern, settings.power)
+        self.hierarchies: list[Hierarchy] = []
+        self.within = self.log_unit = 0.0
+
+    def of_group(self, state: Floats) -> Floats:
+        parts = np.split(state, self.cuts[1:-1])
+        return np.sum([part[c.leaf] for part, c in zip(parts, self.chains, strict=True)], axis=0)
+
+    def fit_glm(self, of_group: Floats, tol: float) -> bool:
+        power = self.settings.power
+        totals = self.cells.totals.per_pattern(raised(of_group, 1 - power))
+        weights = self.cells.weights.per_pattern(raised(of_group, 2 - power))
+        self.point, converged = fit_glm(self.basis.matrix, totals, weights, power, self.point, tol)
+        return converged
+
+    def step(self, state: Floats) -> Floats:
+        settings = self.settings
+        of_group = self.of_group(state)
+        self.fit_glm(of_group, 1e-6 if settings.as_actuare_015 else 1e-2)
+        self.log_unit = -float(self.basis.back[0] @ self.point.coefficients)
+        power = 2.0 if settings.as_actuare_015 else settings.power  # its fault: weights w
+        groups = self._adjusted_groups(power)
+
+        self.hierarchies, withins, parts = [], [], []
+        for chain, old in zip(self.chains, np.split(state, self.cuts[1:-1]), strict=True):
+            others = of_group - old[chain.leaf]
+            leaves = _divided(groups, others, power).pooled(chain.leaf, len(old))
+            withins.append(self._within(leaves, power))
+            known = [v and v * np.exp(2 * self.log_unit) for v in chain.known]
+            collective = 1.0 if settings.toward_glm else None
+            fitted = fit_hierarchy(
+                leaves.weight,
+                leaves.mean,
+                withins[-1],
+                chain.parents,
+                known,
+                settings.method,
+                collective,
+            )
+            new = np.zeros(1)
+            for level in fitted.levels:
+                new = new[level.parent] + np.log(level.relativity)
+            of_group = others + new[chain.leaf]
+            self.hierarchies.append(fitted)
+            parts.append(new)
+
+        self.within = float(np.mean(withins))
+        if len(self.chains) > 1 and self.rows > len(of_group):
+            self.within = self._within(groups, power)
+        return np.concatenate(parts)
+
+    def _within(self, sums: Sums, power: float) -> float:
+        if self.settings.within is not None:
+            return float(self.settings.within * np.exp(power * self.log_unit))
+        freedom = self.rows - len(sums.weight)
+        # One row per group is met only when starting a Poisson mixed model, whose dispersion is 1.
+        return sums.total_squares() / freedom if freedom else 1.0
+
+    def _adjusted_groups(self, power: float) -> Sums:
+        """The sums of y/μ with weights w·μ^(2-p), per finest group."""
+        cells, point = self.cells, self.point
+        if power != self.settings.power:
+            point = Point.at(point.coefficients, point.log_mean, power)
+        weight = cells.weights.per_group(point.on_weights)
+        total = cells.totals.per_group(point.on_totals)
+        raw = cells.raw_squares.per_group(point.on_totals**2 / point.on_weights)
+        squares = raw - total**2 / weight
+        if squares.sum() > 1e-5 * raw.sum():
+            return Sums(None, weight, total / weight, squares)
+        # The subtraction lost its digits, so go cell by cell.
+        entries = _divided(cells.sums, point.log_mean[cells.pattern], power)
+        return entries.pooled(cells.group, cells.shape[1])
+
+
+def _divided(sums: Sums, log_factor: Floats, power: float) -> Sums:
+    """The sums of y/f with weights w·f^(2-p)."""
+    return replace(
+        sums,
+        weight=sums.weight * raised(log_factor, 2 - power),
+        mean=sums.mean * raised(log_factor, -1),
+        squares=None if sums.squares is None else sums.squares * raised(log_factor, -power),
+    )
