@@ -1,0 +1,1 @@
+"""One public function per model. Each wires formula, portfolio, estimator and result."""

@@ -1,0 +1,124 @@
+"""Hachemeister's regression credibility."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hiercred.errors import DataError, HiercredError, choose, counted
+from hiercred.estimators.hachemeister import fit_regression
+from hiercred.estimators.jewell import METHODS
+from hiercred.models.arguments import check_iteration, known_variances, lists_keywords
+from hiercred.models.assemble import assemble, zero_variances
+from hiercred.models.linear import Residuals
+from hiercred.models.random_effects import orthonormal, singular_note
+from hiercred.models.syntax import check_syntax, with_fixed_slopes
+from hiercred.portfolio.read import Reading, read, read_formula, refuse_constant
+from hiercred.results.fit import Fit
+from hiercred.results.record import Statistics, TermEstimate
+
+
+@lists_keywords
+def regression(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    missing: str = "raise",
+    intercept: str = "origin",
+    method: str = "iterative",
+    tol: float = 1e-10,
+    max_iter: int = 2000,
+) -> Fit:
+    """Fit Hachemeister's regression credibility model: a line per group, shrunk to a common one.
+
+    Groups may have different periods. One with too few points for its own line takes no part in
+    the variances, and still gets a premium from the points that it has.
+
+    Parameters
+    ----------
+    formula : str
+        The same regressors in the fixed and the random part: ``"y ~ t + (1 + t | g)"``.
+    data, weights, missing
+        As for `hierarchical`.
+    intercept : {"origin", "barycenter"}
+        At the barycenter the design is made orthogonal, and each coefficient gets a credibility
+        factor of its own. Either way, coefficients are reported for the regressors as written.
+    method : {"iterative", "buhlmann-gisler", "ohlsson"}
+        The estimator of the variances. At the origin there is only the first.
+    tol, max_iter
+        The precision of the iteration, and the most rounds to run.
+
+    Returns
+    -------
+    Fit
+        With ``covariances`` and ``credibility_matrices``. `plot_regression` draws its lines.
+
+    Examples
+    --------
+    >>> formula, data = "ratio ~ time + (1 + time | state)", hc.datasets.hachemeister()
+    >>> fit = hc.regression(formula, data, weights="weight", intercept="barycenter")
+    >>> fit.predict(pd.DataFrame({"state": [1, 2], "time": 13})).round().tolist()
+    [2446.0, 1671.0]
+    """
+    choose("intercept", intercept, ("origin", "barycenter"))
+    choose("method", method, METHODS)
+    check_iteration(tol, max_iter)
+    if intercept == "origin" and method != "iterative":
+        raise HiercredError(
+            f'method={method!r} needs intercept="barycenter". At the origin, use "iterative".'
+        )
+    parsed, source = read_formula(formula, data)
+    check_syntax(parsed, "regression")
+    portfolio = read(with_fixed_slopes(parsed), source, Reading(weights, missing, "any"))
+    known = known_variances(portfolio, None, "Add periods.")
+    refuse_constant(portfolio)
+    if not portfolio.fixed.design.names:
+        raise DataError("Every regressor is zero, so there is no line to fit.")
+
+    residuals, (term,), (levels,) = Residuals.of(portfolio), parsed.random, portfolio.groups.levels
+    cells = residuals.cells(portfolio.cells)
+    values, back = orthonormal(portfolio, portfolio.fixed)
+    group = levels.of_group[cells.group]
+    found = fit_regression(
+        values[cells.pattern], cells.sums, group, intercept == "barycenter", method, tol, max_iter
+    )
+
+    def deviations(errors: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.maximum(np.einsum("ij,...jk,ik->...i", back, errors, back), 0))
+
+    basis = portfolio.fixed.basis
+    covariance, matrices = (
+        back @ found.between @ back.T,
+        back @ found.credibility @ np.linalg.inv(back),
+    )
+    estimate = TermEstimate(
+        float(covariance[0, 0] if term.has_slopes else found.raw_between[0, 0]),
+        deviations(found.effect_errors),
+        None if parsed.covariates else deviations(found.total_errors)[:, 0],
+        matrices[:, 0, 0] if len(back) == 1 else None,
+        covariance=covariance if term.has_slopes else None,
+        credibility_matrices=matrices,
+        individual=found.individual @ back.T + basis.back @ residuals.coefficients,
+    )
+    notes = known.notes + zero_variances(portfolio, [estimate.raw_variance], known.terms) * (
+        not term.has_slopes
+    )
+    if term.has_slopes and found.singular:
+        notes.append(singular_note(term.name, True))
+    short = np.isnan(found.individual[:, 0])
+    remarks = (f"{counted(int(short.sum()), 'group')} had too few points for a line of their own.",)
+    statistics = Statistics(
+        "regression",
+        f"Regression credibility (intercept at the {intercept}, {method} estimators)",
+        deviations(found.mean_covariance),
+        found.within,
+        found.converged,
+        found.iterations,
+        remarks=remarks if short.any() else (),
+    )
+    coefficients = residuals.coefficients + np.linalg.solve(basis.back, back @ found.mean)
+    return assemble(
+        portfolio, coefficients, [(found.effects @ back.T, estimate)], statistics, notes
+    )

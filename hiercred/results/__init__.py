@@ -1,0 +1,1 @@
+"""The fitted model: prediction, tables, summary, export and storage."""

@@ -1,0 +1,466 @@
+"""`Fit`, the one result of every model, and the functions that read or make one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from statistics import NormalDist
+from typing import Any
+
+import pandas as pd
+
+from hiercred.errors import BoundaryWarning, HiercredError, choose
+from hiercred.results import excel, explain, levels, rating, sample, storage, summary
+from hiercred.results.files import FilePath
+from hiercred.results.record import Record, Rows
+from hiercred.results.report import Report
+
+
+def _statistic(name: str, doc: str) -> Any:
+    def read(self: Fit) -> Any:
+        value = getattr(self._record.statistics, name)
+        return value.item() if hasattr(value, "item") else value
+
+    return property(read, doc=doc)
+
+
+class Fit:
+    """A fitted model. The fitting functions and `load` make it; it never changes.
+
+    Attribute names follow statsmodels. Each attribute has its own docstring.
+
+    Examples
+    --------
+    >>> fit = hc.hierarchical("ratio ~ (1 | state)", hc.datasets.hachemeister(), weights="weight")
+    >>> round(fit.mean, 2), fit.nobs
+    (1683.71, 60)
+    """
+
+    def __init__(self, record: Record, rows: Rows | None = None) -> None:
+        self._record, self._rows = record, rows
+
+    model = _statistic("model", "The name of the function that made the fit.")
+    converged = _statistic("converged", "Whether every iteration converged.")
+    iterations = _statistic("iterations", "The number of rounds; 0 for a closed form.")
+    power = _statistic("power", "The Tweedie power, or None.")
+    power_se = _statistic("power_se", "The standard error of an estimated power, or None.")
+    scale = _statistic("scale", "The dispersion, or None.")
+    deviance = _statistic("deviance", "The deviance before balancing, or None.")
+    llf = _statistic("llf", "The log-likelihood (restricted, under REML), or None.")
+    aic = _statistic("aic", "Akaike's criterion for `lmm` and `glmm`, else None.")
+    correlation = _statistic("correlation", "That of errors one period apart, or None.")
+
+    @property
+    def formula(self) -> str:
+        """The formula, as it was given."""
+        return self._record.tariff.formula.text
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows fitted. Rows of weight zero and dropped rows do not count."""
+        return int(self._record.experience[0].n.sum())
+
+    @property
+    def on_boundary(self) -> bool:
+        """Whether a variance, the power or a correlation lies on the edge of its range."""
+        return any(note.category is BoundaryWarning for note in self._record.notes)
+
+    @property
+    def params(self) -> pd.Series:
+        """The fixed effects on the link scale, under patsy's names."""
+        tariff = self._record.tariff
+        return pd.Series(tariff.coefficients, tariff.design.names, copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        return pd.Series(self._record.statistics.bse, self._record.tariff.design.names, copy=True)
+
+    @property
+    def mean(self) -> float:
+        """The collective premium, or the base rate, on the response scale."""
+        return float(self._record.tariff.inverse_link(self._record.tariff.intercept))
+
+    @property
+    def variances(self) -> pd.Series:
+        """Each term's variance from the top down, then "Residual" (absent for `glmm`).
+
+        They are on the response scale, but on the log scale for `glmm`. For a term with slopes
+        this is its first coefficient's; `covariances` has the rest.
+        """
+        return self.raw_variances.clip(lower=0)
+
+    @property
+    def raw_variances(self) -> pd.Series:
+        """`variances` before negative estimates are set to zero."""
+        return levels.raw_variances(self._record)
+
+    @property
+    def relative_variances(self) -> pd.Series | None:
+        """Each term's variance as that of a relativity with mean 1; None for an additive fit.
+
+        This is variance / `mean`² for credibility fits, and exp(variance) - 1 for `glmm`.
+        """
+        return levels.relative_variances(self._record)
+
+    @property
+    def covariances(self) -> dict[str, pd.DataFrame]:
+        """The covariance matrix of each term that has slopes."""
+        return levels.covariances(self._record)
+
+    @property
+    def credibility_matrices(self) -> pd.DataFrame | None:
+        """For `regression`, the groups' matrices stacked: ``.loc[label]`` is one. Else None."""
+        return levels.credibility_matrices(self._record)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The premium of each input row, on the input's index. It is NaN for a dropped row."""
+        rows = self._require_rows("fittedvalues")
+        return pd.Series(rows.fitted, rows.index.copy(), copy=True)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less `fittedvalues`."""
+        rows = self._require_rows("resid")
+        return pd.Series(rows.response - rows.fitted, rows.index.copy())
+
+    def _require_rows(self, member: str) -> Rows:
+        if self._rows is None:
+            raise HiercredError(
+                f"{member} needs the rows, which a loaded fit or one from a lazy source does not "
+                "hold. Pass the data, in memory: fit.predict(data)."
+            )
+        return self._rows
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give normal confidence intervals for `params`.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0 and the upper in column 1, as in statsmodels.
+
+        Examples
+        --------
+        >>> fit = hc.hierarchical("ratio ~ (1 | state)", hc.datasets.hachemeister())
+        >>> fit.conf_int().round()
+                        0       1
+        Intercept  1429.0  1913.0
+        """
+        margin = normal_quantile(alpha) * self.bse
+        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    def table(self, term: str | None = None) -> pd.DataFrame:
+        """List a term's levels with their experience, effects and premiums.
+
+        Parameters
+        ----------
+        term : str, optional
+            Such as "make" or "make:model". By default, the term that refines all the others.
+
+        Returns
+        -------
+        DataFrame
+            ``n`` and ``weight``: the level's rows and their summed weights. ``observed`` and
+            ``fitted``: the weighted means of the response and of `fittedvalues`. ``z``: the
+            credibility factor, where the model has one. ``effect`` and ``effect_se``: as in
+            `ranef`, with one more pair per slope. ``premium``: the price at the base values of
+            the covariates, parents included. ``premium_se``: its root mean squared error, where
+            the model has no covariates.
+
+        Examples
+        --------
+        >>> data = hc.datasets.hachemeister()
+        >>> fit = hc.hierarchical("ratio ~ (1 | cohort/state)", data, weights="weight")
+        >>> fit.table("cohort")[["n", "z", "premium"]].round(3)
+                 n      z   premium
+        cohort
+        1       24  0.916  1946.859
+        2       36  0.926  1543.250
+        """
+        return levels.level_table(self._record, levels.choose_term(self._record.tariff, term))
+
+    def predict(
+        self, data: Any = None, *, terms: Iterable[str] | None = None, unseen: str = "parent"
+    ) -> pd.Series:
+        """Price rows.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            From pandas or Polars, or a PyArrow table. By default, the fitted rows.
+        terms : list of str, optional
+            The random terms to use; ``[]`` gives the fixed part alone. By default, all.
+        unseen : {"parent", "raise"}
+            Whether a group that the fit has not seen gets its parent's premium, with one
+            warning, or is refused. An unseen level of a fixed factor is always refused.
+
+        Returns
+        -------
+        Series
+            One premium per row, on the input's index.
+
+        Examples
+        --------
+        >>> data = hc.datasets.hachemeister()
+        >>> fit = hc.hierarchical("ratio ~ (1 | state)", data, weights="weight")
+        >>> fit.predict(pd.DataFrame({"state": [1, 4]})).round(1).tolist()
+        [2055.2, 1443.0]
+        """
+        choose("unseen", unseen, ("parent", "raise"))
+        if data is None:
+            self._require_rows("predict() without data")
+            if terms is not None:
+                raise HiercredError(
+                    "terms= needs the rows. Pass the data: predict(data, terms=...)."
+                )
+            return self.fittedvalues
+        tariff = self._record.tariff
+        rows = tariff.locate(*tariff.read(data, terms, "predict"))
+        tariff.check_unseen(rows, unseen)
+        return pd.Series(tariff.price(rows), rows.index.copy(), copy=False)
+
+    def explain(self, data: Any) -> pd.DataFrame:
+        """Split each row's premium into its parts.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The rows to price.
+
+        Returns
+        -------
+        DataFrame
+            ``base``, a column per fixed term, offset and random term, ``premium``, and
+            ``unseen``, which names the terms whose level the fit has not seen. The parts multiply
+            to the premium, or add up to it for an additive fit.
+
+        Examples
+        --------
+        >>> data = hc.datasets.hachemeister()
+        >>> fit = hc.hierarchical("ratio ~ (1 | cohort/state)", data, weights="weight")
+        >>> fit.explain(pd.DataFrame({"cohort": [1], "state": [9]})).round(1)
+             base  cohort  cohort:state  premium        unseen
+        0  1745.1   201.8           0.0   1946.9  cohort:state
+        """
+        return explain.explain(self._record.tariff, data)
+
+    def summary(self, max_levels: int = 10) -> Report:
+        """Summarise the fit, and repeat its warnings.
+
+        Parameters
+        ----------
+        max_levels : int
+            How many levels of each term to show, the heaviest first. 0 shows none.
+
+        Returns
+        -------
+        Report
+            It prints as text, renders as HTML in a notebook, and has ``as_text`` and ``as_html``.
+
+        Examples
+        --------
+        >>> fit = hc.hierarchical("ratio ~ (1 | state)", hc.datasets.hachemeister())
+        >>> "Collective premium" in str(fit.summary())
+        True
+        """
+        return summary.summarise(self._record, max_levels)
+
+    def to_statsmodels(self, data: Any, *, weights: Any = None) -> Any:
+        """Refit the GLM of a `glmc` fit in statsmodels, with the log relativities as an offset.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The fitted rows.
+        weights : str or array, optional
+            By default, those of the fit.
+
+        Returns
+        -------
+        statsmodels GLMResults
+            Its intercept is the one before balancing.
+
+        Examples
+        --------
+        >>> cars = hc.datasets.motor()
+        >>> fit = hc.glmc("loss_cost ~ area + (1 | make)", cars, weights="exposure", power=1.5)
+        >>> bool(np.allclose(fit.to_statsmodels(cars).bse, fit.bse))
+        True
+        """
+        return sample.to_statsmodels(self._record, self._rows, data, weights)
+
+    def rating_tables(self) -> dict[str, pd.DataFrame]:
+        """Give the base rate and a look-up table per term, enough to price by hand.
+
+        Returns
+        -------
+        dict of DataFrame
+            "base" holds the ``rate``. A factor or a random term has a ``relativity`` per level, or
+            an ``effect`` in an additive fit. A numeric covariate has a ``coefficient``. A spline is
+            tabulated over its fitted range. ``table.attrs["rule"]`` says how to apply each.
+
+        Examples
+        --------
+        >>> cars = hc.datasets.motor()
+        >>> fit = hc.glmc("loss_cost ~ area + (1 | make)", cars, weights="exposure", power=1.5)
+        >>> list(fit.rating_tables())
+        ['base', 'area', 'make']
+        """
+        tables = rating.rating_tables(self._record)
+        for found in tables.values():
+            found.table.attrs["rule"] = found.rule
+        return {name: found.table for name, found in tables.items()}
+
+    def to_excel(self, path: FilePath) -> None:
+        """Write the rating tables to a workbook. This needs the extra ``excel``.
+
+        Parameters
+        ----------
+        path : str or Path
+            The .xlsx file. It gets an overview sheet, and one sheet per table.
+
+        Examples
+        --------
+        >>> fit = hc.hierarchical("ratio ~ (1 | state)", hc.datasets.hachemeister())
+        >>> fit.to_excel("tariff.xlsx")
+        """
+        excel.to_excel(self._record, path)
+
+    def save(self, path: FilePath) -> None:
+        """Write the fit as versioned JSON, atomically and without any policy rows.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file, which `load` reads in this and every later release.
+
+        Examples
+        --------
+        >>> fit = hc.hierarchical("ratio ~ (1 | state)", hc.datasets.hachemeister())
+        >>> fit.save("model.json")
+        """
+        storage.save(self._record, path)
+
+    def __repr__(self) -> str:
+        return f"<hiercred.Fit: {self.model}({self.formula!r}), {self.nobs:,} rows>"
+
+
+def normal_quantile(alpha: float) -> float:
+    if not 0 < alpha < 1:
+        raise HiercredError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+    return NormalDist().inv_cdf(1 - alpha / 2)
+
+
+def record_of(fit: Any) -> Record:
+    if not isinstance(fit, Fit):
+        raise HiercredError(f"Expected a hiercred Fit, not a {type(fit).__name__}.")
+    return fit._record
+
+
+def load(path: FilePath) -> Fit:
+    """Read a fit that `Fit.save` wrote. No code in the file is run but listed formula functions.
+
+    Parameters
+    ----------
+    path : str or Path
+        The JSON file.
+
+    Returns
+    -------
+    Fit
+        It has every member but ``fittedvalues`` and ``resid``, which need the rows.
+
+    Examples
+    --------
+    >>> hc.hierarchical("ratio ~ (1 | state)", hc.datasets.hachemeister()).save("model.json")
+    >>> hc.load("model.json")
+    <hiercred.Fit: hierarchical('ratio ~ (1 | state)'), 60 rows>
+    """
+    return Fit(storage.load(path))
+
+
+def fixef(fit: Fit) -> pd.Series:
+    """Give the fixed effects, as lme4's function of this name does.
+
+    Parameters
+    ----------
+    fit : Fit
+
+    Returns
+    -------
+    Series
+        ``fit.params``.
+
+    Examples
+    --------
+    >>> fit = hc.hierarchical("ratio ~ (1 | state)", hc.datasets.hachemeister())
+    >>> hc.fixef(fit).round(1).to_dict()
+    {'Intercept': 1671.0}
+    """
+    record_of(fit)
+    return fit.params
+
+
+def ranef(fit: Fit, *, log: bool = False) -> dict[str, pd.DataFrame]:
+    """Give the random effects, as lme4's function of this name does.
+
+    Parameters
+    ----------
+    fit : Fit
+    log : bool
+        Give log relativities. An additive fit has none.
+
+    Returns
+    -------
+    dict of DataFrame
+        Per term, a table indexed by its labels, with the column ``Intercept`` and one per slope.
+        They are deviations for an additive fit, and relativities for the others.
+
+    Examples
+    --------
+    >>> data = hc.datasets.hachemeister()
+    >>> fit = hc.hierarchical("ratio ~ (1 | cohort/state)", data, weights="weight")
+    >>> hc.ranef(fit)["cohort"].round(1)
+            Intercept
+    cohort
+    1           201.8
+    2          -201.8
+    """
+    tariff = record_of(fit).tariff
+    if log and not tariff.log_link:
+        raise HiercredError("log=True is for relativities, but an additive fit has deviations.")
+    return {t.name: levels.effects_table(tariff, k, log) for k, t in enumerate(tariff.terms)}
+
+
+def rebalance(fit: Fit) -> Fit:
+    """Make a new fit whose intercept restores the balance on the fitted rows.
+
+    Parameters
+    ----------
+    fit : Fit
+
+    Returns
+    -------
+    Fit
+        Its premiums are the old ones times Σwy / Σwŷ, or plus a constant for an additive fit.
+
+    Examples
+    --------
+    >>> cars, formula = hc.datasets.motor(), "loss_cost ~ area + (1 | make)"
+    >>> fit = hc.glmc(formula, cars, weights="exposure", power=1.5, balance=False)
+    >>> hc.balance_property(fit).holds, hc.balance_property(hc.rebalance(fit)).holds
+    (False, True)
+    """
+    before = record_of(fit)
+    record, rows = before.balanced(), fit._rows
+    if rows is not None:
+        shift = record.balance_shift - before.balance_shift
+        rows = replace(rows, fitted=record.move(rows.fitted, shift))
+    return Fit(record, rows)

@@ -1,0 +1,58 @@
+"""A titled set of facts and tables that prints as text and renders as HTML."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from html import escape
+
+import pandas as pd
+
+
+def number(value: float) -> str:
+    """Six significant digits, with whole numbers written out up to a trillion."""
+    return f"{value:,.0f}" if 1e6 <= abs(value) < 1e12 else f"{value:.6g}"
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    title: str
+    facts: Mapping[str, str]
+    tables: Mapping[str, pd.DataFrame]
+    remarks: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+
+    def as_text(self) -> str:
+        """The report as plain text."""
+        width = max(map(len, self.facts), default=0) + 2
+        lines = [self.title, "=" * len(self.title)]
+        lines += [f"{name + ':':<{width}}{value}" for name, value in self.facts.items()]
+        for heading, table in self.tables.items():
+            lines += ["", heading, table.to_string(float_format=number, na_rep="")]
+        if self.remarks:
+            lines += ["", *(textwrap.fill(remark, 100) for remark in self.remarks)]
+        if self.warnings:
+            lines += ["", "Warnings", *(f"- {warning}" for warning in self.warnings)]
+        return "\n".join(lines)
+
+    def as_html(self) -> str:
+        """The report as HTML. Every label and message in it is escaped."""
+        facts = "".join(
+            f'<tr><th style="text-align:left">{escape(name)}</th>'
+            f'<td style="text-align:left">{escape(value)}</td></tr>'
+            for name, value in self.facts.items()
+        )
+        parts = [f"<h3>{escape(self.title)}</h3>", f"<table>{facts}</table>"]
+        for heading, table in self.tables.items():
+            html = table.to_html(float_format=number, na_rep="", escape=True, border=0)
+            parts += [f"<h4>{escape(heading)}</h4>", html]
+        parts += [f"<p>{escape(remark)}</p>" for remark in self.remarks]
+        if self.warnings:
+            items = "".join(f"<li>{escape(warning)}</li>" for warning in self.warnings)
+            parts += ["<h4>Warnings</h4>", f"<ul>{items}</ul>"]
+        # The classes keep MathJax from reading "$" in a label as mathematics.
+        return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(parts) + "</div>"
+
+    __str__ = __repr__ = as_text
+    _repr_html_ = as_html

@@ -1,0 +1,213 @@
+"""The shape in which every fit ends: a link, fixed coefficients and a table of effects per term."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hiercred.arrays import Codes, Floats, Mask
+from hiercred.columns.keys import combine, locate
+from hiercred.columns.labels import Coded, encode, match
+from hiercred.errors import DataError, HiercredError, nearest, preview, warn
+from hiercred.formula.design import Design, Report
+from hiercred.formula.factors import Flaw
+from hiercred.formula.matrix import DesignMatrix
+from hiercred.formula.parse import Formula
+from hiercred.formula.patterns import Patterns, is_missing, read_covariate
+from hiercred.portfolio.table import describe_rows, open_source, require_rows, to_pandas
+
+
+@dataclass(frozen=True)
+class Effects:
+    """One random term's effects, on the link scale."""
+
+    factors: tuple[str, ...]
+    keys: Codes  # levels × factors: positions among each factor's labels
+    values: Floats  # levels × coefficients
+    designs: tuple[Design, ...]  # of the coefficients; empty for a lone intercept
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.factors)
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for design in self.designs for name in design.names] or ["Intercept"]
+
+
+@dataclass(frozen=True)
+class Located:
+    """Rows as a tariff sees them."""
+
+    index: pd.Index
+    patterns: Patterns
+    matrix: DesignMatrix
+    offset: Floats
+    group: Codes
+    terms: list[Effects]
+    levels: list[Codes]  # per term, each group's level; -1 for an unseen one
+    slopes: list[Floats | None]  # per term, its design on the patterns
+
+    def unseen(self, position: int) -> Mask:
+        return (self.levels[position] < 0)[self.group]
+
+    def contribution(self, position: int) -> Floats:
+        """A term's share of each row's linear predictor; zero where its level is unseen."""
+        effects, slopes = self.of_groups(position), self.slopes[position]
+        if slopes is None:
+            return effects[:, 0][self.group]
+        return np.einsum("ij,ij->i", effects[self.group], self.patterns.to_rows(slopes))
+
+    def of_groups(self, position: int) -> Floats:
+        level = self.levels[position]
+        return np.where(level[:, None] < 0, 0.0, self.terms[position].values[level])
+
+
+@dataclass(frozen=True)
+class Tariff:
+    formula: Formula
+    log_link: bool
+    design: Design
+    coefficients: Floats
+    labels: dict[str, pd.Index]
+    terms: tuple[Effects, ...]
+
+    @property
+    def intercept(self) -> float:
+        return float(self.coefficients[0]) if self.design.has_intercept else 0.0
+
+    def inverse_link(self, values: Any) -> Any:
+        return np.exp(values) if self.log_link else values
+
+    def position(self, term: str) -> int:
+        names = [effects.name for effects in self.terms]
+        if term not in names:
+            raise HiercredError(
+                f"The fit has no term {term!r}. Its terms are {preview(names, 10)}."
+                + nearest(term, names)
+            )
+        return names.index(term)
+
+    def index(self, effects: Effects) -> pd.Index:
+        """A term's levels under the user's labels."""
+        levels = [self.labels[name] for name in effects.factors]
+        if len(levels) == 1:
+            return levels[0].take(effects.keys[:, 0]).rename(effects.factors[0])
+        return pd.MultiIndex(levels, effects.keys.T.copy(), names=effects.factors)
+
+    def read(
+        self, data: Any, terms: Iterable[str] | None, purpose: str
+    ) -> tuple[pd.DataFrame, list[Effects]]:
+        """The data in memory, and the random terms to use."""
+        names = [terms] if isinstance(terms, str) else terms
+        chosen = list(self.terms)
+        if names is not None:
+            chosen = [self.terms[position] for position in sorted(set(map(self.position, names)))]
+        covariates, factors = self._columns(chosen)
+        source = open_source(data)
+        require_rows(source, purpose)
+        return to_pandas(source, [*covariates, *factors]), chosen
+
+    def _columns(self, terms: list[Effects]) -> tuple[list[str], list[str]]:
+        designs = [self.design, *(design for term in terms for design in term.designs)]
+        covariates = dict.fromkeys(name for design in designs for name in design.columns)
+        return list(covariates), list(dict.fromkeys(name for t in terms for name in t.factors))
+
+    def locate(
+        self, frame: pd.DataFrame, terms: list[Effects], report: Report | None = None
+    ) -> Located:
+        """Code the rows and look them up. Rows that cannot be priced are refused, or reported."""
+
+        def refuse(flaw: Flaw) -> None:
+            where = describe_rows(frame.index, flaw.where)
+            raise DataError(f"{flaw.problem} in {where}. {flaw.remedy}")
+
+        names, factors = self._columns(terms)
+        covariates = {name: read_covariate(frame[name], name) for name in names}
+        labels = {name: encode(frame[name], name) for name in factors}
+        for name, column in {**covariates, **labels}.items():
+            if (gaps := is_missing(column)).any():
+                remedy = 'Fill them in or leave those rows out; missing="drop" is for fitting only.'
+                refuse(Flaw(gaps, f"Values of {name!r} are missing", remedy))
+
+        patterns = Patterns.of(covariates, len(frame))
+        matrix, offset = self.design.evaluate(patterns, report or refuse)
+        group, parts = combine([(c.codes, len(c.labels)) for c in labels.values()], len(frame))
+        codes = {
+            name: match(Coded(parts[:, j], column.labels), self.labels[name], name)
+            for j, (name, column) in enumerate(labels.items())
+        }
+        levels = [locate(np.column_stack([codes[f] for f in t.factors]), t.keys) for t in terms]
+        slopes = [
+            slope_values(
+                d.evaluate(patterns, report or refuse)[0].select(d.kept) for d in t.designs
+            )
+            for t in terms
+        ]
+        return Located(frame.index, patterns, matrix, offset, group, terms, levels, slopes)
+
+    def price(self, rows: Located) -> Floats:
+        """The one computation of premiums, for fitted values and predictions alike."""
+        linear = rows.matrix.dot(self.design.padded(self.coefficients)) + rows.offset
+        linear = rows.patterns.to_rows(linear)
+        plain = [k for k, slopes in enumerate(rows.slopes) if slopes is None]
+        if plain:
+            linear += np.sum([rows.of_groups(k)[:, 0] for k in plain], axis=0)[rows.group]
+        for position in range(len(rows.terms)):
+            if position not in plain:
+                linear += rows.contribution(position)
+        if not self.log_link:
+            return linear
+        if len(linear) and linear.max() > 700:
+            raise DataError(
+                f"The price overflows in {describe_rows(rows.index, linear > 700)}: a covariate "
+                "lies far outside the fitted data. Check its unit."
+            )
+        return np.exp(linear, out=linear)
+
+    def check_unseen(self, rows: Located, unseen: str) -> None:
+        """Warn once of the rows in unseen groups, or refuse them."""
+        new = [k for k, level in enumerate(rows.levels) if (level < 0).any()]
+        if not new:
+            return
+        where = np.logical_or.reduce([rows.levels[k] < 0 for k in new])[rows.group]
+        message = (
+            f"The fit has not seen the groups of {describe_rows(rows.index, where)}, in "
+            f"{preview(rows.terms[k].name for k in new)}."
+        )
+        if unseen == "raise":
+            raise DataError(f'{message} With unseen="parent" they get their parent\'s premium.')
+        warn(f"{message} They get the premium of their parent, with their own covariates.")
+
+    def price_what_can_be(self, frame: pd.DataFrame) -> Floats:
+        """Premiums, with NaN for each row that `locate` would refuse."""
+        terms = list(self.terms)
+        covariates, factors = self._columns(terms)
+        complete = np.flatnonzero(frame[list({*covariates, *factors})].notna().all(axis=1))
+        prices = np.full(len(frame), np.nan)
+        flaws: list[Flaw] = []
+        if len(complete):
+            try:
+                prices[complete] = self.price(
+                    self.locate(frame.iloc[complete], terms, flaws.append)
+                )
+            except DataError:  # a column of the wrong type, which no single row is to blame for
+                return prices
+        for flaw in flaws:
+            prices[complete[flaw.where]] = np.nan
+        return prices
+
+    def shifted(self, shift: float) -> Tariff:
+        coefficients = self.coefficients.copy()
+        coefficients[0] += shift
+        return replace(self, coefficients=coefficients)
+
+
+def slope_values(matrices: Iterable[DesignMatrix]) -> Floats | None:
+    """A term's blocks side by side on all patterns; None for a lone intercept."""
+    blocks = [matrix.take(np.arange(matrix.shape[0])) for matrix in matrices]
+    return np.hstack(blocks) if blocks else None
