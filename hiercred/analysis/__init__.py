@@ -1,0 +1,1 @@
+"""Functions on fits: balance, comparison, scores and plots."""

@@ -1,0 +1,69 @@
+"""Check credibility's moment estimators against the linear mixed model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from hiercred.analysis.compare import Comparison, compare
+from hiercred.estimators.jewell import METHODS
+from hiercred.formula.parse import Formula
+from hiercred.models.arguments import lists_keywords
+from hiercred.models.crossed import crossed
+from hiercred.models.hierarchical import hierarchical
+from hiercred.models.lmm import lmm
+from hiercred.models.regression import regression
+from hiercred.models.syntax import can_fit, is_two_way
+from hiercred.portfolio.read import read_formula
+from hiercred.results.fit import Fit
+
+
+@lists_keywords
+def crosscheck(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    errors: str = "independent",
+    period: str | None = None,
+    missing: str = "raise",
+) -> Comparison:
+    """Fit every moment estimator that applies to the formula, REML and ML, and compare them.
+
+    Parameters
+    ----------
+    formula, data, weights, missing
+        As for `lmm`.
+    errors, period
+        As for `lmm`. The moment estimators always take the errors as independent.
+
+    Returns
+    -------
+    Comparison
+        Of "reml" and "ml", after the three methods of `hierarchical` for nested intercepts;
+        "dannenburg" and "goulet" for a two-way table; or "origin" and "barycenter" for a
+        `regression` formula.
+
+    Examples
+    --------
+    >>> check = hc.crosscheck("ratio ~ (1 | state)", hc.datasets.hachemeister(), weights="weight")
+    >>> list(check.variances.columns)
+    ['ohlsson', 'buhlmann-gisler', 'iterative', 'reml', 'ml']
+    """
+    models = _moment_estimators(read_formula(formula, data)[0])
+    for name in ("reml", "ml"):
+        models[name] = partial(lmm, reml=name == "reml", errors=errors, period=period)
+    return compare(
+        {name: fit(formula, data, weights=weights, missing=missing) for name, fit in models.items()}
+    )
+
+
+def _moment_estimators(formula: Formula) -> dict[str, Callable[..., Fit]]:
+    if can_fit(formula, "hierarchical"):
+        return {method: partial(hierarchical, method=method) for method in METHODS}
+    if can_fit(formula, "crossed") and is_two_way(formula):
+        return {method: partial(crossed, method=method) for method in ("dannenburg", "goulet")}
+    if can_fit(formula, "regression"):
+        return {place: partial(regression, intercept=place) for place in ("origin", "barycenter")}
+    return {}

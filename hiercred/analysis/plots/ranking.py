@@ -1,0 +1,131 @@
+"""Plots of how premiums rank the losses of a hold-out set."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hiercred.analysis import holdout, scores
+from hiercred.analysis.plots import canvas
+from hiercred.analysis.plots.canvas import GREY
+from hiercred.arrays import Codes, Floats, sum_by
+from hiercred.errors import HiercredError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def plot_lift(
+    fits: Any, data: Any, *, bins: int = 10, weights: Any = None, ax: Axes | None = None
+) -> Figure:
+    """Plot the observed and predicted means in bands of equal weight.
+
+    For one fit the bands go by its premium. For two they go by the ratio of the premiums (a double
+    lift chart), so the outer bands show which fit is right where they disagree.
+
+    Parameters
+    ----------
+    fits : Fit, or a mapping of one or two
+        As for `compare`.
+    data : DataFrame
+        The rows to price.
+    bins : int
+        The number of bands. Rows that tie stay together, so there may be fewer.
+    weights : str or array, optional
+        By default those of the fits.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> cars = hc.datasets.motor()
+    >>> fit = hc.glmc("loss_cost ~ area + (1 | make)", cars, weights="exposure", power=1.5)
+    >>> hc.plot_lift(fit, cars).savefig("lift.png")
+    """
+    by_name = holdout.named(fits)
+    if len(by_name) > 2 or bins < 1:
+        raise HiercredError("A lift chart takes one fit or two, and at least one bin.")
+    priced = holdout.price(by_name, data, weights)
+    key, *second = priced.premiums.values()
+    if second and min(key.min(), second[0].min()) <= 0:
+        raise HiercredError(
+            "A double lift chart needs positive premiums, as it sorts by their ratio."
+        )
+    band = _bands(key / second[0] if second else key, priced.weights, bins)
+    total = sum_by(band, priced.weights, 0)
+    x = np.arange(1, len(total) + 1)
+
+    (ax,) = canvas.panels(ax)
+    series = [
+        (
+            "Observed",
+            priced.response,
+            {"color": "black", "linestyle": "", "marker": "o", "zorder": 3},
+        )
+    ]
+    series += [
+        (name, p, {"color": canvas.colour(k), "marker": "."})
+        for k, (name, p) in enumerate(priced.premiums.items())
+    ]
+    legend = [
+        (ax.plot(x, sum_by(band, priced.weights * values, 0) / total, **style)[0], name)
+        for name, values, style in series
+    ]
+    ax.set_xticks(x[:: -(-len(x) // 20)])
+    order = " / ".join(map(str, by_name)) if second else "premium"
+    title = "Double lift" if second else "Lift"
+    return canvas.finish(
+        ax, title, f"Bands of equal weight, from the lowest {order}", "Weighted mean", legend
+    )
+
+
+def _bands(key: Floats, weights: Floats, bins: int) -> Codes:
+    rank = scores.ranks(key)
+    weight = sum_by(rank, weights, 0)
+    middle = (np.cumsum(weight) - weight / 2) / weight.sum()
+    return np.unique(np.minimum(middle * bins, bins - 1).astype(int), return_inverse=True)[1][rank]
+
+
+def plot_lorenz(fits: Any, data: Any, *, weights: Any = None, ax: Axes | None = None) -> Figure:
+    """Plot the share of losses against the share of weight, from the lowest premium up.
+
+    Parameters
+    ----------
+    fits : Fit, or a mapping of them
+        As for `compare`.
+    data : DataFrame
+        The rows to price.
+    weights : str or array, optional
+        By default those of the fits.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Figure
+        Its legend gives each fit's Gini index.
+
+    Examples
+    --------
+    >>> cars = hc.datasets.motor()
+    >>> fit = hc.glmc("loss_cost ~ area + (1 | make)", cars, weights="exposure", power=1.5)
+    >>> hc.plot_lorenz(fit, cars).savefig("lorenz.png")
+    """
+    priced = holdout.price(holdout.named(fits), data, weights)
+    (ax,) = canvas.panels(ax, size=(5.5, 5.2))
+    legend = [
+        (ax.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=0.8)[0], "One price for all")
+    ]
+    for position, (name, premiums) in enumerate(priced.premiums.items()):
+        arguments = priced.response, priced.weights, premiums
+        (line,) = ax.plot(
+            *scores.lorenz_curve(*arguments), color=canvas.colour(position), linewidth=1.3
+        )
+        legend.append((line, f"{name} (Gini {scores.gini(*arguments):.3f})"))
+    return canvas.finish(
+        ax, "Lorenz curve", "Share of weight, from the lowest premium", "Share of losses", legend
+    )

@@ -1,0 +1,250 @@
+"""Seeded simulators of portfolios whose true parameters are known."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hiercred.arrays import Codes, Floats, sum_by
+from hiercred.errors import HiercredError, choose
+from hiercred.estimators.whitening import STRUCTURES, correlation_matrix
+
+__all__ = ["crossed", "portfolio"]
+
+Law = Callable[[np.random.Generator, np.ndarray, Floats], Any]
+Laws = Mapping[str, Law | None]
+
+
+@dataclass(frozen=True)
+class SimulatedPortfolio:
+    """The result of `portfolio`. Nodes are numbered from 1 within their parent.
+
+    Attributes
+    ----------
+    aggregate : DataFrame
+        One row per lowest node: its levels, ``weight``, the number of ``claims``, their
+        ``amount``, and those two per unit of weight, ``frequency`` and ``ratio``.
+    claims : DataFrame
+        One row per claim: its levels and ``amount``.
+    parameters : dict of DataFrame
+        For each level but the lowest, one row per node: its levels, ``weight``, and the true
+        ``frequency`` and ``severity`` parameters where that level has a law.
+    """
+
+    aggregate: pd.DataFrame
+    claims: pd.DataFrame
+    parameters: dict[str, pd.DataFrame]
+
+
+def portfolio(
+    nodes: Mapping[str, int | Sequence[int]],
+    frequency: Laws | None = None,
+    severity: Laws | None = None,
+    weights: Any = None,
+    *,
+    seed: Any = None,
+) -> SimulatedPortfolio:
+    """Simulate a compound hierarchical portfolio of any depth, as actuar's ``simpf`` does.
+
+    Parameters
+    ----------
+    nodes : mapping
+        For each level from the top down, the number of nodes under each parent: one number for
+        all, or one per parent.
+    frequency : mapping of callable, optional
+        A law per level, ``law(generator, parent, weights)``. It gets one parent's draw (zeros at
+        the top) and one total weight per node, and returns one draw per node. A level without a
+        law passes its parent's draw on. The lowest level draws the numbers of claims. Without
+        ``frequency``, each node has one claim.
+    severity : mapping of callable, optional
+        Likewise, but the lowest level draws once per claim. Without it, each claim is 1.
+    weights : array, optional
+        One per lowest node, in the order of the result. By default all are 1.
+    seed : int or numpy Generator, optional
+
+    Returns
+    -------
+    SimulatedPortfolio
+        With the DataFrames ``aggregate`` and ``claims``, and ``parameters`` by level.
+
+    Examples
+    --------
+    >>> simulated = hc.simulate.portfolio(
+    ...     {"contract": 2, "year": [3, 2]},
+    ...     frequency={
+    ...         "contract": lambda rng, parent, w: rng.gamma(2.0, size=len(w)),
+    ...         "year": lambda rng, parent, w: rng.poisson(w * parent),
+    ...     },
+    ...     seed=1,
+    ... )
+    >>> simulated.aggregate["year"].tolist()
+    [1, 2, 3, 1, 2]
+    """
+    generator, names = np.random.default_rng(seed), list(nodes)
+    if not names or {"weight", "claims", "amount", "frequency", "severity", "ratio"} & set(names):
+        raise HiercredError(
+            f"nodes needs levels, none named as a column of the result, not {names}."
+        )
+    parents, frames = _tree(nodes)
+    size = len(parents[-1])
+    totals = [np.ones(size) if weights is None else np.array(weights, float).ravel()]
+    if len(totals[0]) not in (1, size) or not (np.isfinite(totals[0]) & (totals[0] > 0)).all():
+        raise HiercredError(f"weights must be {size:,} positive numbers, one per lowest node.")
+    totals = [np.resize(totals[0], size)]
+    for parent in parents[:0:-1]:
+        totals.insert(0, sum_by(parent, totals[0], 0))
+    tables = [frame.assign(weight=total) for frame, total in zip(frames, totals, strict=True)]
+
+    def descend(kind: str, laws: Laws, lowest: Codes) -> np.ndarray:
+        """Draw down the tree, and at the bottom once for each of the nodes ``lowest``."""
+        if not isinstance(laws, Mapping) or laws.get(names[-1]) is None:
+            raise HiercredError(f"{kind} must map levels to laws, with one for {names[-1]!r}.")
+        for name in laws:
+            choose(f"The {kind} level", name, names)
+        draw = np.zeros(1)
+        for depth, name in enumerate(names):
+            rows = lowest if name == names[-1] else np.arange(len(parents[depth]))
+            draw = draw[parents[depth][rows]]
+            if (law := laws.get(name)) is None:
+                continue
+            draw = np.asarray(law(generator, draw, totals[depth][rows]))
+            if draw.shape != rows.shape or not np.isfinite(draw).all():
+                raise HiercredError(
+                    f"The {kind} law of {name!r} must return {len(rows):,} finite draws, not shape "
+                    f"{draw.shape}. A law that ignores its parent needs size=len(weights)."
+                )
+            if name != names[-1]:
+                tables[depth][kind] = draw
+        return draw
+
+    counts = (
+        np.ones(size) if frequency is None else descend("frequency", frequency, np.arange(size))
+    )
+    if (counts < 0).any() or (counts % 1).any():
+        raise HiercredError(
+            f"The frequency law of {names[-1]!r} must draw whole numbers of claims."
+        )
+    node = np.repeat(np.arange(size), counts.astype(int))
+    amounts = np.ones(len(node)) if severity is None else descend("severity", severity, node)
+    amount = sum_by(node, amounts, size)
+    return SimulatedPortfolio(
+        tables[-1].assign(
+            claims=counts.astype(int),
+            amount=amount,
+            frequency=counts / totals[-1],
+            ratio=amount / totals[-1],
+        ),
+        frames[-1].take(node).reset_index(drop=True).assign(amount=amounts),
+        dict(zip(names[:-1], tables, strict=False)),
+    )
+
+
+def _tree(nodes: Mapping[str, int | Sequence[int]]) -> tuple[list[Codes], list[pd.DataFrame]]:
+    """Per level, each node's parent and its labels."""
+    parents: list[Codes] = []
+    frames = [pd.DataFrame(index=[0])]
+    for name, given in nodes.items():
+        counts, above = np.atleast_1d(given), len(frames[-1])
+        if (
+            counts.shape not in ((1,), (above,))
+            or counts.dtype.kind not in "iu"
+            or counts.min() < 1
+        ):
+            raise HiercredError(
+                f"nodes[{name!r}] must be a positive whole number, or {above:,} of them: one per "
+                "parent."
+            )
+        counts = np.resize(counts, above).astype(int)
+        parent = np.repeat(np.arange(above), counts)
+        number = np.arange(len(parent)) - (np.cumsum(counts) - counts)[parent] + 1
+        parents.append(parent)
+        frames.append(frames[-1].take(parent).reset_index(drop=True).assign(**{name: number}))
+    return parents, frames[1:]
+
+
+def crossed(
+    rows: int = 4,
+    columns: int = 4,
+    periods: int = 5,
+    *,
+    mean: float = 5.0,
+    variances: Mapping[str, float] | None = None,
+    errors: str = "independent",
+    correlation: float = 0.0,
+    filled: float = 1.0,
+    seed: Any = None,
+) -> pd.DataFrame:
+    """Simulate a two-way crossed table with normal effects, as in Wang (2005), section 4.4.
+
+    Each cell has a mean weight that is uniform on 2 to 10, and each of its periods a weight that
+    is uniform on half to one and a half times that.
+
+    Parameters
+    ----------
+    rows, columns, periods : int
+        The numbers of levels of ``a`` and of ``b``, and of periods in each cell.
+    mean : float
+        The collective mean.
+    variances : mapping, optional
+        Of "a", "b", "a:b" and "Residual". Those left out are 2, 1.5, 3 and 5.
+    errors : {"independent", "exchangeable", "ar1", "ma1"}
+        How the errors of one cell are correlated, as in `hiercred.lmm`.
+    correlation : float
+        That of errors one period apart.
+    filled : float
+        The share of the cells that have data.
+    seed : int or numpy Generator, optional
+
+    Returns
+    -------
+    DataFrame
+        With ``a``, ``b``, ``period``, the response ``x``, the weight ``w``, and each cell's
+        ``true_mean``.
+
+    Examples
+    --------
+    >>> hc.simulate.crossed(10, 10, seed=1).shape
+    (500, 6)
+    """
+    choose("errors", errors, STRUCTURES)
+    variance = {"a": 2.0, "b": 1.5, "a:b": 3.0, "Residual": 5.0}
+    for name, value in ({} if variances is None else variances).items():
+        choose("The variance", name, variance)
+        variance[name] = value
+    if (
+        min(rows, columns, periods) < 1
+        or not 0 < filled <= 1
+        or not all(v >= 0 for v in variance.values())
+    ):
+        raise HiercredError("Sizes must be positive, variances not negative, and filled in (0, 1].")
+    if correlation and errors == "independent":
+        raise HiercredError('A correlation needs errors="exchangeable", "ar1" or "ma1".')
+    try:
+        root = np.linalg.cholesky(correlation_matrix(errors, correlation, periods))
+    except np.linalg.LinAlgError:
+        raise HiercredError(
+            f"{errors} errors over {periods} periods cannot have the correlation {correlation}."
+        ) from None
+
+    generator = np.random.default_rng(seed)
+    size = max(round(filled * rows * columns), 1)
+    a, b = np.divmod(np.sort(generator.choice(rows * columns, size, replace=False)), columns)
+    sd = {name: np.sqrt(value) for name, value in variance.items()}
+    truth = mean + generator.normal(0, sd["a"], rows)[a] + generator.normal(0, sd["b"], columns)[b]
+    truth += generator.normal(0, sd["a:b"], size)
+    weight = generator.uniform(2, 10, (size, 1)) * generator.uniform(0.5, 1.5, (size, periods))
+    noise = generator.normal(0, sd["Residual"], (size, periods)) @ root.T / np.sqrt(weight)
+    return pd.DataFrame(
+        {
+            "a": np.repeat(a + 1, periods),
+            "b": np.repeat(b + 1, periods),
+            "period": np.tile(np.arange(1, periods + 1), size),
+            "x": (truth[:, None] + noise).ravel(),
+            "w": weight.ravel(),
+            "true_mean": np.repeat(truth, periods),
+        }
+    )

@@ -1,0 +1,159 @@
+"""A scikit-learn estimator over the fitting functions. It needs the extra ``sklearn``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import hiercred
+from hiercred.errors import DataError, HiercredError, choose, require
+from hiercred.portfolio.table import (
+    check_columns,
+    column_names,
+    open_source,
+    require_rows,
+    to_pandas,
+)
+
+require("sklearn", "sklearn", "hiercred.sklearn")
+
+from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
+from sklearn.utils.validation import check_is_fitted  # noqa: E402
+
+__all__ = ["CredibilityRegressor"]
+
+_MODELS = ("hierarchical", "crossed", "regression", "glmc", "lmm", "glmm")
+
+
+class CredibilityRegressor(RegressorMixin, BaseEstimator):
+    """A hiercred model as a scikit-learn regressor. ``X`` must be a DataFrame.
+
+    Parameters
+    ----------
+    formula : str
+        As for the fitting function. The ``y`` passed to `fit` takes the place of its response,
+        which may then be left out: ``"~ area + (1 | make/model)"``.
+    model : str or callable
+        The fitting function, or its name.
+    weights : str, optional
+        A column of ``X`` to use as prior weights. The other way is ``sample_weight``.
+    power, method : optional
+        Passed on unless None. They stand here so that a grid search can vary them.
+    options : mapping, optional
+        Any other keywords of the fitting function.
+
+    Attributes
+    ----------
+    fit_ : Fit
+        The fitted model.
+
+    Examples
+    --------
+    >>> cars = hc.datasets.motor()
+    >>> regressor = hc.sklearn.CredibilityRegressor("~ area + (1 | make)", power=1.5)
+    >>> regressor.fit(cars, cars["loss_cost"], sample_weight=cars["exposure"]).predict(cars).shape
+    (30000,)
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        model: str | Callable[..., hiercred.Fit] = "glmc",
+        *,
+        weights: str | None = None,
+        power: float | str | None = None,
+        method: str | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.formula = formula
+        self.model = model
+        self.weights = weights
+        self.power = power
+        self.method = method
+        self.options = options
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> CredibilityRegressor:
+        """Fit the model. ``y`` and ``sample_weight`` are matched to ``X`` by position.
+
+        Parameters
+        ----------
+        X : DataFrame
+        y : array, optional
+            The response. By default the formula's, from ``X``.
+        sample_weight : array, optional
+            Prior weights.
+
+        Returns
+        -------
+        CredibilityRegressor
+            This estimator.
+        """
+        if not callable(self.model):
+            choose("model", self.model, _MODELS)
+        function = self.model if callable(self.model) else getattr(hiercred, self.model)
+        if sample_weight is not None and self.weights is not None:
+            raise HiercredError("Give weights= or sample_weight, not both.")
+        frame, formula = _frame(X), self.formula
+        self.feature_names_in_ = np.array(frame.columns, object)
+        self.n_features_in_ = frame.shape[1]
+        if y is not None:
+            response = np.ravel(y)
+            if len(response) != len(frame):
+                raise DataError(f"y has {len(response):,} values, but X has {len(frame):,} rows.")
+            name = "y"
+            while name in frame.columns:
+                name += "_"
+            frame, formula = (
+                frame.assign(**{name: response}),
+                f"{name} ~{formula.split('~', 1)[-1]}",
+            )
+        named = {"power": self.power, "method": self.method}
+        keywords = {**(self.options or {}), **{k: v for k, v in named.items() if v is not None}}
+        weights = self.weights if sample_weight is None else np.asarray(sample_weight)
+        self.fit_ = function(formula, frame, weights=weights, **keywords)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Price the rows. Unseen groups get their parent's premium, with a warning.
+
+        Parameters
+        ----------
+        X : DataFrame
+
+        Returns
+        -------
+        ndarray
+        """
+        check_is_fitted(self, "fit_")
+        return self.fit_.predict(X).to_numpy(copy=True)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Give R², weighted by ``sample_weight`` or else by the column ``weights``.
+
+        Parameters
+        ----------
+        X : DataFrame
+        y, sample_weight : array
+
+        Returns
+        -------
+        float
+        """
+        if sample_weight is None and self.weights is not None:
+            check_columns(frame := _frame(X), [self.weights])
+            sample_weight = frame[self.weights]
+        return float(super().score(X, y, sample_weight))
+
+
+def _frame(X: Any) -> pd.DataFrame:
+    if isinstance(X, np.ndarray):
+        raise DataError(
+            "X must be a DataFrame, as a formula needs names. In a Pipeline, call "
+            'set_output(transform="pandas").'
+        )
+    source = open_source(X)
+    require_rows(source, "CredibilityRegressor")
+    return to_pandas(source, column_names(source))
