@@ -8,7 +8,7 @@ import pandas as pd
 POLICIES = 30_000
 POWER = 1.4
 BASE_LOSS_COST, BASE_FREQUENCY = 300.0, 0.14
-MAKE_VARIANCE, MODEL_VARIANCE = 0.06, 0.05
+MAKE_VARIANCE, MODEL_VARIANCE = 0.06, 0.08
 AREAS = {"A": 1.0, "B": 1.08, "C": 1.2, "D": 0.85, "E": 0.75, "F": 1.5}
 AREA_SHARES = [0.26, 0.21, 0.24, 0.14, 0.09, 0.06]
 # Invented makes, each with its number of models.
@@ -33,7 +33,7 @@ def simulate(seed: int = 2026) -> tuple[pd.DataFrame, pd.DataFrame]:
         }
     ).round(6)
 
-    popularity = (make + 1.0) ** -0.9 * rank**-1.5
+    popularity = (make + 1.0) ** -1.2 * rank**-1.9
     car = truth.take(rng.choice(len(truth), POLICIES, p=popularity / popularity.sum()))
     year = np.sort(rng.integers(2021, 2026, POLICIES))
     area = rng.choice(len(AREAS), POLICIES, p=AREA_SHARES)

@@ -81,6 +81,7 @@ class LaplaceLikelihood:
                 low / np.maximum(high, 1e-300), layout.sizes
             )
         of_group = layout.to_groups(spherical, scales)
+        last = np.inf
         for _ in range(200):
             observed = totals * raised(of_group, 1 - power)
             expected = weights * raised(of_group, 2 - power)
@@ -90,10 +91,7 @@ class LaplaceLikelihood:
             step = factorisation.solve(layout.to_levels(observed - expected, scales) - spherical)
             move = layout.to_groups(step, scales)
             size = abs(move).max()
-            if converged := bool(size < 1e-10):
-                spherical = spherical + step  # matters only where a scale is next to zero
-                break
-            share = min(1.0, 3 / size)
+            share = 3 / max(size, 3)
             while share * size > 0.1:
                 gain = observed @ growth(share * move, 1 - power)
                 gain -= expected @ growth(share * move, 2 - power)
@@ -101,6 +99,10 @@ class LaplaceLikelihood:
                     break
                 share /= 2
             spherical, of_group = spherical + share * step, of_group + share * move
+            # After a step below 1e-8 the factorisation just made was at the mode, to rounding.
+            if converged := bool(size < 1e-13 or last < 1e-8):
+                break
+            last = size
         means = Means(self.cells, of_pattern, of_group)
         self.mode = _Mode(
             scales,

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hiercred.arrays import Codes, Floats
+from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.estimators.acceleration import solve_fixed_point
 from hiercred.estimators.deviance import Means
 from hiercred.estimators.irls import Point, fit_glm, raised, solve_scaled
@@ -127,7 +127,8 @@ class _Rounds:
     ) -> None:
         self.cells, self.basis, self.chains, self.settings = cells, basis, chains, settings
         self.cuts = np.cumsum([0, *(len(chain.parents[-1]) for chain in chains)])
-        self.rows = cells.sums.rows()
+        self.freedom = [_freedom(sum_by(chain.leaf, cells.group_rows, 0)) for chain in chains]
+        self.cell_freedom = _freedom(cells.group_rows)
         if start is None:
             coefficients = np.zeros(basis.matrix.shape[1])
             exposure = cells.weights.per_group(np.exp(offset)).sum()
@@ -158,10 +159,11 @@ class _Rounds:
         groups = self._adjusted_groups(power)
 
         self.hierarchies, withins, parts = [], [], []
-        for chain, old in zip(self.chains, np.split(state, self.cuts[1:-1]), strict=True):
+        olds = np.split(state, self.cuts[1:-1])
+        for chain, old, freedom in zip(self.chains, olds, self.freedom, strict=True):
             others = of_group - old[chain.leaf]
             leaves = _divided(groups, others, power).pooled(chain.leaf, len(old))
-            withins.append(self._within(leaves, power))
+            withins.append(self._within(leaves, freedom, power))
             known = [v and v * np.exp(2 * self.log_unit) for v in chain.known]
             collective = 1.0 if settings.toward_glm else None
             fitted = fit_hierarchy(
@@ -181,14 +183,13 @@ class _Rounds:
             parts.append(new)
 
         self.within = float(np.mean(withins))
-        if len(self.chains) > 1 and self.rows > len(of_group):
-            self.within = self._within(groups, power)
+        if len(self.chains) > 1 and self.cell_freedom:
+            self.within = self._within(groups, self.cell_freedom, power)
         return np.concatenate(parts)
 
-    def _within(self, sums: Sums, power: float) -> float:
+    def _within(self, sums: Sums, freedom: float, power: float) -> float:
         if self.settings.within is not None:
             return float(self.settings.within * np.exp(power * self.log_unit))
-        freedom = self.rows - len(sums.weight)
         # One row per group is met only when starting a Poisson mixed model, whose dispersion is 1.
         return sums.total_squares() / freedom if freedom else 1.0
 
@@ -206,6 +207,10 @@ class _Rounds:
         # The subtraction lost its digits, so go cell by cell.
         entries = _divided(cells.sums, point.log_mean[cells.pattern], power)
         return entries.pooled(cells.group, cells.shape[1])
+
+
+def _freedom(rows: Floats) -> float:
+    return float(np.maximum(rows - 1, 0).sum())
 
 
 def _divided(sums: Sums, log_factor: Floats, power: float) -> Sums:

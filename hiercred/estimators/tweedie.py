@@ -104,7 +104,7 @@ def _series(log_mode: Floats, kappa: float) -> Floats:
         members = np.flatnonzero(bucket == size)
         for start in range(0, len(members), _CHUNK):
             rows = members[start : start + _CHUNK]
-            j = first[rows] + stride[rows] * np.arange(3 * size)[:, None]
+            j: Floats = first[rows] + stride[rows] * np.arange(3 * size)[:, None]
             if j[-1].max() <= len(table[0]):
                 position = j.astype(np.intp) - 1
                 remainder, slope = table[0][position], table[1][position]

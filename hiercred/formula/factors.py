@@ -54,6 +54,8 @@ class Factor:
     def evaluate(self, columns: dict[str, Column]) -> tuple[np.ndarray, Flaw | None]:
         """Level codes or a matrix of numbers, with zeros at the entries that have a flaw."""
         name = self.expression.name
+        if not _size(columns):
+            return np.zeros((0, self.width)) if self.levels is None else np.zeros(0, int), None
         for column_name, column in columns.items():
             labels = column.trimmed().labels if isinstance(column, Coded) else pd.Index(column[:1])
             check_kinds(column_name, self.kinds[column_name], labels)
@@ -158,6 +160,11 @@ def _evaluate(
     return expression.evaluate(series, columns.__getitem__, states, counts)
 
 
+def _size(columns: dict[str, Column]) -> int:
+    first = next(iter(columns.values()))
+    return len(first.codes if isinstance(first, Coded) else first)
+
+
 def _is_categorical(value: Any) -> bool:
     if isinstance(value, Coded):
         return value.declared or kinds(value.trimmed().labels) != {"numbers"}
@@ -231,9 +238,7 @@ def _check_row_by_row(
             return coded.labels.to_numpy(dtype=object)[coded.codes]
         return _as_matrix(result, expression.name)
 
-    first = next(iter(columns.values()))
-    size = len(first.codes if isinstance(first, Coded) else first)
-    whole = plain(value)
+    size, whole = _size(columns), plain(value)
     for rows in (np.array([0]), np.array([size - 1]), np.arange(size)[::-2]):
         part = {name: take(column, rows) for name, column in columns.items()}
         try:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import patsy
 
@@ -224,17 +225,21 @@ class _Reader:
                 raise fault(self.text, [token], "offset(...) stands alone in the fixed part.")
             if token.is_symbol(".") and not in_call and not before.is_symbol(")"):
                 raise fault(self.text, [token], "'.' is not supported: name each column.")
-        try:
-            description = patsy.ModelDesc.from_formula("1 " + self._source(tokens))
-        except patsy.PatsyError as error:
-            raise fault(self.text, tokens, f"Cannot read these terms: {error.message}.") from None
+        description = self._ask_patsy(patsy.ModelDesc.from_formula, tokens, "1 ")
         return tuple(
             tuple(self._restore(factor.code, tokens) for factor in term.factors)
             for term in description.rhs_termlist
         )
 
     def _expression(self, tokens: list[Token]) -> Expression:
-        return self._restore(patsy.EvalFactor(self._source(tokens)).code, tokens)
+        return self._restore(self._ask_patsy(patsy.EvalFactor, tokens).code, tokens)
+
+    def _ask_patsy(self, read: Callable[[str], Any], tokens: list[Token], before: str = "") -> Any:
+        try:
+            return read(before + self._source(tokens))
+        except Exception as error:  # on some stray symbols patsy fails an assertion
+            detail = getattr(error, "message", "it is not valid syntax")
+            raise fault(self.text, tokens, f"Cannot read this part: {detail}.") from None
 
     def _restore(self, source: str, tokens: list[Token]) -> Expression:
         """Put the columns back: as typed in the name, and as Q("...") in the code."""

@@ -121,17 +121,16 @@ class _Predictor:
         if self.tariff.log_link:  # the fast route, since every amount is positive
             weight = cells.weights.per_group(np.ones(cells.shape[0]))
             observed = cells.totals.per_group(np.ones(cells.shape[0]))
-            count: Floats | None = sum_by(cells.group, cells.sums.count, cells.shape[1])
             fitted = cells.weights.per_group(np.exp(self.of_pattern)) * np.exp(self.of_group)
         else:
             sums = cells.by_group
-            weight, observed, count = sums.weight, sums.weight * sums.mean, sums.count
+            weight, observed = sums.weight, sums.weight * sums.mean
             premium = self._linear(cells.pattern, cells.group, 0.0)
             fitted = sum_by(cells.group, cells.sums.weight * premium, cells.shape[1])
         result = []
         for levels in self.portfolio.groups.levels:
             n, total, *amounts = (
-                sum_by(levels.of_group, v, 0) for v in (count, weight, observed, fitted)
+                sum_by(levels.of_group, v, 0) for v in (cells.group_rows, weight, observed, fitted)
             )
             result.append(Experience(n, total, amounts[0] / total, amounts[1] / total))
         return tuple(result)

@@ -129,7 +129,7 @@ def _check_slopes(portfolio: Portfolio) -> None:
         if not blocks:
             continue
         widths = [len(block.design.names) for block in blocks]
-        rows = sum_by(levels.of_group, portfolio.cells.by_group.count, 0)
+        rows = sum_by(levels.of_group, portfolio.cells.group_rows, 0)
         if len(levels) == 1 or not all(widths):
             raise DataError(
                 f"The slopes of {name} cannot be estimated: it has one level, or they are all zero."

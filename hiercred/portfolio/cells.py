@@ -80,6 +80,10 @@ class Cells:
             return self.sums
         return self.sums.pooled(self.group, self.shape[1])
 
+    @cached_property
+    def group_rows(self) -> Floats:
+        return sum_by(self.group, self.sums.count, self.shape[1])
+
     def matrix(self, values: Floats) -> CellMatrix:
         """One value per entry, as a sparse patterns × groups matrix. Nothing is sorted."""
         return CellMatrix.of(values, self.pattern, self.group, self.shape)

@@ -15,6 +15,8 @@ from hiercred.formula.factors import Flaw
 from hiercred.formula.patterns import Column, is_missing
 from hiercred.portfolio.table import Support, Table
 
+_NO_ROWS = "The data have no rows with a weight above zero and no missing value."
+
 
 @dataclass(frozen=True)
 class Screened:
@@ -35,14 +37,14 @@ def screen(
     check = partial(_refuse_any, table)
     y, w = table.response, table.weights
     if not len(y):
-        raise DataError("The data have no rows (with a weight above zero).")
+        raise DataError(_NO_ROWS)
     if not (w.min() >= 0 and np.isfinite(w.max())):
         name = f" in column {weights!r}" if isinstance(weights, str) else ""
-        check(
-            ~((w >= 0) & np.isfinite(w)),
-            f"The weights{name} are negative, missing or infinite",
-            "Correct them, or set them to zero to leave those rows out.",
-        )
+        bad = ~((w >= 0) & np.isfinite(w))
+        remedy = "Correct them, or set them to zero to leave those rows out."
+        if table.frame[bad].isna().all(axis=None):
+            remedy = 'Those rows are empty: remove them with data.dropna(how="all").'
+        check(bad, f"The weights{name} are negative, missing or infinite", remedy)
     live = w > 0
 
     gaps = {response: np.isnan(y), **{name: is_missing(column) for name, column in columns}}
@@ -58,7 +60,7 @@ def screen(
         notes.append(Note(f"Dropped {table.describe(dropped)} with missing values of {listed}."))
         live &= ~dropped
     if not live.any():
-        raise DataError("The data have no rows with a weight above zero and no missing value.")
+        raise DataError(_NO_ROWS)
 
     problem = f"The response {response} is"
     remedy = "Correct those rows, or give them a weight of zero."

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from hiercred.arrays import Codes, sum_by
@@ -14,7 +16,10 @@ TOKEN_SHARE = 1e-6  # of the portfolio's mean response
 
 
 def with_token_claims(portfolio: Portfolio) -> tuple[Cells, list[Note]]:
-    """Give each claimless level a token response, so that the fit has a finite optimum."""
+    """Give each claimless level a token response, so that the fit has a finite optimum.
+
+    Its rows are fitted exactly, so they do not count toward the degrees of freedom of a variance.
+    """
     cells, patterns = portfolio.cells, portfolio.patterns
     totals = cells.totals.per_pattern(np.ones(cells.shape[1]))
     if patterns.continuous:
@@ -46,7 +51,9 @@ def with_token_claims(portfolio: Portfolio) -> tuple[Cells, list[Note]]:
         f"These fixed levels have no claims: {listed}. Their price is next to zero, which is no "
         "estimate of their risk. Merge them with other levels, or make the factor a random term."
     )
-    return cells.with_means(np.where(in_cell, token, cells.sums.mean)), [note]
+    count = np.where(in_cell, 0.0, 1.0 if cells.sums.count is None else cells.sums.count)
+    sums = replace(cells.sums, count=count, mean=np.where(in_cell, token, cells.sums.mean))
+    return replace(cells, sums=sums), [note]
 
 
 def _as_levels(portfolio: Portfolio, name: str) -> tuple[Codes, list[object]] | None:

@@ -1,0 +1,109 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from sklearn.metrics import mean_tweedie_deviance
+
+import hiercred as hc
+from hiercred.analysis.scores import gini
+from tests.examples import CROSSED, portfolio
+
+DATA = portfolio()
+TRAIN, HOLDOUT = DATA[DATA["t"] < 7], DATA[DATA["t"] >= 7]
+
+
+def test_log_link_fits_are_compared_as_relativities():
+    fits = {
+        "glmc": hc.glmc("y ~ x + (1 | a/b)", DATA, weights="w", power=2),
+        "glmm": hc.glmm("y ~ x + area + (1 | a) + (1 | b:a)", DATA, weights="w", power=2),
+        "jewell": hc.hierarchical("y ~ (1 | a)", DATA, weights="w", kind="multiplicative"),
+    }
+    comparison = hc.compare(fits)
+    assert list(comparison.variances.index) == ["a", "a:b"]
+    assert_allclose(comparison.variances["glmm"], fits["glmm"].relative_variances)
+    assert_allclose(comparison.variances["glmc"], comparison.variances["glmm"], rtol=0.4)
+    assert comparison.fixef.loc["x"].isna().tolist() == [False, False, True]
+    effects = comparison.ranef("a:b")
+    assert effects.shape == (60, 2)
+    assert (
+        effects.loc[("a03", "b1"), "glmm"]
+        == hc.ranef(fits["glmm"])["b:a"].loc[("b1", "a03"), "Intercept"]
+    )
+    assert "Relative variances" in str(comparison)
+    assert "<table" in comparison._repr_html_()
+    with pytest.raises(hc.HiercredError, match="data=holdout"):
+        _ = comparison.scores
+
+
+def test_fits_that_cannot_be_compared_say_why():
+    additive = hc.hierarchical("y ~ (1 | a)", TRAIN, weights="w")
+    mixed = {"sum": additive, "product": hc.glmc("y ~ (1 | a)", TRAIN, weights="w", power=1)}
+    with pytest.raises(hc.HiercredError, match="'sum' is additive and 'product' is multiplicative"):
+        hc.compare(mixed)
+    scored = hc.compare(mixed, HOLDOUT)
+    assert_allclose(scored.scores.loc["sum"], scored.scores.loc["product"])
+    assert "cannot be compared" in str(scored)
+    with pytest.raises(hc.HiercredError, match="different responses"):
+        hc.compare({"y": additive, "t": hc.hierarchical("I(y * t) ~ (1 | a)", TRAIN, weights="w")})
+    with pytest.raises(hc.HiercredError, match="cannot be scored together"):
+        hc.compare({"weighted": additive, "plain": hc.hierarchical("y ~ (1 | a)", TRAIN)}, HOLDOUT)
+    with pytest.raises(hc.HiercredError, match="not a Fit"):
+        hc.compare({"fit": additive, "other": 3})
+
+
+@pytest.mark.parametrize("power", [None, 0, 1, 1.2, 2, 3])
+def test_scores_agree_with_scikit_learn(power):
+    fits = {
+        "glm": smf.glm(
+            "y ~ area", TRAIN, family=sm.families.Poisson(), var_weights=TRAIN["w"]
+        ).fit(),
+        "glmc": hc.glmc("y ~ area + (1 | a/b)", TRAIN, weights="w", power=1.5),
+        "glmm": hc.glmm("y ~ area + (1 | a/b)", TRAIN, weights="w", power=1.8),
+    }
+    holdout = HOLDOUT.assign(y=HOLDOUT["y"].mask((HOLDOUT["x"] < 2) & ((power or 0) < 2), 0))
+    scores = hc.compare(fits, holdout, power=power).scores
+    y, w = holdout["y"], holdout["w"]
+    for name, fit in fits.items():
+        premiums = fit.predict(holdout)
+        deviance = mean_tweedie_deviance(
+            y, premiums, sample_weight=w, power=1.5 if power is None else power
+        )
+        assert scores.loc[name, "deviance"] == pytest.approx(deviance, rel=1e-10)
+        assert scores.loc[name, "actual_over_expected"] == pytest.approx((w @ y) / (w @ premiums))
+    assert scores.loc["glmc", "gini"] > scores.loc["glm", "gini"] > 0
+
+
+@given(st.lists(st.tuples(st.floats(0, 9), st.floats(0.1, 5), st.integers(1, 4)), max_size=25))
+def test_gini_is_the_sum_over_pairs(rows):
+    y, w, premium = np.array([*rows, (1.0, 1.0, 2)]).T
+    pairs = np.outer(w * y, w) * np.sign(np.subtract.outer(premium, premium))
+    assert gini(y, w, premium) == pytest.approx(pairs.sum() / (w @ y) / w.sum(), abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("formula", "moments"),
+    [
+        ("y ~ (1 | a/b)", ["ohlsson", "buhlmann-gisler", "iterative"]),
+        (f"y ~ {CROSSED}", ["dannenburg", "goulet"]),
+        ("y ~ t + (t | a)", ["origin", "barycenter"]),
+        ("y ~ x + (1 | a)", []),
+    ],
+)
+def test_crosscheck_fits_what_applies(formula, moments):
+    check = hc.crosscheck(formula, DATA, weights="w")
+    assert (
+        list(check.variances.columns) == list(check.ranef("a").columns) == [*moments, "reml", "ml"]
+    )
+    assert check.variances.index[-1] == "Residual"
+    assert_allclose(check.fixef["ml"], hc.lmm(formula, DATA, weights="w", reml=False).params)
+    if "t" in check.fixef.index:
+        assert_allclose(check.variances.loc["a[t]"], check.variances.loc["a[t]", "reml"], rtol=0.2)
+
+
+def test_crosscheck_passes_the_errors_on():
+    check = hc.crosscheck(f"y ~ {CROSSED}", DATA, weights="w", errors="ar1", period="t")
+    assert check.fits["reml"].correlation > 0
+    assert check.fits["goulet"].correlation is None

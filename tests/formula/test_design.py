@@ -1,0 +1,78 @@
+"""The design against patsy's own, built on all the rows."""
+
+import numpy as np
+import pandas as pd
+import patsy
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+import hiercred as hc
+from tests.examples import portfolio
+
+SMALL = portfolio().assign(flag=lambda d: d["w"] > 2)
+# Long enough, and with x distinct enough, for x to be kept per row.
+LONG = portfolio(periods=300).assign(
+    t=lambda d: d["t"] % 8,
+    y=lambda d: d["w"] * d["x"],
+    x=lambda d: d["x"] + np.arange(len(d)) * 1e-8,
+    flag=lambda d: d["w"] > 2,
+)
+
+
+@pytest.mark.parametrize("data", [SMALL, LONG], ids=["small", "continuous"])
+@pytest.mark.parametrize(
+    "fixed",
+    [
+        "area * b + flag",
+        "x:area + area:b + t",
+        "C(t) + I(x ** 2) + np.log(x):t",
+        "C(area, Treatment('town')) + C(b, Sum) + C(t, Helmert)",
+        "C(area, levels=['town', 'city', 'rural'])",
+        "bs(x, df=6):flag + bs(t, knots=[3], degree=2)",
+        "cr(x, df=4, constraints='center') + cc(t, df=3, constraints='center')",
+        "center(x) + standardize(np.log(t + 1)) + I(center(x) ** 2)",
+    ],
+)
+def test_without_random_effects_it_is_statsmodels_on_patsys_design(data, fixed):
+    fit = hc.glmc(
+        f"y ~ {fixed} + (1 | a)", data, weights="w", power=1.5, variances={"a": 0}, balance=False
+    )
+    design = patsy.dmatrix(fixed, data, return_type="dataframe")
+    glm = sm.GLM(data["y"], design, sm.families.Tweedie(var_power=1.5), var_weights=data["w"]).fit(
+        tol=1e-13, tol_criterion="params"
+    )
+    assert list(fit.params.index) == list(design.columns)
+    assert_allclose(fit.params, glm.params, rtol=1e-7, atol=1e-9)
+    assert_allclose(fit.bse, glm.bse, rtol=1e-7)
+    assert_allclose([fit.scale, fit.deviance], [glm.scale, glm.deviance], rtol=1e-8)
+    assert_allclose(fit.predict(data[5:40]), glm.fittedvalues[5:40], rtol=1e-8)
+    assert_allclose(fit.predict(data), glm.fittedvalues, rtol=1e-8)
+
+
+def test_r_spellings_mean_what_they_do_in_r():
+    data = SMALL.assign(**{"total loss": SMALL["y"] * SMALL["w"], "big": SMALL["t"] * 10**7})
+    r = "I(`total loss` / w) ~ factor(b) + I(big^3) + sqrt(x) + ifelse(t > 4, 1, 0) + pmin(x, 3) + (1 | a)"
+    python = (
+        "y ~ C(b) + I((t * 1e7) ** 3) + np.sqrt(x) + I(1.0 * (t > 4)) + x.clip(upper=3) + (1 | a)"
+    )
+    assert_allclose(
+        hc.lmm(r, data, weights="w").params, hc.lmm(python, data, weights="w").params, rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    "term", ["I(x - x.mean())", "I(x / np.max(x))", "np.cumsum(x)", "I(x > np.median(x))"]
+)
+def test_an_expression_that_looks_at_other_rows_is_refused(term):
+    with pytest.raises(hc.FormulaError, match="row by row"):
+        hc.lmm(f"y ~ {term} + (1 | a)", SMALL)
+
+
+def test_dates_are_a_factor_only_on_request():
+    data = SMALL.assign(day=pd.Timestamp("2024-01-01") + pd.to_timedelta(SMALL["t"], "D"))
+    with pytest.raises(hc.DataError, match=r"C\(day\)"):
+        hc.lmm("y ~ day + (1 | a)", data)
+    assert_allclose(
+        hc.lmm("y ~ C(day) + (1 | a)", data).params, hc.lmm("y ~ C(t) + (1 | a)", data).params
+    )

@@ -1,0 +1,55 @@
+"""The answers of actuar, actuaRE, cccm, lme4, nlme and glmmTMB. Each case names its peer."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import hiercred as hc
+from tests import public_data
+from tests.examples import quietly
+
+CASES = {
+    f"{file.stem}-{name}": case
+    for file in sorted((Path(__file__).parent / "reference").glob("*.json"))
+    for name, case in json.loads(file.read_text()).items()
+}
+
+
+def test_no_case_has_gone_missing():
+    assert len(CASES) == 54
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_agrees_with_the_peer(name):
+    case = CASES[name]
+    inputs = [case["formula"], public_data.load(case["data"])] if "formula" in case else []
+    with quietly():
+        fit = getattr(hc, case["function"])(*inputs, **case["arguments"])
+    expected, rtol = dict(case["expect"]), case["rtol"]
+    assert getattr(fit, "converged", True)
+
+    errors = expected.pop("bse", {})
+    for term, value in expected.pop("params", {}).items():
+        # A coefficient near zero is judged on its standard error.
+        assert fit.params[term] == pytest.approx(value, rel=rtol, abs=rtol * errors.get(term, 0.1))
+    for term, value in errors.items():  # peers differ on whether the variances count as known
+        assert fit.bse[term] == pytest.approx(value, rel=max(5 * rtol, 1e-3))
+    for member in ("variances", "covariances"):
+        for term, value in expected.pop(member, {}).items():
+            assert_allclose(getattr(fit, member)[term], value, rtol=rtol)
+    for term, table in expected.pop("ranef", {}).items():
+        effects = pd.DataFrame(table["rows"]).merge(hc.ranef(fit)[term].reset_index(), how="left")
+        assert_allclose(effects["Intercept"], table["values"], rtol=rtol)
+    if table := expected.pop("predict", None):
+        assert_allclose(fit.predict(pd.DataFrame(table["rows"])), table["values"], rtol=rtol)
+    if table := expected.pop("fitted", None):
+        assert_allclose(fit.fittedvalues.iloc[:: table["step"]], table["values"], rtol=rtol)
+    if "llf" in expected:
+        assert fit.llf == pytest.approx(expected.pop("llf"), abs=0.01)
+    if "scale" in expected:  # R takes it one step before the end
+        assert fit.scale == pytest.approx(expected.pop("scale"), rel=max(rtol, 1e-3))
+    for member, value in expected.items():
+        assert getattr(fit, member) == pytest.approx(value, rel=rtol)
