@@ -7,6 +7,7 @@ import decimal
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,10 @@ class Coded:
 
     def trimmed(self) -> Coded:
         """The same column with only the labels that occur, in their plainest type."""
+        return self._trimmed
+
+    @cached_property
+    def _trimmed(self) -> Coded:
         used = self.used()
         codes = self.codes if used.all() else (np.cumsum(used) - 1)[self.codes]
         labels = self.labels[used].rename(None)

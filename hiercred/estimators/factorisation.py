@@ -26,7 +26,7 @@ from hiercred.columns.keys import combine
 from hiercred.errors import DataError
 
 MAX_DENSE = 6_000
-_CHUNK = 1 << 18
+_STRIP = 1 << 21  # the most numbers in a strip of a product
 
 PerGroup = Callable[[int, int], Floats]  # two columns -> one value per finest group
 
@@ -61,14 +61,29 @@ class _Coupling:
     def starts(self) -> Codes:
         return np.searchsorted(self.level, np.arange(self.shape[0] + 1)).astype(np.int32)
 
+    @cached_property
+    def strips(self) -> list[tuple[slice, Codes, Codes]]:
+        """Runs of positions narrow enough for the cache, each with its pairs and their places."""
+        width = int(np.clip(_STRIP // self.shape[0], 4, 48))
+        strip = (self.position // width).astype(np.int16)
+        pairs = np.split(np.argsort(strip, kind="stable"), np.cumsum(np.bincount(strip))[:-1])
+        spans = [slice(s, min(s + width, self.shape[1])) for s in range(0, self.shape[1], width)]
+        return [
+            (
+                span,
+                p,
+                self.level[p] * np.intp(span.stop - span.start) + self.position[p] - span.start,
+            )
+            for span, p in zip(spans, pairs, strict=True)
+        ]
+
     def product_on_pairs(self, matrix: Any, square: Floats) -> Floats:
         """matrix @ square at the pairs, without holding the whole product."""
+        if isinstance(matrix, np.ndarray):
+            return (matrix @ square)[self.level, self.position]
         result = np.empty(len(self.level))
-        step = max(_CHUNK // self.shape[1], 1)
-        for first in range(0, self.shape[0], step):
-            pairs = slice(self.starts[first], self.starts[min(first + step, self.shape[0])])
-            part = matrix[first : first + step] @ square
-            result[pairs] = part[self.level[pairs] - first, self.position[pairs]]
+        for span, pairs, places in self.strips:
+            result[pairs] = (matrix @ np.ascontiguousarray(square[:, span])).ravel()[places]
         return result
 
 
@@ -214,9 +229,9 @@ class Factorisation:
         layout = self.layout
         found: dict[tuple[int, int], Floats] = {}
         if layout.rest:
-            square = scipy.linalg.lapack.dpotri(self.cholesky, lower=1)[0]
-            square += np.tril(square, -1).T
-            square = square.T  # the same numbers, in the order that sparse products read
+            lower = scipy.linalg.lapack.dpotri(self.cholesky, lower=1)[0]  # zeros above
+            square = np.add(lower, lower.T, order="C")
+            np.fill_diagonal(square, lower.diagonal())
             for c, d in combinations_with_replacement(layout.rest, 2):
                 found[c, d] = square[layout.position[c], layout.position[d]]
 

@@ -1,8 +1,8 @@
 """A quasi-Newton minimiser with bounds, for likelihoods with an analytic gradient.
 
 It starts from the caller's estimate of the Hessian and stops on the gradient, in units of
-standard errors. scipy's L-BFGS-B takes no Hessian and stops on the value, which the rounding of a
-large likelihood hides; docs/performance.md has the comparison.
+standard errors. scipy's L-BFGS-B takes neither a Hessian nor a limit on the length of a step, and
+needs more evaluations; docs/performance.md has the comparison.
 """
 
 from __future__ import annotations

@@ -179,17 +179,18 @@ class LinearLikelihood:
         self.within, self.correlated = within, correlated
         self.searches_scale = within is None and any(block.known for block in blocks)
         self.searched = np.array([self.searches_scale, correlated is not None])
+        self._last: dict[bytes, tuple[Equations, float, float]] = {}
 
-    def solve(
-        self, factor: Floats, others: Floats, shift: float = 0.0
-    ) -> tuple[Equations, float, float]:
-        """The equations, objective and residual variance. ``shift`` moves the correlation."""
-        scale = float(np.exp(others[0])) if self.searches_scale else self.within
-        products = (
-            self.correlated.products(others[-1] + shift) if self.correlated else self.products
-        )
-        equations = Equations(self.layout, products, factor / np.sqrt(scale or 1.0))
-        return equations, *equations.objective(self.reml, scale)
+    def solve(self, factor: Floats, others: Floats) -> tuple[Equations, float, float]:
+        """The equations, the objective and the residual variance. The last call's are kept."""
+        key = factor.tobytes() + others.tobytes()
+        if key not in self._last:
+            self._last.clear()
+            scale = float(np.exp(others[0])) if self.searches_scale else self.within
+            products = self.correlated.products(others[-1]) if self.correlated else self.products
+            equations = Equations(self.layout, products, factor / np.sqrt(scale or 1.0))
+            self._last[key] = (equations, *equations.objective(self.reml, scale))
+        return self._last[key]
 
     def evaluate(self, factor: Floats, others: Floats) -> Evaluation:
         equations, value, scale = self.solve(factor, others)
@@ -197,7 +198,8 @@ class LinearLikelihood:
         direct = equations.freedom(self.reml) - equations.squares / scale
         by_others = np.array([(direct - np.vdot(by_factor, equations.factor)) / 2, 0.0])
         if self.correlated:
-            up, down = (self.solve(factor, others, shift)[1] for shift in (_STEP, -_STEP))
+            shift = np.eye(len(others))[-1] * _STEP
+            up, down = (self.solve(factor, others + move)[1] for move in (shift, -shift))
             by_others[1] = (up - down) / (2 * _STEP)
         if self.searches_scale or self.within is not None:
             by_factor /= np.sqrt(scale)

@@ -52,7 +52,7 @@ def test_without_random_effects_it_is_statsmodels_on_patsys_design(data, fixed):
 
 def test_r_spellings_mean_what_they_do_in_r():
     data = SMALL.assign(**{"total loss": SMALL["y"] * SMALL["w"], "big": SMALL["t"] * 10**7})
-    r = "I(`total loss` / w) ~ factor(b) + I(big^3) + sqrt(x) + ifelse(t > 4, 1, 0) + pmin(x, 3) + (1 | a)"
+    r = "I(`total loss` / w) ~ factor(b) + I(big^3) + sqrt(x) + ifelse(t>4,1,0) + pmin(x,3) + (1|a)"
     python = (
         "y ~ C(b) + I((t * 1e7) ** 3) + np.sqrt(x) + I(1.0 * (t > 4)) + x.clip(upper=3) + (1 | a)"
     )

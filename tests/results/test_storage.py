@@ -18,7 +18,8 @@ from tests.examples import MODELS, every_model, portfolio, quietly
 DATA = portfolio()
 SAVED = Path(__file__).parent.parent / "saved"
 RICH = "C(area, Sum) + bs(x, df=4) + center(t) + offset(log(w))"
-SCALARS = "formula model mean nobs converged iterations on_boundary power power_se scale deviance llf aic correlation"
+SCALARS = """formula model mean nobs converged iterations on_boundary power power_se scale deviance
+    llf aic correlation"""
 FRAMES = "params bse variances raw_variances relative_variances credibility_matrices"
 
 
