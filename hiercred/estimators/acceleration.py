@@ -26,28 +26,29 @@ def solve_fixed_point(
     tol: float,
     max_iter: int,
     admissible: Callable[[Floats, Floats], Floats] | None = None,
-    memory: int = 10,
+    memory: int = 20,
 ) -> FixedPoint:
     """Iterate ``step`` until it moves no element by more than ``tol``.
 
     ``admissible(extrapolated, plain)`` returns the point to try instead of an extrapolated one.
-    An extrapolation that makes the residual much worse is undone, and the history forgotten.
+    When the residual grows tenfold or stalls, the last extrapolation is undone, the history is
+    forgotten, and some plain steps follow.
     """
     x = value = start
     values: list[Floats] = []
     residuals: list[Floats] = []
     best = np.inf
-    plain_steps = failures = 0
+    plain_steps = failures = stalled = 0
     for iteration in range(1, max_iter + 1):
         value = step(x)
         residual = value - x
         if abs(residual).max(initial=0) <= tol:
             return FixedPoint(value, iteration, True)
         size = float(residual @ residual)
-        if len(values) > 1 and not size < 4 * best:
-            # Each failure doubles the pause, so that at worst the plain iteration takes over.
+        stalled = 0 if size < best else stalled + 1
+        if len(values) > 1 and (stalled > memory or not size < 100 * best):
             x, best, failures = values[-1], np.inf, failures + 1
-            values, residuals, plain_steps = [], [], 2 ** (failures - 1) - 1
+            values, residuals, plain_steps = [], [], 2 ** min(failures - 1, 6) - 1
             continue
         best = min(best, size)
         keep = 0 if plain_steps else min(memory, len(x))
@@ -59,7 +60,7 @@ def solve_fixed_point(
             changes = np.diff(residuals, axis=0)
             lengths = np.sqrt(np.einsum("ij,ij->i", changes, changes)) + 1e-300
             changes /= lengths[:, None]
-            gram = changes @ changes.T + 1e-12 * np.eye(len(changes))
+            gram = changes @ changes.T + 1e-14 * np.eye(len(changes))
             mix = np.linalg.solve(gram, changes @ residual) / lengths
             x = value - mix @ np.diff(values, axis=0)
             if admissible is not None:

@@ -12,6 +12,8 @@ variance, cut at zero. It has the same fixed points, and stays at zero only wher
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -38,16 +40,21 @@ def optimal_variances(
     noise = table.within / table.weight.mean() + start[2]
     unit = start + noise / np.array([*table.shape[::-1], 1])
 
-    def step(x: Floats) -> Floats:
+    def step(x: Floats, damping: float = 1.0) -> Floats:
         variances = x * unit
         for k in free:
             form, slope, freedom = quadratic_form(table, variances, k)
             change = (form / freedom - 1) * form / slope if slope > 0 else -np.inf
             variances[k] = max(variances[k] + change, 0.0)
-        return variances / unit
+        return x + damping * (variances / unit - x)
 
-    found = solve_fixed_point(step, start / unit, tol, max_iter, lambda x, _: np.maximum(x, 0))
-    return FixedPoint(found.value * unit, found.iterations, found.converged)
+    iterate = partial(solve_fixed_point, tol=tol, admissible=lambda x, _: np.maximum(x, 0))
+    found, rounds = iterate(step, start / unit, max_iter=min(max_iter, 30)), 0
+    if not found.converged and max_iter > 30:
+        # With very uneven weights full steps can circle. Short ones then find the way in.
+        short = iterate(partial(step, damping=0.1), found.value, max_iter=max_iter - 30, memory=0)
+        found, rounds = replace(short, value=step(short.value)), 30
+    return FixedPoint(found.value * unit, rounds + found.iterations, found.converged)
 
 
 def quadratic_form(table: TwoWay, variances: Floats, which: int) -> tuple[float, float, int]:

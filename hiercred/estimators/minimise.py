@@ -42,13 +42,15 @@ def minimise(
     lower, upper = bounds
     x = np.clip(start, lower, upper)
     value, gradient = objective(x)
-    first = hessian
+    first, near = hessian, 0
     for iteration in range(max_iter + 1):
         step = _newton_step(hessian, gradient, x <= lower, x >= upper)
         decrease = -float(gradient @ step)
         # Judged by the first Hessian too, lest a poor update should end the search early.
         plain = -float(gradient @ _newton_step(first, gradient, x <= lower, x >= upper))
-        if decrease <= tol**2 and plain <= 1e4 * tol**2:
+        near = near + 1 if max(decrease, plain) < 1e-5 else 0
+        # Twenty steps within 0.003 standard errors: rounding allows no better.
+        if (decrease <= tol**2 and plain <= 1e4 * tol**2) or near == 20:
             return Minimum(x, value, hessian, iteration, True)
         if iteration == max_iter:
             break

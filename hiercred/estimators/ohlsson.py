@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hiercred.arrays import Codes, Floats, sum_by
+from hiercred.errors import DataError
 from hiercred.estimators.acceleration import solve_fixed_point
 from hiercred.estimators.deviance import Means
 from hiercred.estimators.irls import Point, fit_glm, raised, solve_scaled
@@ -182,6 +183,11 @@ class _Rounds:
             self.hierarchies.append(fitted)
             parts.append(new)
 
+        if settings.toward_glm and of_group.min() > np.log(100):
+            raise DataError(
+                'With collective="glm" these data have no solution: the relativities grow without '
+                'end while the base rate falls to zero. Use collective="credibility".'
+            )
         self.within = float(np.mean(withins))
         if len(self.chains) > 1 and self.cell_freedom:
             self.within = self._within(groups, self.cell_freedom, power)

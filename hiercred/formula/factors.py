@@ -48,8 +48,17 @@ class Factor:
     width: int  # a numeric factor's number of columns
     # The weight in each level or, for a numeric factor of one column, between the `edges`.
     weights: Floats
-    edges: Floats
+    span: Floats  # that column's least and greatest value; empty for any other factor
     whole: bool = False  # that column held whole numbers only
+
+    @property
+    def edges(self) -> Floats:
+        """Of at most 20 equal bands over the span. Whole numbers get bands of whole width."""
+        low, high = self.span
+        if not self.whole:
+            return np.linspace(low, high if high > low else low + 1, _BANDS + 1)
+        width = np.ceil((high - low + 1) / _BANDS)
+        return low - 0.5 + width * np.arange(np.ceil((high - low + 1) / width) + 1)
 
     def evaluate(self, columns: dict[str, Column]) -> tuple[np.ndarray, Flaw | None]:
         """Level codes or a matrix of numbers, with zeros at the entries that have a flaw."""
@@ -211,13 +220,12 @@ def _with_bands(factor: Factor, x: Floats, weights: Floats) -> Factor:
     low, high = float(x.min()), float(x.max())
     if not np.isfinite(high - low):
         return factor
-    step = (high - low) / _BANDS or 1.0
-    band = np.minimum(((x - low) / step).astype(np.int32), _BANDS - 1)
+    whole = max(-low, high) < 1e15 and bool((x[:1000] % 1 == 0).all() and (x % 1 == 0).all())
+    factor = replace(factor, span=np.array([low, high]), whole=whole)
+    edges = factor.edges
+    band = ((x - edges[0]) * ((len(edges) - 1) / (edges[-1] - edges[0] or 1.0))).astype(np.int32)
     return replace(
-        factor,
-        weights=sum_by(band, weights, _BANDS),
-        edges=np.linspace(low, high, _BANDS + 1),
-        whole=bool((x[:1000] % 1 == 0).all() and (x % 1 == 0).all()),
+        factor, weights=sum_by(np.minimum(band, len(edges) - 2), weights, len(edges) - 1)
     )
 
 

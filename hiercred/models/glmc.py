@@ -43,7 +43,7 @@ def glmc(
     balance: bool = True,
     compat: str | None = None,
     tol: float = 1e-9,
-    max_iter: int = 500,
+    max_iter: int = 2000,
 ) -> Fit:
     """Fit Ohlsson's combination of a log-link Tweedie GLM and multiplicative credibility.
 
@@ -60,7 +60,7 @@ def glmc(
         As for `hierarchical`. Variances are on the response scale, at the base level.
     collective : {"credibility", "glm"}
         Shrink toward the credibility-weighted mean, or toward the GLM's base rate as Ohlsson does.
-        The second can under-price unseen groups.
+        The second can under-price unseen groups, and has no solution if the variances are large.
     balance : bool
         Shift the intercept so that the premiums add up to the losses.
     compat : {None, "actuaRE-0.1.5"}

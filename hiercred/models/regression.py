@@ -29,7 +29,7 @@ def regression(
     intercept: str = "origin",
     method: str = "iterative",
     tol: float = 1e-10,
-    max_iter: int = 2000,
+    max_iter: int = 5000,
 ) -> Fit:
     """Fit Hachemeister's regression credibility model: a line per group, shrunk to a common one.
 

@@ -54,7 +54,7 @@ def rating_tables(record: Record) -> dict[str, RatingTable]:
 
 def _grid(factor: Factor) -> Floats:
     """Values that span the fitted range of a factor's column: the whole numbers, if few."""
-    low, high = factor.edges[0], factor.edges[-1]
+    low, high = factor.span
     if factor.whole and high - low < _GRID:
         return np.arange(low, high + 1)
     return np.linspace(low, high, _GRID)
@@ -67,7 +67,7 @@ def _axis(factor: Factor) -> tuple[pd.Index | None, np.ndarray]:
         return factor.levels.rename(name), np.arange(len(factor.levels))
     if factor.width == 1 and not factor.states:
         return None, np.ones((1, 1))
-    if not len(factor.edges):
+    if not len(factor.span):
         return pd.RangeIndex(factor.width, name=f"column of {name}"), np.eye(factor.width)
     (column,), points = factor.expression.columns, _grid(factor)
     return pd.Index(points, name=column), factor.evaluate({column: points})[0]
@@ -87,7 +87,7 @@ def _on_grid(
 def curve_columns(design: Design) -> dict[str, Factor]:
     """The numeric columns that have a term of their own, each with one of its factors."""
     alone = [design.factors[names[0]] for names in design.terms().values() if len(names) == 1]
-    return {factor.expression.columns[0]: factor for factor in alone if len(factor.edges)}
+    return {factor.expression.columns[0]: factor for factor in alone if len(factor.span)}
 
 
 def curve(design: Design, column: str, coefficients: Floats) -> tuple[Floats, Floats]:
@@ -96,7 +96,7 @@ def curve(design: Design, column: str, coefficients: Floats) -> tuple[Floats, Fl
     values = {
         name: factor.evaluate({column: points})[0]
         for name, factor in design.factors.items()
-        if factor.expression.columns == (column,) and len(factor.edges)
+        if factor.expression.columns == (column,) and len(factor.span)
     }
     return points, _on_grid(design, values, len(points), coefficients)
 

@@ -163,7 +163,7 @@ def _write_design(design: Design) -> dict[str, Any]:
                 "levels": None if factor.levels is None else write_labels(factor.levels),
                 "width": factor.width,
                 "weights": write_array(factor.weights),
-                "edges": write_array(factor.edges),
+                "span": write_array(factor.span),
                 "whole": factor.whole,
             }
             for name, factor in design.factors.items()
@@ -191,7 +191,7 @@ def _read_design(written: dict[str, Any], formula: Formula) -> Design:
             None if factor["levels"] is None else read_labels(factor["levels"]),
             factor["width"],
             read_array(factor["weights"]),
-            read_array(factor["edges"]),
+            read_array(factor["span"]),
             factor["whole"],
         )
         for name, factor in written["factors"].items()

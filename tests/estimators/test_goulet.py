@@ -1,5 +1,7 @@
 """The closed form against the literal formulas of Wang (2005), theorems 1 to 4."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -69,3 +71,19 @@ def test_the_fit_is_where_the_plain_iteration_ends(seed):
     with quietly():
         fit = hc.crossed(TWO_WAY, data, weights="w", method="goulet", variances={"Residual": 5.0})
     assert_allclose(fit.variances[:3], b, rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_very_uneven_weights_reach_a_fixed_point(seed):
+    rng = np.random.default_rng(seed)
+    data = hc.simulate.crossed(6, 4, 3, filled=0.8, seed=seed)
+    data = data.assign(w=rng.lognormal(0, 3, len(data)), x=np.exp(data["x"] / 2))
+    with quietly():
+        fit = hc.crossed(TWO_WAY, data, weights="w", method="goulet")
+    table, b = (
+        replace(two_way(data), within=fit.variances["Residual"]),
+        fit.variances.to_numpy()[:3],
+    )
+    for k in range(3):
+        form, _, freedom = quadratic_form(table, b, k)
+        assert form == pytest.approx(freedom) if b[k] else form <= freedom

@@ -170,3 +170,30 @@ def test_thin_portfolios_converge(seed):
     ][seed % 2]
     with quietly():
         assert hc.glmc(formula, cars, weights="exposure", power=1 + seed % 3 * 0.4).converged
+
+
+def test_shrinking_toward_the_glm_may_have_no_solution():
+    rng = np.random.default_rng(0)
+    group = np.repeat(np.arange(40), 3)
+    w = rng.lognormal(0, 2, 40)[group]
+    data = {"g": group, "w": w, "y": rng.poisson(w * rng.lognormal(0, 1.5, 40)[group]) / w}
+    assert hc.glmc("y ~ (1 | g)", data, weights="w", power=1.9).converged
+    with pytest.raises(hc.DataError, match='no solution.*collective="credibility"'):
+        hc.glmc("y ~ (1 | g)", data, weights="w", power=1.9, collective="glm")
+
+
+def test_thin_crossed_cells_understate_the_interaction_as_the_manual_says():
+    shares = []
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        a, b, effects = (
+            rng.integers(0, 20, 3000),
+            rng.integers(0, 15, 3000),
+            rng.gamma(12, 1 / 12, (3, 300)),
+        )
+        y = rng.poisson(0.2 * effects[0, a] * effects[1, b] * effects[2, 15 * a + b])
+        with quietly():
+            shares.append(
+                12 * hc.glmc(f"y ~ {CROSSED}", {"a": a, "b": b, "y": y}, power=1).relative_variances
+            )
+    assert_allclose(np.mean(shares, axis=0), [1, 1, 0.6], atol=0.15)

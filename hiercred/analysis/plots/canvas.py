@@ -39,7 +39,7 @@ def finish(ax: Any, title: str, x: str, y: str, legend: Sequence[Any] = ()) -> A
     if legend:
         handles, names = zip(*legend, strict=True)
         box = ax.legend(
-            handles, [" "] * len(names), fontsize="small", framealpha=0.9, edgecolor="none"
+            handles, [" "] * len(names), fontsize="small", framealpha=0.9, edgecolor=GREY
         )
         for text, name in zip(box.get_texts(), names, strict=True):
             text.set_text(str(name))  # set late, since matplotlib hides names that start with "_"

@@ -49,7 +49,7 @@ def plot_relativities(fit: Fit, term: str | None = None, *, ax: Axes | None = No
         factors = [design.factors[n] for n in names]
         if all(factor.levels is not None for factor in factors):
             panel_of[name] = name
-        elif len(factors) == 1 and len(factors[0].edges):
+        elif len(factors) == 1 and len(factors[0].span):
             (column,) = factors[0].expression.columns
             panel_of[name] = panel_of[column] = column
     if not panel_of:
