@@ -1,0 +1,66 @@
+# %% [markdown]
+# # GLMC and the Tweedie mixed model
+#
+# **Do two different methods agree on my relativities, and do the premiums cover the losses?**
+#
+# GLMC estimates its variances from moments, and assumes no law for the relativities. The mixed
+# model takes them as log-normal and maximises a likelihood. The portfolio is simulated, so both can
+# be held against the truth: a power of 1.4, and relative variances of 0.06 (make) and 0.08 (model).
+
+# %%
+import numpy as np
+
+import hiercred as hc
+
+cars = hc.datasets.motor(truth=True)
+formula = "loss_cost ~ area + year + bs(driver_age, df=4) + (1 | make/model)"
+fits = {
+    "glmc": hc.glmc(formula, cars, weights="exposure", power="estimate"),
+    "glmm": hc.glmm(formula, cars, weights="exposure", power="estimate"),
+}
+for name, fit in fits.items():
+    print(f"{name}: power {fit.power:.3f} ± {fit.power_se:.3f}")
+hc.plot_relativities(fits["glmc"]).savefig("glmc-relativities.png")
+
+# %% [markdown]
+# Both find the power. Young drivers cost about twice as much as the middle-aged.
+#
+# ## Side by side
+#
+# One model has its variances on the response scale and the other on the log scale. `compare` turns
+# both into the variance of a relativity.
+
+# %%
+comparison = hc.compare(fits)
+print(comparison.variances.round(3))
+comparison.plot().savefig("glmc-comparison.png")
+
+# %% [markdown]
+# The variances are of the right size, as nearly as 16 makes can show it. The relativities agree
+# level by level. How near are the premiums to the true expected losses?
+
+# %%
+without = hc.glmc(
+    formula, cars, weights="exposure", power=1.4, variances={"make": 0, "make:model": 0}
+)
+for name, fit in {"no make or model": without, **fits}.items():
+    error = np.average(
+        abs(fit.fittedvalues / cars["expected_loss_cost"] - 1), weights=cars["exposure"]
+    )
+    print(f"{name}: mean error {error:.1%}")
+
+# %% [markdown]
+# Either method cuts the pricing error by half or more.
+#
+# ## The balance property
+#
+# A log-link model does not in general make its premiums add up to the losses. By default
+# both functions shift the intercept until they do.
+
+# %%
+raw = hc.glmm(formula, cars, weights="exposure", power="estimate", balance=False)
+print(hc.balance_property(raw))
+print(hc.balance_property(hc.rebalance(raw), cars, by="area"))
+
+# %% [markdown]
+# The total now balances. A single area need not, but none is far out.

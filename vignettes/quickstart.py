@@ -1,0 +1,28 @@
+# %% [markdown]
+# # Quick start
+#
+# **What should each make and model of car pay, when most models have only a few policies?**
+#
+# The bundled portfolio is simulated. Area has few levels, so a GLM can price it. Make and model
+# have many thin ones, so they get credibility. `glmc` fits the two together.
+
+# %%
+import hiercred as hc
+
+cars = hc.datasets.motor()
+fit = hc.glmc("loss_cost ~ area + (1 | make/model)", cars, weights="exposure", power=1.5)
+print(fit.summary(max_levels=5))
+
+# %% [markdown]
+# A premium is the base rate times the relativities of its area, its make and its model. The column
+# `z` says how far a level's own experience counts. The premiums add up to the losses:
+
+# %%
+print(hc.balance_property(fit))
+
+# %% [markdown]
+# A thin model stays near its make's premium, however good or bad its own few years were.
+
+# %%
+hc.plot_shrinkage(fit).savefig("quickstart-shrinkage.png")
+print("Saved quickstart-shrinkage.png")
