@@ -183,10 +183,10 @@ class _Rounds:
             self.hierarchies.append(fitted)
             parts.append(new)
 
-        if settings.toward_glm and of_group.min() > np.log(100):
+        if settings.toward_glm and np.exp(of_group).mean() > 1e3:
             raise DataError(
-                'With collective="glm" these data have no solution: the relativities grow without '
-                'end while the base rate falls to zero. Use collective="credibility".'
+                'With collective="glm" these data have no usable solution: the relativities run '
+                'into the thousands as the base rate falls. Use collective="credibility".'
             )
         self.within = float(np.mean(withins))
         if len(self.chains) > 1 and self.cell_freedom:

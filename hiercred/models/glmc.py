@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hiercred.arrays import Floats
-from hiercred.errors import DataError, FormulaError, HiercredError, choose
+from hiercred.errors import DataError, FormulaError, HiercredError, Note, choose
 from hiercred.estimators.jewell import METHODS
 from hiercred.estimators.ohlsson import Settings, Solution, fit_glmc
 from hiercred.estimators.power import Family, FamilyFit, fit_family
@@ -60,7 +60,7 @@ def glmc(
         As for `hierarchical`. Variances are on the response scale, at the base level.
     collective : {"credibility", "glm"}
         Shrink toward the credibility-weighted mean, or toward the GLM's base rate as Ohlsson does.
-        The second can under-price unseen groups, and has no solution if the variances are large.
+        The second can under-price unseen groups, and has no usable solution if the variances are large.
     balance : bool
         Shift the intercept so that the premiums add up to the losses.
     compat : {None, "actuaRE-0.1.5"}
@@ -122,6 +122,14 @@ def glmc(
             "power_se": family.power_error(solution.means, found.x),
         }
         notes += log_link.power_on_bound(used)
+
+    level = np.prod([h.levels[0].relativity.mean() for h in solution.hierarchies])
+    if toward_glm and level > 1.1:
+        message = (
+            f"The top relativities average {level:.3g}, so a group that the fit has not seen is "
+            f'under-priced by {1 - 1 / level:.0%}. collective="credibility" avoids this.'
+        )
+        notes.append(Note(message))
 
     means = replace(solution.means, cells=portfolio.cells)
     pearson = means.pearson(used) / freedom

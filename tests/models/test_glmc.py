@@ -172,13 +172,15 @@ def test_thin_portfolios_converge(seed):
         assert hc.glmc(formula, cars, weights="exposure", power=1 + seed % 3 * 0.4).converged
 
 
-def test_shrinking_toward_the_glm_may_have_no_solution():
+def test_shrinking_toward_the_glm_does_not_under_price_silently():
     rng = np.random.default_rng(0)
     group = np.repeat(np.arange(40), 3)
     w = rng.lognormal(0, 2, 40)[group]
     data = {"g": group, "w": w, "y": rng.poisson(w * rng.lognormal(0, 1.5, 40)[group]) / w}
     assert hc.glmc("y ~ (1 | g)", data, weights="w", power=1.9).converged
-    with pytest.raises(hc.DataError, match='no solution.*collective="credibility"'):
+    with pytest.warns(hc.HiercredWarning, match="average 3.31.*under-priced by 70%"):
+        hc.glmc("y ~ (1 | g)", data, weights="w", power=1.5, collective="glm")
+    with pytest.raises(hc.DataError, match='no usable solution.*collective="credibility"'):
         hc.glmc("y ~ (1 | g)", data, weights="w", power=1.9, collective="glm")
 
 
