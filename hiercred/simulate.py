@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -84,10 +85,13 @@ def portfolio(
     >>> simulated.aggregate["year"].tolist()
     [1, 2, 3, 1, 2]
     """
-    generator, names = np.random.default_rng(seed), list(nodes)
+    generator, names = (
+        np.random.default_rng(seed),
+        list(nodes) if isinstance(nodes, Mapping) else [],
+    )
     if not names or {"weight", "claims", "amount", "frequency", "severity", "ratio"} & set(names):
         raise HiercredError(
-            f"nodes needs levels, none named as a column of the result, not {names}."
+            "nodes must map levels to counts, and no level may be named as a column of the result."
         )
     parents, frames = _tree(nodes)
     size = len(parents[-1])
@@ -101,8 +105,9 @@ def portfolio(
 
     def descend(kind: str, laws: Laws, lowest: Codes) -> np.ndarray:
         """Draw down the tree, and at the bottom once for each of the nodes ``lowest``."""
-        if not isinstance(laws, Mapping) or laws.get(names[-1]) is None:
-            raise HiercredError(f"{kind} must map levels to laws, with one for {names[-1]!r}.")
+        is_laws = isinstance(laws, Mapping) and all(map(callable, filter(None, laws.values())))
+        if not is_laws or laws.get(names[-1]) is None:
+            raise HiercredError(f"{kind} must map levels to functions, with one for {names[-1]!r}.")
         for name in laws:
             choose(f"The {kind} level", name, names)
         draw = np.zeros(1)
@@ -155,8 +160,7 @@ def _tree(nodes: Mapping[str, int | Sequence[int]]) -> tuple[list[Codes], list[p
             or counts.min() < 1
         ):
             raise HiercredError(
-                f"nodes[{name!r}] must be a positive whole number, or {above:,} of them: one per "
-                "parent."
+                f"nodes[{name!r}] must be a positive int, or a list of {above:,}: one per parent."
             )
         counts = np.resize(counts, above).astype(int)
         parent = np.repeat(np.arange(above), counts)
@@ -216,11 +220,13 @@ def crossed(
         choose("The variance", name, variance)
         variance[name] = value
     if (
-        min(rows, columns, periods) < 1
+        not all(isinstance(n, Integral) and n > 0 for n in (rows, columns, periods))
         or not 0 < filled <= 1
         or not all(v >= 0 for v in variance.values())
     ):
-        raise HiercredError("Sizes must be positive, variances not negative, and filled in (0, 1].")
+        raise HiercredError(
+            "Sizes must be positive ints, variances not negative, and filled in (0, 1]."
+        )
     if correlation and errors == "independent":
         raise HiercredError('A correlation needs errors="exchangeable", "ar1" or "ma1".')
     try:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -103,16 +104,21 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
             response = np.ravel(y)
             if len(response) != len(frame):
                 raise DataError(f"y has {len(response):,} values, but X has {len(frame):,} rows.")
-            name = "y"
-            while name in frame.columns:
-                name += "_"
-            frame, formula = (
-                frame.assign(**{name: response}),
-                f"{name} ~{formula.split('~', 1)[-1]}",
-            )
+            left, right = formula.split("~", 1) if "~" in formula else ("", formula)
+            # The response keeps its name, unless it is computed or the model also reads it.
+            name = left.strip().strip("`")
+            if (
+                not re.fullmatch(r"[\w. ]+", name)
+                or name == self.weights
+                or re.search(rf"\b{re.escape(name)}\b", right)
+            ):
+                name = "(response)"
+            frame, formula = frame.assign(**{name: response}), f"`{name}` ~{right}"
         named = {"power": self.power, "method": self.method}
         keywords = {**(self.options or {}), **{k: v for k, v in named.items() if v is not None}}
         weights = self.weights if sample_weight is None else np.asarray(sample_weight)
+        if "weights" in keywords:
+            raise HiercredError("Give weights= to the estimator itself, not in options.")
         self.fit_ = function(formula, frame, weights=weights, **keywords)
         return self
 
@@ -145,7 +151,9 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
         if sample_weight is None and self.weights is not None:
             check_columns(frame := _frame(X), [self.weights])
             sample_weight = frame[self.weights]
-        return float(super().score(X, y, sample_weight))
+        counts = np.ones(len(y), bool) if sample_weight is None else np.asarray(sample_weight) != 0
+        weights = None if sample_weight is None else np.asarray(sample_weight)[counts]
+        return float(super().score(_frame(X)[counts], np.ravel(y)[counts], weights))
 
 
 def _frame(X: Any) -> pd.DataFrame:

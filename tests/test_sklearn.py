@@ -53,3 +53,11 @@ def test_a_grid_search_finds_the_true_structure():
     search = GridSearchCV(CredibilityRegressor("~ (1 | a)"), grid, cv=FOLDS, error_score="raise")
     assert search.fit(X, Y, sample_weight=W).best_params_["formula"] == "~ area + x + (1 | a/b)"
     assert search.best_estimator_.fit_.power == search.best_params_["power"]
+
+
+def test_the_fit_keeps_the_name_of_its_response():
+    data = DATA.rename(columns={"y": "loss", "x": "y"})
+    regressor = CredibilityRegressor("loss ~ (1 | a)", power=1).fit(data.drop(columns="loss"), Y)
+    assert hc.balance_property(regressor.fit_, data).holds
+    idle = W.mask(W.index == 0, 0)
+    assert regressor.score(data, Y.mask(idle == 0), idle) == regressor.score(data[1:], Y[1:], W[1:])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hiercred.analysis.holdout import is_glm
-from hiercred.arrays import Floats, sum_by
-from hiercred.columns.keys import combine
-from hiercred.columns.labels import Coded, encode
+from hiercred.arrays import Floats
 from hiercred.errors import DataError, HiercredError
 from hiercred.portfolio.table import open_source, require_rows, to_pandas
 from hiercred.results.fit import Fit, record_of
@@ -107,9 +105,7 @@ def balance_property(
     else:
         sample = read_sample(record_of(fit), fit._rows, open_source(data), weights, names)
         premiums = fit.predict(sample.frame).to_numpy()
-        parts = _summed(
-            sample.weights, sample.response, premiums, {n: sample.labels[n] for n in names}
-        )
+        parts = _summed(sample.weights, sample.response, premiums, sample.frame[names])
 
     def judge(observed: Any, predicted: Any, size: Any) -> tuple[Any, Any]:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -139,7 +135,7 @@ def _of_levels(fit: Fit, names: list[str]) -> pd.DataFrame:
 
 
 def _of_glm(fit: Any, data: Any, names: list[str]) -> pd.DataFrame:
-    model, labels = fit.model, {}
+    model, labels = fit.model, pd.DataFrame()
     if data is not None:
         require_rows(source := open_source(data), "balance_property of a statsmodels result")
         frame, rows = to_pandas(source, names), model.data.row_labels
@@ -149,9 +145,7 @@ def _of_glm(fit: Any, data: Any, names: list[str]) -> pd.DataFrame:
             raise DataError(
                 "For a statsmodels result, data must hold the rows that it was fitted on."
             )
-        labels = {name: encode(frame[name], name) for name in names}
-        if gaps := [name for name, column in labels.items() if (column.codes < 0).any()]:
-            raise DataError(f"Values of {gaps} are missing. Fill them in.")
+        labels = frame[names]
     elif names:
         raise HiercredError(f"To split by {names}, pass the data.")
     return _summed(
@@ -159,14 +153,9 @@ def _of_glm(fit: Any, data: Any, names: list[str]) -> pd.DataFrame:
     )
 
 
-def _summed(
-    weights: Floats, response: Floats, premiums: Floats, by: Mapping[str, Coded]
-) -> pd.DataFrame:
-    columns = [column.trimmed() for column in by.values()]
-    level, keys = combine([(c.codes, len(c.labels)) for c in columns], len(weights))
+def _summed(weights: Floats, response: Floats, premiums: Floats, by: pd.DataFrame) -> pd.DataFrame:
+    """The totals by level, a missing label being a level too; without any column, by row."""
     amounts = {"weight": weights, "observed": weights * response, "predicted": weights * premiums}
-    table = pd.DataFrame({name: sum_by(level, values, 0) for name, values in amounts.items()})
-    labels = [
-        c.labels.take(key).rename(name) for c, key, name in zip(columns, keys.T, by, strict=True)
-    ]
-    return table.set_index(labels) if labels else table
+    keys = [column.reset_index(drop=True) for _, column in by.items()]
+    table = pd.DataFrame(amounts)
+    return table.groupby(keys, observed=True, dropna=False).sum() if keys else table

@@ -11,6 +11,7 @@ import pandas as pd
 from hiercred.analysis import holdout
 from hiercred.analysis.plots.comparison import plot_comparison
 from hiercred.analysis.scores import score_table
+from hiercred.columns.labels import check_kinds, kinds
 from hiercred.errors import HiercredError, choose, preview
 from hiercred.models.arguments import check_power
 from hiercred.results.fit import Fit, ranef, record_of
@@ -77,9 +78,9 @@ class Comparison:
             own: Any = fit.relative_variances if relative else fit.variances
             columns[name] = own.rename(names).to_dict()
             for term, matrix in fit.covariances.items():
-                columns[name] |= {
-                    f"{names[term]}[{c}]": matrix.loc[c, c] for c in matrix.columns[1:]
-                }
+                del columns[name][names[term]]  # it is the first coefficient's, maybe a slope's
+                for c in matrix.columns:
+                    columns[name][names[term] + f"[{c}]" * (c != "Intercept")] = matrix.loc[c, c]
         table = pd.DataFrame(columns)
         return table.loc[sorted(table.index, key=lambda line: line == "Residual")]
 
@@ -156,6 +157,11 @@ class Comparison:
                 self.variances
             )
             tables["Fixed effects"] = self.fixef
+            figures = {
+                n: {"power": f.power, "correlation": f.correlation} for n, f in self._ours.items()
+            }
+            if len(others := pd.DataFrame(figures, dtype=float).dropna(how="all")):
+                tables["Power and error correlation"] = others
             for term in (":".join(factors) for factors in self._terms.values()):
                 table = self.ranef(term)
                 part = f" (the first {_SHOWN} of {len(table):,})" * (len(table) > _SHOWN)
@@ -219,7 +225,11 @@ def compare(
     """
     by_name = holdout.named(fits)
     ours = {name: fit for name, fit in by_name.items() if isinstance(fit, Fit)}
-    _check_responses(ours)
+    _check_responses(by_name)
+    seen: dict[str, set[str]] = {}
+    for fit in ours.values():  # 1 and "1" would not line up
+        for name, labels in record_of(fit).tariff.labels.items():
+            check_kinds(name, seen.setdefault(name, kinds(labels)), labels)
     if data is None:
         comparison = Comparison(by_name, None, None)
         comparison._has_relativities()
@@ -231,10 +241,16 @@ def compare(
     return Comparison(by_name, score_table(holdout.price(by_name, data, weights), common), common)
 
 
-def _check_responses(fits: dict[str, Fit]) -> None:
+def _check_responses(fits: dict[str, Any]) -> None:
     """Different names may be one response, like counts and frequencies: then the totals agree."""
-    responses = {name: record_of(fit).tariff.formula.response.name for name, fit in fits.items()}
-    totals = [record_of(fit).totals()[0] for fit in fits.values()]
+    responses, totals = {}, []
+    for name, fit in fits.items():
+        if isinstance(fit, Fit):
+            responses[name] = record_of(fit).tariff.formula.response.name
+            totals.append(record_of(fit).totals()[0])
+        elif hasattr(fit.model, "formula"):
+            responses[name] = fit.model.endog_names
+            totals.append((fit.model.var_weights * fit.model.freq_weights) @ fit.model.endog)
     if len(set(responses.values())) > 1 and not np.allclose(totals, totals[0], rtol=1e-9, atol=0):
         listed = preview((f"{name}: {response}" for name, response in responses.items()), 10)
         raise HiercredError(

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from hiercred.analysis.compare import Comparison, compare
+from hiercred.errors import DataError, warn
 from hiercred.estimators.jewell import METHODS
 from hiercred.formula.parse import Formula
 from hiercred.models.arguments import lists_keywords
@@ -51,12 +52,18 @@ def crosscheck(
     >>> list(check.variances.columns)
     ['ohlsson', 'buhlmann-gisler', 'iterative', 'reml', 'ml']
     """
-    models = _moment_estimators(read_formula(formula, data)[0])
-    for name in ("reml", "ml"):
-        models[name] = partial(lmm, reml=name == "reml", errors=errors, period=period)
-    return compare(
-        {name: fit(formula, data, weights=weights, missing=missing) for name, fit in models.items()}
-    )
+    shared: dict[str, Any] = {"weights": weights, "missing": missing}
+    likelihoods = {
+        name: lmm(formula, data, reml=name == "reml", errors=errors, period=period, **shared)
+        for name in ("reml", "ml")
+    }
+    moments = {}
+    for name, fit in _moment_estimators(read_formula(formula, data)[0]).items():
+        try:
+            moments[name] = fit(formula, data, **shared)
+        except DataError as error:
+            warn(f"{name!r} is left out. {error}")
+    return compare(moments | likelihoods)
 
 
 def _moment_estimators(formula: Formula) -> dict[str, Callable[..., Fit]]:

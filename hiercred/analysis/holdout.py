@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from hiercred.arrays import Floats
-from hiercred.errors import DataError, HiercredError
-from hiercred.portfolio.table import column_names, open_source, require_rows, to_pandas
+from hiercred.errors import DataError, HiercredError, warn
+from hiercred.formula.parse import parse
+from hiercred.portfolio.table import column_names, from_rows, open_source, require_rows, to_pandas
 from hiercred.results.fit import Fit
 from hiercred.results.sample import read_sample
 
@@ -59,6 +60,14 @@ def price(fits: Mapping[str, Any], data: Any, weights: Any) -> Priced:
     premiums = {}
     for name, fit in fits.items():
         sample = samples.get(name, first)
+        if is_glm(fit):
+            response = parse(f"{fit.model.endog_names} ~ 1", first.frame.columns).response
+            sample = replace(first, response=from_rows(first.frame, response, None).response)
+        elif fit._record.tariff.design.offsets and np.ptp(sample.weights) == 0:
+            warn(
+                f"{name!r} has an offset and no weights. If the offset is the exposure, it alone "
+                "ranks the rows, which inflates Gini and lift. Fit the ratio with weights instead."
+            )
         mine, theirs = ([s.response, s.weights] for s in (sample, first))
         if len(sample.weights) != len(first.weights) or not np.allclose(
             mine, theirs, rtol=1e-9, atol=0

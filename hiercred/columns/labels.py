@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 import decimal
 import numbers
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -87,7 +87,9 @@ def _kind(label: object) -> str:
         return "text"
     if isinstance(label, datetime.date):
         return "dates with a time zone" if getattr(label, "tzinfo", None) else "dates"
-    return f"{type(label).__name__} objects"
+    return (
+        "durations" if isinstance(label, datetime.timedelta) else f"{type(label).__name__} objects"
+    )
 
 
 def kinds(labels: pd.Index) -> set[str]:
@@ -95,6 +97,11 @@ def kinds(labels: pd.Index) -> set[str]:
     if labels.dtype != object:
         return set(map(_kind, labels[:1]))
     return set(map(_kind, dict(zip(map(type, labels), labels, strict=True)).values()))
+
+
+def is_of_kinds(column: Coded, wanted: Collection[str]) -> Mask:
+    """Which rows hold a value, and one of these kinds."""
+    return np.array([*(_kind(label) in wanted for label in column.labels), False])[column.codes]
 
 
 def check_kinds(name: str, fitted: Iterable[str], labels: pd.Index) -> None:
@@ -105,7 +112,7 @@ def check_kinds(name: str, fitted: Iterable[str], labels: pd.Index) -> None:
         raise DataError(
             f"Column {name!r} has another type than in the fit: it held "
             f"{' and '.join(sorted(fitted))}, and now holds {' and '.join(sorted(foreign))} "
-            f"({shown}). Convert the column, for example with astype or pandas.to_numeric."
+            f"({shown}). Convert the column, for example with astype."
         )
 
 
@@ -116,9 +123,34 @@ def match(column: Coded, known: pd.Index, name: str) -> Codes:
     check_kinds(name, kind, new)
     if kind == {"dates"}:  # a date and the timestamp of its midnight are one label
         new, known = pd.to_datetime(new), pd.to_datetime(known)
+    elif kind == {"numbers"}:
+        new, known = _comparable(new, known)
     if new.dtype != known.dtype or isinstance(known, pd.IntervalIndex):
         new, known = new.astype(object), known.astype(object)
-    return known.get_indexer(new)[column.codes]
+    position = known.get_indexer(new)
+    if (
+        len(kind) > 1
+        and (retyped := (position < 0) & new.astype(str).isin(known.astype(str))).any()
+    ):
+        raise DataError(
+            f"Column {name!r} has another type than in the fit for the labels "
+            f"{preview(new[retyped])}. Give all its labels one type, and fit again."
+        )
+    return position[column.codes]
+
+
+def _comparable(new: pd.Index, known: pd.Index) -> tuple[pd.Index, pd.Index]:
+    """0.1 is one label, whether it is stored as a decimal, a double or a single."""
+    if new.dtype.kind in "iu" or known.dtype.kind in "iu":
+        return new, known
+    doubles = [labels.to_numpy(dtype=float) for labels in (new, known)]
+    with np.errstate(over="ignore", invalid="ignore"):
+        singles = [np.where(x % 1 == 0, x, x.astype(np.float32)) for x in doubles]
+    is_single = any(np.array_equal(x, y) for x, y in zip(doubles, singles, strict=True))
+    for first, second in [singles] * is_single + [doubles]:
+        if abs(second).max() < 2**53 and len(set(second)) == len(second):
+            return pd.Index(first), pd.Index(second)
+    return new, known
 
 
 def lookalikes(labels: pd.Index, name: str) -> list[Note]:

@@ -21,6 +21,9 @@ _WRITTEN_NUMBER = re.compile(
         \s* (?:[%‰$€£¥]|EUR|USD|GBP|CHF)? [)\-]? \s*""",
     re.VERBOSE,
 )
+# Digits with a unit or a currency of any kind, or a date. A few such labels may well be a factor.
+_MEASURE = re.compile(r"\s*(?:\D{1,3}[\s$€£])?[-+]?\d[\d.,:/'\s-]*\D{0,5}")
+_GAP = re.compile(r"\W*(?:n/?a|nan|null|none|missing|unknown)?\W*", re.IGNORECASE)
 # A category column says that a factor is meant, unless it has more levels than this.
 _PLAUSIBLE_LEVELS = 50
 
@@ -51,10 +54,17 @@ def refuse_numbers_as_text(column: Coded, name: str) -> None:
     column = column.trimmed()
     if column.declared and len(column.labels) <= _PLAUSIBLE_LEVELS:
         return
-    if "text" in kinds(column.labels):
-        numeric = np.array(list(map(_WRITTEN_NUMBER.fullmatch, map(str, column.labels))), bool)
-        if numeric.mean() >= 0.5:
-            _refuse_text(column, f"Column {name!r}", f" If a factor is meant, write C({name}).")
+    if "text" not in kinds(column.labels):
+        return
+    labels = list(map(str, column.labels))
+    numbers, measures, gaps = (
+        sum(map(bool, map(pattern.fullmatch, labels)))
+        for pattern in (_WRITTEN_NUMBER, _MEASURE, _GAP)
+    )
+    if len(labels) > _PLAUSIBLE_LEVELS:
+        numbers = max(numbers, measures)
+    if numbers and 2 * numbers >= len(labels) - gaps:
+        _refuse_text(column, f"Column {name!r}", f" If a factor is meant, write C({name}).")
 
 
 def _refuse_text(column: Coded, what: str, advice: str = "") -> NoReturn:

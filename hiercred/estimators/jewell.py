@@ -86,6 +86,8 @@ def fit_hierarchy(
     climbed = []
     for parent, given in zip(reversed(parents), reversed(known), strict=True):
         raw = between_variance(weight, mean, within, parent, method) if given is None else given
+        if given is None and 0 < raw < (1e-14 * mean[0]) ** 2:  # rounding, of a constant response
+            raw = 0.0
         variance = max(raw, 0.0)
         credibility = np.zeros(len(weight))
         if variance > 0:  # otherwise this level passes its own weights and within variance up

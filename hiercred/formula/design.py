@@ -122,8 +122,7 @@ class Design:
             )
 
         def spread(name: str) -> np.ndarray:
-            per_line = bool(patterns.continuous) and not by_row[name]
-            return values[name][patterns.line] if per_line else values[name]
+            return patterns.to_patterns(values[name], self.factors[name].expression.columns)
 
         coarse = np.empty((patterns.lines, int((~is_fine).sum())))
         fine = np.empty((len(patterns), int(is_fine.sum())), order="F")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
 from itertools import count
 from types import CodeType
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from hiercred.arrays import Floats
-from hiercred.errors import FormulaError, HiercredError
+from hiercred.errors import FormulaError, HiercredError, counted
 from hiercred.formula.functions import (
     CONSTANTS,
     CONTRASTS,
@@ -35,6 +35,7 @@ _NAMESPACE = {
 _SAFE_NODES = (
     *(ast.Expression, ast.Constant, ast.List, ast.Tuple, ast.keyword, ast.Load),
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
+    *(ast.BoolOp, ast.boolop),
 )
 
 
@@ -81,6 +82,7 @@ class Expression:
             **_NAMESPACE,
             **{name: partial(transform, name) for name in TRANSFORMS},
             **(functions or {}),
+            "_as_number": _as_number,
             "Q": column,
             "_labels": labels or column,
         }
@@ -133,14 +135,49 @@ def _can_explode(node: ast.AST) -> bool:
 
 @lru_cache(maxsize=1024)
 def _compile(code: str) -> CodeType:
-    """Compile the code, with ``_labels`` in place of ``Q`` where a column may be a factor."""
     tree = ast.parse(code, mode="eval")
-    candidates = [tree.body] + [
-        node.args[0]
-        for node in ast.walk(tree)
-        if isinstance(node, ast.Call) and node.args and ast.unparse(node.func) in FACTOR_FUNCTIONS
-    ]
-    for node in candidates:
-        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == "Q":
-            node.func.id = "_labels"
-    return compile(tree, "<formula>", "eval")
+    _mark_labels(tree.body)
+    return compile(ast.fix_missing_locations(_Rewrite().visit(tree)), "<formula>", "eval")
+
+
+def _mark_labels(node: ast.expr) -> None:
+    """Have a column that may be a factor read by ``_labels``, not as numbers by ``Q``."""
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == "Q":
+        node.func.id = "_labels"
+
+
+def _as_number(value: Any) -> Any:
+    """In arithmetic, true is 1 as in R. numpy would take + for "or"."""
+    return value.astype(float) if getattr(getattr(value, "dtype", 0), "kind", "") == "b" else value
+
+
+class _Rewrite(ast.NodeTransformer):
+    """Make logic and arithmetic work row by row, as they do in R."""
+
+    def _call(self, name: str, *arguments: ast.expr) -> ast.expr:
+        return ast.Call(ast.parse(name, mode="eval").body, list(arguments), [])
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        name = ast.unparse(node.func)
+        if name in FACTOR_FUNCTIONS and node.args:
+            _mark_labels(node.args[0])
+        function = getattr(np, name[3:], None) if name.startswith("np.") else None
+        if isinstance(function, np.ufunc) and len(node.args) > function.nin:
+            raise TypeError(f"{name} takes {counted(function.nin, 'argument')}")
+        return self.generic_visit(node)
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
+        name = "np.logical_and" if isinstance(node.op, ast.And) else "np.logical_or"
+        return reduce(partial(self._call, name), map(self.visit, node.values))
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        operand = self.visit(node.operand)
+        if isinstance(node.op, ast.Not):
+            return self._call("np.logical_not", operand)
+        return ast.UnaryOp(node.op, self._call("_as_number", operand))
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        left, right = (
+            self._call("_as_number", self.visit(side)) for side in (node.left, node.right)
+        )
+        return ast.BinOp(left, node.op, right)

@@ -26,6 +26,7 @@ from hiercred.formula.patterns import Column, take
 from hiercred.formula.transforms import State
 
 _BANDS = 20
+_TIMES = {"dates", "dates with a time zone", "durations"}
 
 
 @dataclass(frozen=True)
@@ -123,9 +124,10 @@ def learn(
     if not isinstance(value, AsFactor):
         if kinds(coded.labels) != {"true or false"}:
             _refuse_written_numbers(columns)
-        if not coded.declared and any("dates" in kind for kind in kinds(coded.labels)):
+        if not coded.declared and kinds(coded.labels) & _TIMES:
             raise DataError(
-                f"{name} holds dates. Write C({name}) for a factor, or convert them to numbers."
+                f"{name} holds dates or durations. Write C({name}) for a factor, or convert them "
+                "to numbers."
             )
     elif value.levels is not None:
         levels = plain_index(value.levels)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -28,18 +29,29 @@ def _identity(value: Any) -> Any:
     return value
 
 
+def _log(x: Any, base: float | None = None) -> Any:
+    return np.log(x) if base is None else np.log(x) / np.log(base)
+
+
+def _unary(function: Any) -> Any:
+    """numpy would take a second argument as the place to write the result."""
+    return lambda x: function(x)
+
+
 CONSTANTS = {"True": True, "False": False, "None": None, "TRUE": True, "FALSE": False}
 CONTRASTS = {name: getattr(patsy, name) for name in ("Treatment", "Sum", "Poly", "Helmert", "Diff")}
 FACTOR_FUNCTIONS = {"C": AsFactor, "factor": _factor}
 ROW_FUNCTIONS = {
     "I": _identity,
     "ifelse": np.where,
-    "pmin": np.minimum,
-    "pmax": np.maximum,
-    "ceiling": np.ceil,
+    "pmin": lambda *values: reduce(np.minimum, values),
+    "pmax": lambda *values: reduce(np.maximum, values),
+    "log": _log,
+    "round": lambda x, digits=0: np.round(x, digits),
+    "ceiling": _unary(np.ceil),
     **{
-        name: getattr(np, name)
-        for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "floor", "round")
+        name: _unary(getattr(np, name))
+        for name in ("log2", "log10", "log1p", "exp", "sqrt", "abs", "floor")
     },
 }
 FUNCTION_NAMES = {*ROW_FUNCTIONS, *FACTOR_FUNCTIONS, *CONTRASTS, *TRANSFORMS, "offset"}

@@ -133,17 +133,16 @@ def standardise(matrix: DesignMatrix, has_intercept: bool) -> Basis:
         back[positions, positions] = 1 / spread
         back[0, positions] -= centre / spread
 
-    gram = matrix.gram(np.ones(matrix.shape[0]))
-    kept = _independent(gram)
-    null = np.eye(size)[:, ~kept]
-    if not kept.all():
-        null[kept] = -np.linalg.solve(gram[np.ix_(kept, kept)], gram[np.ix_(kept, ~kept)])
-        null /= [max(1e-6, 10 * abs(matrix.dot(vector)).max()) for vector in null.T]
+    kept, null = dependencies(matrix.gram(np.ones(matrix.shape[0])))
+    null /= [max(1e-6, 10 * abs(matrix.dot(vector)).max()) for vector in null.T]
     return Basis(matrix.select(kept), back[np.ix_(kept, kept)], kept, back @ null)
 
 
-def _independent(gram: Floats) -> Mask:
-    """Cholesky's method in the order of the columns, skipping those without a pivot."""
+def dependencies(gram: Floats) -> tuple[Mask, Floats]:
+    """The columns that earlier ones do not explain, and a null vector for each of the others.
+
+    This is Cholesky's method in the order of the columns, skipping those without a pivot.
+    """
     kept = np.zeros(len(gram), bool)
     lower = np.zeros_like(gram)
     for j in range(len(gram)):
@@ -151,4 +150,6 @@ def _independent(gram: Floats) -> Mask:
         if column[0] > _ALIASED * gram[j, j]:
             kept[j] = True
             lower[j:, j] = column / np.sqrt(column[0])
-    return kept
+    null = np.eye(len(gram))[:, ~kept]
+    null[kept] = -np.linalg.solve(gram[np.ix_(kept, kept)], gram[np.ix_(kept, ~kept)])
+    return kept, null

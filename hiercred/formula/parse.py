@@ -13,11 +13,17 @@ import patsy
 
 from hiercred.errors import FormulaError
 from hiercred.formula.expression import Expression
-from hiercred.formula.tokens import Token, fault, scan
+from hiercred.formula.tokens import STRING, Token, fault, scan
 
 # Each term is a product of expressions. The empty product is the intercept.
 Terms = tuple[tuple[Expression, ...], ...]
 INTERCEPT_ONLY: Terms = ((),)
+
+# R's ^ is a power, where Python's would be a silent xor.
+_R_SYMBOLS = {"^": "**", "%%": "%", "%/%": "//", "!": "~"}
+# R's &, | and ! bind less tightly than a comparison. So do Python's words, but not its symbols.
+_LOGICAL = {"&": " and ", "|": " or ", "~": " not "}
+_STRING_OR_LOGICAL = re.compile(rf"{STRING}|[&|~]")
 
 
 @dataclass(frozen=True)
@@ -205,11 +211,11 @@ class _Reader:
         return tokens[0].column
 
     def _source(self, tokens: Sequence[Token]) -> str:
-        """The tokens as Python. R's ``^`` is a power, where Python's would be a silent xor."""
+        """The tokens as Python."""
         words = [
             f"_c{self.columns.index(t.column)}_" if t.kind == "column" else t.text for t in tokens
         ]
-        return " ".join("**" if word == "^" else word for word in words)
+        return " ".join(_R_SYMBOLS.get(word, word) for word in words)
 
     def _terms(self, tokens: list[Token]) -> Terms:
         in_call = 0
@@ -248,7 +254,10 @@ class _Reader:
         name, code = list(pieces), list(pieces)
         name[1::2] = [self.typed[column] for column in used]
         code[1::2] = [f"Q({column!r})" for column in used]
-        expression = Expression("".join(name), "".join(code), tuple(dict.fromkeys(used)))
+        python = _STRING_OR_LOGICAL.sub(
+            lambda found: _LOGICAL.get(found[0], found[0]), "".join(code)
+        )
+        expression = Expression("".join(name), python.strip(), tuple(dict.fromkeys(used)))
         try:
             ast.parse(expression.code, mode="eval")
         except SyntaxError:

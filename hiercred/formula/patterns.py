@@ -68,6 +68,10 @@ class Patterns:
         """Spread one value per pattern over the rows."""
         return values if self.continuous else values[self.line]
 
+    def to_patterns(self, values: np.ndarray, names: Iterable[str]) -> np.ndarray:
+        """Spread over the patterns what was computed from these columns."""
+        return values[self.line] if self.continuous and not self.by_row(names) else values
+
     def by_row(self, names: Iterable[str]) -> bool:
         """Whether what depends on these columns has a value per row, not per line."""
         return any(name in self.continuous for name in names)

@@ -10,12 +10,13 @@ from dataclasses import dataclass, replace
 from hiercred.errors import FormulaError, nearest, preview
 from hiercred.formula.functions import CONSTANTS, CONTRASTS, FUNCTION_NAMES
 
+STRING = r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
 _TOKEN = re.compile(
-    r"""(?P<column>`[^`]+`|Q\(\s*(?:"[^"]+"|'[^']+')\s*\))
-      | (?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
+    rf"""(?P<column>`[^`]+`|Q\(\s*(?:"[^"]+"|'[^']+')\s*\))
+      | (?P<string>{STRING})
       | (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)
       | (?P<name>[^\W\d][\w.]*)
-      | (?P<symbol>\|\||\*\*|//|[=!<>]=|\S)""",
+      | (?P<symbol>%[a-z/]*%|\|\||\*\*|//|[=!<>]=|\S)""",
     re.VERBOSE,
 )
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
@@ -59,6 +60,8 @@ def scan(formula: str, columns: Collection[str]) -> list[Token]:
             raise fault(formula, [token], "This quotation mark is never closed.")
         if token.is_symbol("#", ";", "\\"):
             raise fault(formula, [token], f"A formula cannot hold {token.text!r}.")
+        if token.is_symbol("%in%"):
+            raise fault(formula, [token], "For %in% write np.isin(x, [...]), or a:b for nesting.")
         closes = token.is_symbol(*_CLOSING.values())
         if closes and (not opened or _CLOSING[opened.pop().text] != token.text):
             raise fault(formula, [token], "Unbalanced brackets: this one closes nothing.")

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import wraps
 from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from hiercred.errors import ArgumentError, BoundaryWarning, DataError, HiercredError, Note, nearest
-from hiercred.portfolio.read import Portfolio
+from hiercred.errors import ArgumentError, HiercredError, nearest
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -76,59 +74,3 @@ def check_mean(mean: Any, positive: bool = False) -> float | None:
             f"mean must be a {'positive' if positive else 'finite'} number, not {mean!r}."
         )
     return None if mean is None else float(mean)
-
-
-@dataclass(frozen=True)
-class Known:
-    """The variances that are not estimated: given, or zero because the data cannot show them."""
-
-    terms: list[float | None]
-    within: float | None
-    notes: list[Note]
-
-
-def known_variances(
-    portfolio: Portfolio, variances: Any = None, remedy: str | None = None
-) -> Known:
-    """Read ``variances``, and see that the data can give the others.
-
-    ``remedy`` says what to do when the within variance cannot be estimated. With None the model
-    needs no such estimate.
-    """
-    names = [*portfolio.names, "Residual"]
-    if not (variances is None or isinstance(variances, Mapping) or hasattr(variances, "to_dict")):
-        raise HiercredError(f"variances must map terms to values, as in {{{names[0]!r}: 1.0}}.")
-    given = {} if variances is None else dict(variances.items())
-    for name, value in given.items():
-        if name not in names:
-            raise HiercredError(
-                f"variances has no term {name!r}. The choices are {names}.{nearest(name, names)}"
-            )
-        if not (is_number(value) and value >= 0):
-            raise HiercredError(
-                f"The variance of {name} must be a number from 0 up, not {value!r}."
-            )
-    *terms, within = (float(given[name]) if name in given else None for name in names)
-
-    formula, levels, notes = portfolio.formula, portfolio.groups.levels, []
-    for position, term in enumerate(formula.random):
-        size = len(levels[position])
-        if remedy is not None and within is None and size == portfolio.nobs:
-            raise DataError(
-                f"Every level of {term.name} has one row only ({size:,} in all), so the within "
-                f"variance cannot be estimated. {remedy}"
-            )
-        twins = [names[k] for k in formula.lineage(position)[:-1] if len(levels[k]) == size]
-        if terms[position] is None and (size == 1 or twins) and not term.has_slopes:
-            cause = (
-                "it has one level only" if size == 1 else f"each level of {twins[0]} has one child"
-            )
-            message = (
-                f"The variance of {term.name} cannot be estimated, as {cause}. It is set to zero."
-            )
-            terms[position] = 0.0
-            notes.append(Note(message, BoundaryWarning))
-    return Known(terms, within, notes)
-
-
-GIVE_RESIDUAL = 'Add periods, or give it: variances={"Residual": ...}.'

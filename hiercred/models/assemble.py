@@ -67,6 +67,13 @@ def assemble(
     record = record.balanced() if balance else record
 
     notes = [*portfolio.notes, *notes]
+    if log_link and abs(tariff.intercept) > 300:
+        message = (
+            "The base level is so far from the data that the base rate, and the variances and "
+            "tables on its scale, may overflow. The premiums are sound. Centre the covariates, as "
+            "in I(year - 2020)."
+        )
+        notes.append(Note(message))
     if not statistics.converged:
         message = (
             f"The fit did not converge in {statistics.iterations} iterations, so its estimates "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -55,7 +56,8 @@ def bayes(likelihood: str, data: Any = None, **parameters: float) -> BayesResult
     Parameters
     ----------
     likelihood : str
-        With a Gamma prior (``shape``, ``rate=1``): "poisson", "exponential", "gamma" (also
+        With a Gamma prior (``shape``, ``rate=1`` or ``scale``):
+        "poisson", "exponential", "gamma" (also
         ``likelihood_shape``) and "pareto" (also ``minimum``). With a Beta prior (``a``, ``b``):
         "bernoulli", "geometric", and with ``size`` "binomial" and "negative binomial". With a
         normal prior (``mean=0``, ``sd=1``): "normal" (also ``likelihood_sd=1``).
@@ -103,6 +105,9 @@ def bayes(likelihood: str, data: Any = None, **parameters: float) -> BayesResult
 def _parameters(likelihood: str, given: dict[str, float]) -> SimpleNamespace:
     pair = PAIRS[likelihood]
     takes = f"The {likelihood} likelihood takes {', '.join(pair.parameters)}"
+    if "rate" in pair.parameters and "scale" in given and "rate" not in given:
+        scale = given.pop("scale")
+        given["rate"] = 1 / scale if is_number(scale) and scale else scale
     values: dict[str, Any] = {**pair.parameters, **given}
     for name, value in reversed(values.items()):
         if name not in pair.parameters:
@@ -127,7 +132,7 @@ def _observations(data: Any) -> tuple[Floats, pd.Index | None]:
     """Contracts × periods, and the contracts' index if there may be several."""
     if data is None:
         return np.zeros((1, 0)), None
-    if not isinstance(data, pd.DataFrame) and hasattr(data, "columns"):
+    if isinstance(data, Mapping) or hasattr(data, "columns"):
         source = open_source(data)
         require_rows(source, "bayes")
         data = to_pandas(source, column_names(source))
@@ -137,6 +142,8 @@ def _observations(data: Any) -> tuple[Floats, pd.Index | None]:
             if isinstance(data, pd.Series | np.ndarray)
             else np.atleast_1d(np.array(data, object))
         )
+        if cells.ndim <= 1 and len(cells) and np.ndim(np.asarray(cells)[0]):
+            cells = pd.DataFrame(list(cells))  # contracts with different numbers of periods
         if cells.ndim <= 1:
             return as_numbers(pd.Series(cells), "The data")[None, :], None
         data = pd.DataFrame(cells)

@@ -14,15 +14,9 @@ from hiercred.estimators import dannenburg
 from hiercred.estimators.factorisation import Posterior
 from hiercred.estimators.goulet import optimal_variances
 from hiercred.estimators.reml import Equations, LinearLikelihood, fit_linear
-from hiercred.models.arguments import (
-    GIVE_RESIDUAL,
-    Known,
-    check_iteration,
-    check_mean,
-    known_variances,
-    lists_keywords,
-)
+from hiercred.models.arguments import check_iteration, check_mean, lists_keywords
 from hiercred.models.assemble import assemble, zero_variances
+from hiercred.models.known import GIVE_RESIDUAL, Known, known_variances
 from hiercred.models.linear import Residuals
 from hiercred.models.random_effects import RandomEffects
 from hiercred.models.syntax import check_syntax, is_two_way

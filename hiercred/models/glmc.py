@@ -4,25 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 
 from hiercred.arrays import Floats
-from hiercred.errors import DataError, FormulaError, HiercredError, Note, choose
+from hiercred.errors import FormulaError, HiercredError, Note, choose
 from hiercred.estimators.jewell import METHODS
 from hiercred.estimators.ohlsson import Settings, Solution, fit_glmc
 from hiercred.estimators.power import Family, FamilyFit, fit_family
 from hiercred.models import log_link
-from hiercred.models.arguments import (
-    GIVE_RESIDUAL,
-    check_flag,
-    check_iteration,
-    check_power,
-    known_variances,
-    lists_keywords,
-)
+from hiercred.models.arguments import check_flag, check_iteration, check_power, lists_keywords
 from hiercred.models.assemble import assemble, zero_variances
+from hiercred.models.known import GIVE_RESIDUAL, known_variances, refuse_saturated
 from hiercred.portfolio.claimless import with_token_claims
 from hiercred.portfolio.read import Portfolio, refuse_constant
 from hiercred.results.fit import Fit
@@ -60,7 +55,7 @@ def glmc(
         As for `hierarchical`. Variances are on the response scale, at the base level.
     collective : {"credibility", "glm"}
         Shrink toward the credibility-weighted mean, or toward the GLM's base rate as Ohlsson does.
-        The second can under-price unseen groups, and has no usable solution if the variances are large.
+        The second can under-price unseen groups, the more so the larger the variances are.
     balance : bool
         Shift the intercept so that the premiums add up to the losses.
     compat : {None, "actuaRE-0.1.5"}
@@ -94,11 +89,7 @@ def glmc(
     chains, fixed = log_link.chains(portfolio, known), portfolio.fixed
     if compat and len(chains) > 1:
         raise FormulaError(f"compat={compat!r} cannot fit crossed terms, as that package has none.")
-    freedom = portfolio.nobs - len(fixed.design.names)
-    if freedom < 1:
-        raise DataError(
-            "There are as many fixed coefficients as rows, so none is left for the dispersion."
-        )
+    refuse_saturated(portfolio)
     cells, notes = with_token_claims(portfolio)
     toward_glm = collective == "glm" or bool(compat)
     settings = Settings(1.5, method, toward_glm, known.within, bool(compat), tol, max_iter)
@@ -132,7 +123,7 @@ def glmc(
         notes.append(Note(message))
 
     means = replace(solution.means, cells=portfolio.cells)
-    pearson = means.pearson(used) / freedom
+    pearson = means.pearson(used) / (portfolio.nobs - len(fixed.design.names))
     extra["pearson_scale" if extra else "scale"] = pearson
     covariance = (
         fixed.basis.back @ solution.unscaled_covariance(fixed.basis, used) @ fixed.basis.back.T
@@ -156,10 +147,29 @@ def glmc(
         ),
         **extra,
     )
-    notes = [*known.notes, *notes, *zero_variances(portfolio, raw, known.terms)]
+    notes = [
+        *known.notes,
+        *_unstated_nesting(portfolio),
+        *notes,
+        *zero_variances(portfolio, raw, known.terms),
+    ]
     return assemble(
         portfolio, solution.coefficients, terms, statistics, notes, log_link=True, balance=balance
     )
+
+
+def _unstated_nesting(portfolio: Portfolio) -> list[Note]:
+    """Backfitting takes (1 | a) + (1 | b) as crossed, even if the data nest b in a."""
+    terms = zip(portfolio.formula.random, portfolio.groups.levels, strict=True)
+    return [
+        Note(
+            f"Each level of {child.name} lies in one level of {parent.name}, but the formula "
+            "crosses "
+            f"them, which distorts their variances. Write (1 | {parent.name}/{child.name})."
+        )
+        for (child, fine), (parent, coarse) in permutations(terms, 2)
+        if not child.within(parent) and len(fine) > len(coarse) > 1 and fine.lie_within(coarse)
+    ]
 
 
 def _alternate(fit_at: Callable[..., Solution], family: Family) -> tuple[Solution, FamilyFit]:

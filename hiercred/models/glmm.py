@@ -7,21 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from hiercred.errors import DataError
 from hiercred.estimators.laplace import fit_laplace
 from hiercred.estimators.ohlsson import Settings, fit_glmc
 from hiercred.estimators.power import Family
 from hiercred.models import log_link
-from hiercred.models.arguments import (
-    check_flag,
-    check_iteration,
-    check_power,
-    known_variances,
-    lists_keywords,
-)
+from hiercred.models.arguments import check_flag, check_iteration, check_power, lists_keywords
 from hiercred.models.assemble import assemble
+from hiercred.models.known import known_variances
 from hiercred.models.random_effects import RandomEffects
 from hiercred.portfolio.claimless import with_token_claims
-from hiercred.portfolio.read import refuse_constant
+from hiercred.portfolio.read import Portfolio, refuse_constant
 from hiercred.progress import progress_ticks
 from hiercred.results.fit import Fit
 from hiercred.results.record import Statistics
@@ -80,6 +76,7 @@ def glmm(
     known = known_variances(portfolio, None, remedy)
     if fixed_power != 1:
         refuse_constant(portfolio)
+        _refuse_exact_groups(portfolio)
     random, fixed = RandomEffects.of(portfolio, known.terms), portfolio.fixed
     cells, notes = with_token_claims(portfolio)
     family = Family.of(portfolio.rows.claims(), cells.sums.weight.sum(), fixed_power)
@@ -129,3 +126,13 @@ def glmm(
     return assemble(
         portfolio, found.coefficients, terms, statistics, notes, log_link=True, balance=balance
     )
+
+
+def _refuse_exact_groups(portfolio: Portfolio) -> None:
+    sums, formula = portfolio.cells.by_group, portfolio.formula
+    is_exact = sums.total_squares() <= 1e-26 * (sums.weight @ sums.mean**2)
+    if is_exact and formula.finest() is not None and not formula.offsets:
+        raise DataError(
+            f"The response is constant within each level of {portfolio.names[-1]}, so the "
+            "dispersion is zero and there is no likelihood to maximise."
+        )

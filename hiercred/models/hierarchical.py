@@ -11,8 +11,9 @@ import numpy as np
 from hiercred.arrays import Codes, Floats
 from hiercred.errors import choose
 from hiercred.estimators.jewell import METHODS, Level, fit_hierarchy
-from hiercred.models.arguments import GIVE_RESIDUAL, check_mean, known_variances, lists_keywords
+from hiercred.models.arguments import check_mean, lists_keywords
 from hiercred.models.assemble import assemble, zero_variances
+from hiercred.models.known import GIVE_RESIDUAL, known_variances
 from hiercred.models.syntax import check_syntax
 from hiercred.portfolio.read import Portfolio, Reading, read, read_formula
 from hiercred.results.fit import Fit

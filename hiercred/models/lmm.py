@@ -10,9 +10,10 @@ from hiercred.arrays import sum_by
 from hiercred.errors import BoundaryWarning, DataError, FormulaError, HiercredError, Note, choose
 from hiercred.estimators.reml import LinearLikelihood, fit_linear
 from hiercred.estimators.whitening import STRUCTURES
-from hiercred.models.arguments import check_flag, check_iteration, known_variances, lists_keywords
+from hiercred.models.arguments import check_flag, check_iteration, lists_keywords
 from hiercred.models.assemble import assemble
 from hiercred.models.correlated import correlated_errors
+from hiercred.models.known import known_variances
 from hiercred.models.linear import Residuals
 from hiercred.models.random_effects import RandomEffects
 from hiercred.models.syntax import check_syntax

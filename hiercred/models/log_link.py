@@ -8,8 +8,8 @@ from hiercred.errors import BoundaryWarning, Note
 from hiercred.estimators.jewell import Level
 from hiercred.estimators.ohlsson import Chain, Solution
 from hiercred.estimators.tweedie import POWER_BOUNDS
-from hiercred.models.arguments import Known
 from hiercred.models.hierarchical import chain_parents
+from hiercred.models.known import Known
 from hiercred.models.syntax import check_syntax
 from hiercred.portfolio.read import Portfolio, Reading, read, read_formula
 

@@ -9,8 +9,9 @@ import numpy as np
 from hiercred.errors import DataError, HiercredError, choose, counted
 from hiercred.estimators.hachemeister import fit_regression
 from hiercred.estimators.jewell import METHODS
-from hiercred.models.arguments import check_iteration, known_variances, lists_keywords
+from hiercred.models.arguments import check_iteration, lists_keywords
 from hiercred.models.assemble import assemble, zero_variances
+from hiercred.models.known import known_variances
 from hiercred.models.linear import Residuals
 from hiercred.models.random_effects import orthonormal, singular_note
 from hiercred.models.syntax import check_syntax, with_fixed_slopes

@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from hiercred.arrays import Codes, sum_by
+from hiercred.arrays import Codes, Floats, Mask, sum_by
 from hiercred.columns.keys import combine
 from hiercred.errors import Note, preview
+from hiercred.formula.matrix import dependencies
 from hiercred.portfolio.cells import Cells
 from hiercred.portfolio.read import Portfolio
 
@@ -16,51 +17,70 @@ TOKEN_SHARE = 1e-6  # of the portfolio's mean response
 
 
 def with_token_claims(portfolio: Portfolio) -> tuple[Cells, list[Note]]:
-    """Give each claimless level a token response, so that the fit has a finite optimum.
+    """Give a token response wherever the claims alone do not fix the price, so that it is finite.
 
-    Its rows are fitted exactly, so they do not count toward the degrees of freedom of a variance.
+    Rows that are then priced at next to zero do not count toward a variance's degrees of freedom.
     """
-    cells, patterns = portfolio.cells, portfolio.patterns
+    cells, matrix = portfolio.cells, portfolio.fixed.basis.matrix
     totals = cells.totals.per_pattern(np.ones(cells.shape[1]))
-    if patterns.continuous:
-        totals = sum_by(patterns.line, totals, patterns.lines)
     if totals.all():
         return cells, []
-    claimless = np.zeros(patterns.lines, bool)
-    found: list[str] = []
-    for names in portfolio.fixed.design.terms().values():
-        factors = [f for name in names if (f := _as_levels(portfolio, name)) is not None]
-        if len(factors) < len(names):
-            continue
-        level, keys = combine([(codes, len(labels)) for codes, labels in factors], patterns.lines)
-        lines = (sum_by(level, totals, len(keys)) == 0)[level]
-        found += [
-            " and ".join(
-                f"{name} = {preview([labels[code]])}"
-                for name, (_, labels), code in zip(names, factors, key, strict=True)
-            )
-            for key in keys[np.unique(level[lines & ~claimless])[:11]]
-        ]
-        claimless |= lines
-    if not found:
+    kept, null = dependencies(matrix.gram(np.sign(totals)))
+    if kept.all():
         return cells, []
-    in_cell = (claimless[patterns.line] if patterns.continuous else claimless)[cells.pattern]
+
+    claimless, found = _levels_without_claims(portfolio, totals)
+    loose = claimless.copy()
+    for name, direction in zip(np.array(portfolio.fixed.design.names)[~kept], null.T, strict=True):
+        move = matrix.dot(direction)
+        moves = (abs(move) > 1e-6) & (totals == 0)
+        loose |= moves
+        others = moves & ~claimless
+        if others.any() and np.ptp(np.sign(move[others])) == 0:  # their prices can all fall at once
+            claimless |= others
+            found.append(f"the rows that only {name} prices")
+
     token = TOKEN_SHARE * totals.sum() / cells.sums.weight.sum()
+    sums = replace(
+        cells.sums,
+        count=np.where(
+            claimless[cells.pattern], 0.0, 1.0 if cells.sums.count is None else cells.sums.count
+        ),
+        mean=np.where(loose[cells.pattern], token, cells.sums.mean),
+    )
     listed = "; ".join(found[:10] + ["..."] * (len(found) > 10))
     note = Note(
         f"These fixed levels have no claims: {listed}. Their price is next to zero, which is no "
         "estimate of their risk. Merge them with other levels, or make the factor a random term."
     )
-    count = np.where(in_cell, 0.0, 1.0 if cells.sums.count is None else cells.sums.count)
-    sums = replace(cells.sums, count=count, mean=np.where(in_cell, token, cells.sums.mean))
-    return replace(cells, sums=sums), [note]
+    return replace(cells, sums=sums), [note] * bool(found)
+
+
+def _levels_without_claims(portfolio: Portfolio, totals: Floats) -> tuple[Mask, list[str]]:
+    """Their patterns, and the names of the first few of each term."""
+    claimless = np.zeros(len(totals), bool)
+    found: list[str] = []
+    for names in portfolio.fixed.design.terms().values():
+        factors = [f for name in names if (f := _as_levels(portfolio, name)) is not None]
+        if len(factors) < len(names):
+            continue
+        level, keys = combine([(codes, len(labels)) for codes, labels in factors], len(totals))
+        patterns = (sum_by(level, totals, len(keys)) == 0)[level]
+        found += [
+            " and ".join(
+                f"{name} = {preview([labels[code]])}"
+                for name, (_, labels), code in zip(names, factors, key, strict=True)
+            )
+            for key in keys[np.unique(level[patterns & ~claimless])[:11]]
+        ]
+        claimless |= patterns
+    return claimless, found
 
 
 def _as_levels(portfolio: Portfolio, name: str) -> tuple[Codes, list[object]] | None:
-    """A factor's level in each line. A number that takes just two values counts as a factor."""
+    """A factor's level in each pattern. A number that takes just two values counts as a factor."""
     factor, values = portfolio.fixed.design.factors[name], portfolio.fixed.values[name]
-    if portfolio.patterns.by_row(factor.expression.columns):
-        return None
+    values = portfolio.patterns.to_patterns(values, factor.expression.columns)
     if factor.levels is not None:
         return values, factor.levels.tolist()
     low, high = values.min(), values.max()

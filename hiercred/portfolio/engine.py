@@ -18,10 +18,18 @@ from hiercred.arrays import Floats
 from hiercred.columns.numbers import as_numbers
 from hiercred.errors import DataError, FormulaError
 from hiercred.formula.expression import Expression
+from hiercred.portfolio.convert import convert
 from hiercred.portfolio.rows import Claims
-from hiercred.portfolio.table import Support, Table, check_columns, to_pandas
+from hiercred.portfolio.table import Support, Table, check_columns
 
 MAX_CELLS = 20_000_000
+
+
+def _extreme(function: Any) -> Any:
+    return lambda *values: function(
+        *(v if isinstance(v, nw.Expr) else nw.lit(float(v)) for v in values)
+    )
+
 
 _FUNCTIONS: dict[str, Any] = {
     "log": lambda x: x.log(),
@@ -29,14 +37,12 @@ _FUNCTIONS: dict[str, Any] = {
     "exp": lambda x: x.exp(),
     "sqrt": lambda x: x.sqrt(),
     "abs": lambda x: x.abs(),
-    "minimum": lambda x, cap: nw.when(x.is_nan()).then(x).otherwise(x.clip(upper_bound=cap)),
-    "maximum": lambda x, floor: nw.when(x.is_nan()).then(x).otherwise(x.clip(lower_bound=floor)),
+    "pmin": _extreme(nw.min_horizontal),
+    "pmax": _extreme(nw.max_horizontal),
 }
-_FUNCTIONS |= {
-    "np": SimpleNamespace(**_FUNCTIONS),
-    "pmin": _FUNCTIONS["minimum"],
-    "pmax": _FUNCTIONS["maximum"],
-}
+_FUNCTIONS["np"] = SimpleNamespace(
+    **_FUNCTIONS, minimum=_FUNCTIONS["pmin"], maximum=_FUNCTIONS["pmax"]
+)
 
 # Faulty rows are grouped apart by these codes, and come back as entries with the same fault.
 # So the one data check finds them, and words its errors as it does for rows in memory.
@@ -46,7 +52,7 @@ _STAND_IN = np.array([0.0, 1.0, np.nan, np.inf, -1.0, 0.0])
 
 @dataclass(frozen=True)
 class Query:
-    """The rows of weight other than zero, as keys k0, k1, ..., then y, w and fault."""
+    """The rows of weight other than zero, as keys c0, c1, ..., then y, w and fault."""
 
     rows: Any
     keys: dict[str, str]  # the name in the query -> the user's
@@ -57,24 +63,26 @@ class Query:
     ) -> Query:
         if not (weights is None or isinstance(weights, str)):
             raise DataError("With a lazy source, weights must be the name of a column.")
-        check_columns(source, [*response.columns, *keys, *([weights] if weights else [])])
+        names = list(dict.fromkeys([*keys, *response.columns, *([weights] if weights else [])]))
+        check_columns(source, names)
+        aliases = {name: f"c{position}" for position, name in enumerate(names)}
+        source = _renamed(source, aliases)
+        inputs = {n: _number(source, aliases[n], f"Column {n!r}") for n in response.columns}
         try:
-            y = response.evaluate(
-                lambda name: _number(source, name, f"Column {name!r}"), functions=_FUNCTIONS
-            )
+            y = response.evaluate(inputs.__getitem__, functions=_FUNCTIONS)
         except FormulaError:
             y = None
         if not isinstance(y, nw.Expr):
             raise FormulaError(
                 f"The engine cannot evaluate the response {response.name}. Compute it as a column."
             )
-        w = _number(source, weights, f"The weights column {weights!r}") if weights else nw.lit(1.0)
-        aliases = {f"k{position}": name for position, name in enumerate(keys)}
-        rows = source.select(
-            *(nw.col(name).alias(alias) for alias, name in aliases.items()),
-            y=y.cast(nw.Float64),
-            w=w.cast(nw.Float64),
-        )
+        y = y.cast(nw.Float64)
+        for value in () if response.is_column else inputs.values():
+            y = nw.when(~value.is_null() & ~value.is_nan()).then(y)  # pmin would hide a gap
+        w = nw.lit(1.0)
+        if weights:
+            w = _number(source, aliases[weights], f"The weights column {weights!r}")
+        rows = source.select(*(aliases[name] for name in keys), y=y, w=w.cast(nw.Float64))
 
         y, w = nw.col("y"), nw.col("w")
         tests = {
@@ -92,7 +100,7 @@ class Query:
         rows = rows.with_columns(
             y=nw.when(sound).then(y).otherwise(0.0), w=nw.when(sound).then(w).otherwise(1.0)
         )
-        return cls(rows, aliases)
+        return cls(rows, {aliases[name]: name for name in keys})
 
     def cells(self) -> Table:
         """Sum the rows by cell."""
@@ -140,7 +148,7 @@ class Query:
         return self._live().filter(nw.col("y") > 0)
 
     def log_weights(self) -> float:
-        return float(self._live().select(nw.col("w").log().sum()).collect().item())
+        return float(self._live().select(nw.col("w").log().sum()).collect().to_numpy()[0, 0])
 
     def claims(self) -> Claims:
         """The distinct pairs of response and weight among the rows with claims."""
@@ -152,15 +160,24 @@ class Query:
         """As Claims.power_sums, without fetching the claims."""
         log = nw.col("y").log()
         term = nw.col("w") * (log * exponent).exp()
-        sums = self._claim_rows().select(plain=term.sum(), logged=(term * log).sum()).collect()
-        return np.array(sums.row(0), float)
+        sums = self._claim_rows().select(plain=term.sum(), logged=(term * log).sum())
+        return sums.collect().to_numpy()[0].astype(float)
+
+
+def _renamed(source: Any, aliases: dict[str, str]) -> Any:
+    """Just these columns, under plain names."""
+    if not source.implementation.is_spark_like():
+        return source.select(nw.col(name).alias(alias) for name, alias in aliases.items())
+    # Spark reads a dot as a field of a struct, unless the name is quoted.
+    quoted = [f"`{name.replace('`', '``')}` AS {alias}" for name, alias in aliases.items()]
+    return nw.from_native(source.to_native().selectExpr(*quoted))
 
 
 def _number(source: Any, name: str, what: str) -> Any:
     dtype = source.collect_schema()[name]
     if not (dtype.is_numeric() or dtype == nw.Boolean):
         sample = source.select(name).unique().head(10_000).collect()
-        as_numbers(to_pandas(sample, [name])[name], what)  # raises, unless all are missing
+        as_numbers(convert(sample)[name], what)  # raises, unless all are missing
     return nw.col(name).cast(nw.Float64)
 
 
@@ -171,4 +188,10 @@ def _collect(query: Any, what: str, remedy: str) -> pd.DataFrame:
             f"The source has more {what} than the limit of {MAX_CELLS:,}. {remedy}, or collect "
             "the table yourself and pass it in memory."
         )
-    return to_pandas(result, result.columns)
+    # What DuckDB returns as a dictionary was an ENUM.
+    frame = convert(result, dictionaries_have_order=query.implementation.is_duckdb())
+    if query.implementation.is_spark_like():  # give times as its toPandas() does
+        zone = query.to_native().sparkSession.conf.get("spark.sql.session.timeZone")
+        for name in frame.select_dtypes("datetimetz"):
+            frame[name] = frame[name].dt.tz_convert(zone).dt.tz_localize(None)
+    return frame

@@ -26,6 +26,10 @@ class Levels:
         """Each level's place in a term that this one is nested in."""
         return map_levels(self.of_group, above.of_group, len(self))
 
+    def lie_within(self, above: Levels) -> bool:
+        """Whether the data nest this term in the other, whatever the formula says."""
+        return np.array_equal(self.parents(above)[self.of_group], above.of_group)
+
 
 @dataclass(frozen=True)
 class Groups:

@@ -83,10 +83,19 @@ def read_formula(text: str, data: Any) -> tuple[Formula, Any]:
     return parse(text, column_names(source)), source
 
 
-def check(formula: Formula, source: Any, reading: Reading, extra: Sequence[str] = ()) -> Checked:
-    """Bring the rows, or a lazy source's cells, through the data check."""
+def check(
+    formula: Formula,
+    source: Any,
+    reading: Reading,
+    extra: Sequence[str] = (),
+    carried: Sequence[str] = (),
+) -> Checked:
+    """Bring the rows, or a lazy source's cells, through the data check.
+
+    ``extra`` columns are checked and coded like labels. ``carried`` ones only stay in the frame.
+    """
     labelled = list(dict.fromkeys([*formula.factors, *extra]))
-    keys = list(dict.fromkeys([*formula.covariates, *labelled]))
+    keys = list(dict.fromkeys([*formula.covariates, *labelled, *carried]))
     query = None
     if is_lazy(source):
         from hiercred.portfolio.engine import Query
@@ -95,7 +104,7 @@ def check(formula: Formula, source: Any, reading: Reading, extra: Sequence[str] 
         table = query.cells()
     else:
         named = [reading.weights] if isinstance(reading.weights, str) else []
-        frame = to_pandas(source, [*formula.columns, *extra, *named])
+        frame = to_pandas(source, [*formula.response.columns, *keys, *named])
         table = from_rows(frame, formula.response, reading.weights)
 
     covariates = {name: read_covariate(table.frame[name], name) for name in formula.covariates}

@@ -100,26 +100,22 @@ def to_pandas(source: Any, columns: Iterable[str]) -> pd.DataFrame:
         return source
     if not columns:
         return pd.DataFrame(index=pd.RangeIndex(len(source)))
-    frame = source.select(columns).to_pandas()
-    if source.implementation.is_polars():
-        # Only Polars' Enum has an order. Its Categorical lists labels as they came.
-        for name in columns:
-            if type(source.schema[name]).__name__ == "Categorical":
-                used = frame[name].cat.remove_unused_categories()
-                frame[name] = used.cat.reorder_categories(used.cat.categories.sort_values())
-    return frame
+    from hiercred.portfolio.convert import convert
+
+    return convert(source.select(columns))
 
 
 def from_rows(frame: pd.DataFrame, response: Expression, weights: Any) -> Table:
     """Evaluate the response and the weights of rows in memory."""
-
-    def column(name: str) -> pd.Series:
-        numbers = as_numbers(frame[name], f"Column {name!r}")
-        return pd.Series(numbers, copy=not response.is_column)
-
-    values = np.asarray(response.evaluate(column), float)
-    if values.shape != (len(frame),):
-        raise DataError(f"The response {response.name} must be one number for each row.")
+    columns = {name: as_numbers(frame[name], f"Column {name!r}") for name in response.columns}
+    values = columns[response.columns[0]]
+    if not response.is_column:
+        result = response.evaluate(lambda name: pd.Series(columns[name], copy=True))
+        if np.shape(result) != values.shape or np.asarray(result).dtype.kind not in "iufb":
+            raise DataError(f"The response {response.name} must be one number for each row.")
+        values = np.array(result, float)
+        for column in columns.values():  # a comparison would hide that a value is missing
+            values[np.isnan(column)] = np.nan
     return Table(frame, values, _weights(frame, weights))
 
 

@@ -33,7 +33,8 @@ def from_wide(data: Any, ratios: Columns, weights: Columns | None = None) -> pd.
         Its other columns, and a named index, identify the contract and are repeated.
     ratios : list of str, or str
         The ratio columns in the order of the periods; or a range as in R, "ratio.1:ratio.12"; or
-        a prefix such as "ratio.", which takes the columns that go on with a number.
+        a prefix such as "ratio.", which takes the columns that go on with a number, and keeps
+        gaps in those numbers.
     weights : list of str, or str, optional
         The weight columns, likewise. By default every weight is 1.
 
@@ -54,8 +55,11 @@ def from_wide(data: Any, ratios: Columns, weights: Columns | None = None) -> pd.
     source = open_source(data)
     require_rows(source, "from_wide")
     frame = to_pandas(source, column_names(source))
-    ratio_names = _select(frame, ratios)
-    weight_names = [] if weights is None else _select(frame, weights)
+    ratio_names, numbers = _select(frame, ratios)
+    weight_names, weight_numbers = ([], []) if weights is None else _select(frame, weights)
+    if numbers and weight_numbers and numbers != weight_numbers:
+        unpaired = preview(sorted(set(numbers) ^ set(weight_numbers)))
+        raise DataError(f"The periods {unpaired} have a ratio column or a weight column, not both.")
     used = [*ratio_names, *weight_names]
     if len(set(used)) < len(used) or (weight_names and len(weight_names) != len(ratio_names)):
         raise DataError(
@@ -85,11 +89,14 @@ def from_wide(data: Any, ratios: Columns, weights: Columns | None = None) -> pd.
         )
     contract, period = np.nonzero(seen)
     long = labels.take(contract).reset_index(drop=True)
+    period = np.array(numbers)[period] - numbers[0] if numbers else period
     return long.assign(period=period + 1, ratio=values[seen], weight=sizes[seen])
 
 
-def _select(frame: pd.DataFrame, wanted: Columns) -> list[Any]:
+def _select(frame: pd.DataFrame, wanted: Columns) -> tuple[list[Any], list[int]]:
+    """The columns and, where a prefix chose them, the numbers that follow it."""
     names: list[Any]
+    numbers: dict[Any, int] = {}
     if isinstance(wanted, str) and wanted in frame.columns:
         names = [wanted]
     elif isinstance(wanted, str) and ":" not in wanted:
@@ -98,6 +105,7 @@ def _select(frame: pd.DataFrame, wanted: Columns) -> list[Any]:
         names = sorted(numbers, key=numbers.__getitem__) or [wanted]
     elif isinstance(wanted, str | slice):
         ends = wanted.split(":", 1) if isinstance(wanted, str) else [wanted.start, wanted.stop]
+        ends = [next((name for name in frame.columns if str(name) == end), end) for end in ends]
         check_columns(frame, [end for end in ends if end is not None])
         names = list(frame.loc[:, ends[0] : ends[1]].columns)
     else:
@@ -105,7 +113,7 @@ def _select(frame: pd.DataFrame, wanted: Columns) -> list[Any]:
     check_columns(frame, names)
     if not names:
         raise DataError(f"{wanted!r} selects no column.")
-    return names
+    return names, sorted(numbers.values())
 
 
 def _block(frame: pd.DataFrame, names: list[Any]) -> Floats:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import decimal
 import io
 import math
 import re
@@ -86,14 +87,16 @@ def _write(sheet: Any, row: int, column: int, value: Any, style: Any) -> None:
     """Text goes in as text, whatever it looks like. What is not finite stays blank."""
     if isinstance(value, str):
         sheet.write_string(row, column, value, style)
+    elif isinstance(value, bool):
+        sheet.write_boolean(row, column, value, style)
     elif math.isfinite(value):
         sheet.write_number(row, column, value, style)
 
 
 def _label(label: Any) -> str | float:
     """A number stays one, so that look-ups match it, unless Excel would round it."""
-    if type(label) in (int, float) and abs(label) < 1e15:
-        return label
+    if isinstance(label, int | float | decimal.Decimal) and abs(float(label)) < 1e15:
+        return float(label) if isinstance(label, decimal.Decimal) else label
     if isinstance(label, datetime.datetime) and label.timetz() == datetime.time():
         return label.date().isoformat()
     return str(label)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,7 @@ from hiercred.results.explain import part_names
 from hiercred.results.record import Record
 from hiercred.results.tariff import Tariff
 
-_GRID = 1001  # points at which a curve is tabulated
+_ACCURACY = 1e-5  # of interpolation in a curve's table, as a share of its range
 _MAX_LINES = 2_000_000
 
 
@@ -39,12 +40,14 @@ def rating_tables(record: Record) -> dict[str, RatingTable]:
         total = " + ".join(offsets)
         table = pd.DataFrame({"coefficient": 1.0}, pd.Index(offsets, name="offset"))
         rule = f"Multiply by exp({total})." if tariff.log_link else f"Add {total}."
+        rule += _learnt(tariff.design.factors[name] for name in offsets)
         tables["offset"] = RatingTable(table, rule)
     for position, name in enumerate(random):
         table = levels.effects_table(tariff, position)
         rule = f"{apply} the {column} of the level; skip this step if the level is not listed."
-        if tariff.terms[position].designs:
+        if designs := tariff.terms[position].designs:
             rule = "Add each of the level's coefficients times its regressor (1 for Intercept)."
+            rule += _learnt(factor for design in designs for factor in design.factors.values())
         else:
             table.columns = [column]
         table["weight"] = record.experience[position].weight
@@ -53,11 +56,28 @@ def rating_tables(record: Record) -> dict[str, RatingTable]:
 
 
 def _grid(factor: Factor) -> Floats:
-    """Values that span the fitted range of a factor's column: the whole numbers, if few."""
-    low, high = factor.span
-    if factor.whole and high - low < _GRID:
+    """Values that span the fitted range of a factor's column.
+
+    They are its whole numbers, if those are few. Otherwise steps are halved until a straight line
+    follows each of the factor's columns across every one.
+    """
+    (low, high), (column,) = factor.span, factor.expression.columns
+    if factor.whole and high - low < 1000:
         return np.arange(low, high + 1)
-    return np.linspace(low, high, _GRID)
+    points = np.unique(np.linspace(low, high, 101))
+    for _ in range(40):
+        middles = (points[1:] + points[:-1]) / 2
+        ends, between = (factor.evaluate({column: x})[0] for x in (points, middles))
+        bends = abs(between - (ends[1:] + ends[:-1]) / 2) > _ACCURACY * np.ptp(ends, axis=0)
+        if not bends.any() or len(points) > 50_000:
+            break
+        points = np.union1d(points, middles[bends.any(axis=1)])
+    return points
+
+
+def _is_curve(factor: Factor) -> bool:
+    """Whether it is tabulated along its column, as a spline is, in place of coefficients."""
+    return len(factor.span) > 0 and (factor.width > 1 or bool(factor.states))
 
 
 def _axis(factor: Factor) -> tuple[pd.Index | None, np.ndarray]:
@@ -65,12 +85,16 @@ def _axis(factor: Factor) -> tuple[pd.Index | None, np.ndarray]:
     name = factor.expression.name
     if factor.levels is not None:
         return factor.levels.rename(name), np.arange(len(factor.levels))
-    if factor.width == 1 and not factor.states:
-        return None, np.ones((1, 1))
-    if not len(factor.span):
-        return pd.RangeIndex(factor.width, name=f"column of {name}"), np.eye(factor.width)
-    (column,), points = factor.expression.columns, _grid(factor)
-    return pd.Index(points, name=column), factor.evaluate({column: points})[0]
+    if _is_curve(factor):
+        (column,), points = factor.expression.columns, _grid(factor)
+        return pd.Index(points, name=column), factor.evaluate({column: points})[0]
+    lines = pd.RangeIndex(factor.width, name=f"column of {name}") if factor.width > 1 else None
+    return lines, np.eye(factor.width)
+
+
+def _learnt(factors: Iterable[Factor]) -> str:
+    """State the centres, scales and knots that a rule depends on."""
+    return "".join(f" {f.expression.name} uses {state}." for f in factors for state in f.states)
 
 
 def _on_grid(
@@ -111,15 +135,15 @@ def fixed_table(tariff: Tariff, term: str) -> RatingTable:
     values = {name: axes[name][1][line] for name, line in zip(axes, lines, strict=True)}
     linear = _on_grid(design, values, lines.shape[1], design.padded(tariff.coefficients, term))
 
-    numeric = [name for name, (index, _) in axes.items() if index is None]
+    factors = [design.factors[name] for name in axes]
+    numeric = [f.expression.name for f in factors if f.levels is None and not _is_curve(f)]
     if not numeric:  # blank the combinations, such as empty cells, that the data do not determine
         outside = np.ones(len(design.kept), bool)
         for block in design.blocks:
             outside[block.start : block.stop] = not set(block.factors) <= set(axes)
         own = abs(design.null[outside]).max(axis=0, initial=0) < 1e-3
-        linear[
-            (abs(_on_grid(design, values, len(linear), design.null[:, own])) > 1).any(axis=1)
-        ] = np.nan
+        departures = _on_grid(design, values, len(linear), design.null[:, own])
+        linear[(abs(departures) > 1).any(axis=1)] = np.nan
 
     indexes = [index for index, _ in axes.values() if index is not None]
     index = pd.MultiIndex.from_product(indexes) if len(indexes) > 1 else (indexes or [None])[0]
@@ -137,10 +161,12 @@ def fixed_table(tariff: Tariff, term: str) -> RatingTable:
         column = "relativity" if tariff.log_link else "effect"
         table = pd.DataFrame({column: tariff.inverse_link(linear)}, index)
         rule = f"{'Multiply by' if tariff.log_link else 'Add'} the {column} of the line."
-        factor = design.factors[next(iter(axes))]
-        if len(axes) == 1 and factor.levels is not None:
-            table["weight"] = factor.weights
-    if any(design.factors[name].states and design.factors[name].levels is None for name in axes):
+        if len(factors) == 1 and factors[0].levels is not None:
+            table["weight"] = factors[0].weights
+    rule += _learnt(factor for factor in factors if not _is_curve(factor))
+    if any(factor.width > 1 and not _is_curve(factor) for factor in factors):
+        rule += " Do so for each column."
+    if any(map(_is_curve, factors)):
         rule += " Interpolate between lines" + (", on the log scale." if tariff.log_link else ".")
     if np.isnan(linear).any():
         rule += " A blank line cannot be priced."

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from hiercred.arrays import Floats
-from hiercred.columns.labels import Coded
 from hiercred.errors import DataError, HiercredError, warn
 from hiercred.portfolio.read import Reading, check
 from hiercred.portfolio.table import from_rows, is_lazy, open_source, require_rows, to_pandas
@@ -24,11 +23,10 @@ class Sample:
     frame: pd.DataFrame
     response: Floats
     weights: Floats
-    labels: dict[str, Coded]
 
 
 def read_sample(
-    record: Record, rows: Rows | None, source: Any, weights: Any, extra: Sequence[str] = ()
+    record: Record, rows: Rows | None, source: Any, weights: Any, carried: Sequence[str] = ()
 ) -> Sample:
     """``weights`` defaults to the fit's. A lazy source comes back as cells."""
     formula = record.tariff.formula
@@ -36,12 +34,12 @@ def read_sample(
         weights = (
             _array_weights(record, rows, source) if record.weights_were_array else record.weights
         )
-    checked = check(formula, source, Reading(weights, record.missing, "any"), extra)
+    checked = check(formula, source, Reading(weights, record.missing, "any"), carried=carried)
     for note in checked.notes:
         warn(note.message, note.category)
     frame = checked.table.frame
     frame = frame if checked.live is None else frame[checked.live]
-    return Sample(frame, checked.sums.mean, checked.sums.weight, checked.labels)
+    return Sample(frame, checked.sums.mean, checked.sums.weight)
 
 
 def _array_weights(record: Record, rows: Rows | None, source: Any) -> Floats:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from hiercred.arrays import Codes, Floats, Mask
 from hiercred.columns.keys import combine, locate
-from hiercred.columns.labels import Coded, encode, match
+from hiercred.columns.labels import Coded, encode, is_of_kinds, kinds, match
 from hiercred.errors import DataError, HiercredError, nearest, preview, warn
 from hiercred.formula.design import Design, Report
 from hiercred.formula.factors import Flaw
@@ -51,6 +51,8 @@ class Located:
     terms: list[Effects]
     levels: list[Codes]  # per term, each group's level; -1 for an unseen one
     slopes: list[Floats | None]  # per term, its design on the patterns
+    new_labels: list[object]  # the first few that the fit has not seen
+    report: Report
 
     def unseen(self, position: int) -> Mask:
         return (self.levels[position] < 0)[self.group]
@@ -81,7 +83,8 @@ class Tariff:
         return float(self.coefficients[0]) if self.design.has_intercept else 0.0
 
     def inverse_link(self, values: Any) -> Any:
-        return np.exp(values) if self.log_link else values
+        with np.errstate(over="ignore"):  # of a base level far from the data, which is warned of
+            return np.exp(values) if self.log_link else values
 
     def position(self, term: str) -> int:
         names = [effects.name for effects in self.terms]
@@ -126,6 +129,7 @@ class Tariff:
             where = describe_rows(frame.index, flaw.where)
             raise DataError(f"{flaw.problem} in {where}. {flaw.remedy}")
 
+        report = report or refuse
         names, factors = self._columns(terms)
         covariates = {name: read_covariate(frame[name], name) for name in names}
         labels = {name: encode(frame[name], name) for name in factors}
@@ -135,7 +139,7 @@ class Tariff:
                 refuse(Flaw(gaps, f"Values of {name!r} are missing", remedy))
 
         patterns = Patterns.of(covariates, len(frame))
-        matrix, offset = self.design.evaluate(patterns, report or refuse)
+        matrix, offset = self.design.evaluate(patterns, report)
         group, parts = combine([(c.codes, len(c.labels)) for c in labels.values()], len(frame))
         codes = {
             name: match(Coded(parts[:, j], column.labels), self.labels[name], name)
@@ -143,12 +147,17 @@ class Tariff:
         }
         levels = [locate(np.column_stack([codes[f] for f in t.factors]), t.keys) for t in terms]
         slopes = [
-            slope_values(
-                d.evaluate(patterns, report or refuse)[0].select(d.kept) for d in t.designs
-            )
+            slope_values(d.evaluate(patterns, report)[0].select(d.kept) for d in t.designs)
             for t in terms
         ]
-        return Located(frame.index, patterns, matrix, offset, group, terms, levels, slopes)
+        new = [
+            label
+            for j, (name, column) in enumerate(labels.items())
+            for label in column.labels[pd.unique(parts[codes[name] < 0, j])[:6]]
+        ]
+        return Located(
+            frame.index, patterns, matrix, offset, group, terms, levels, slopes, new, report
+        )
 
     def price(self, rows: Located) -> Floats:
         """The one computation of premiums, for fitted values and predictions alike."""
@@ -162,12 +171,10 @@ class Tariff:
                 linear += rows.contribution(position)
         if not self.log_link:
             return linear
-        if len(linear) and linear.max() > 700:
-            raise DataError(
-                f"The price overflows in {describe_rows(rows.index, linear > 700)}: a covariate "
-                "lies far outside the fitted data. Check its unit."
-            )
-        return np.exp(linear, out=linear)
+        if len(linear) and max(linear.max(), -linear.min()) > 700:
+            remedy = "A covariate lies far outside the fitted data: check its unit."
+            rows.report(Flaw(abs(linear) > 700, "The price overflows or vanishes", remedy))
+        return np.exp(np.minimum(linear, 700, out=linear), out=linear)
 
     def check_unseen(self, rows: Located, unseen: str) -> None:
         """Warn once of the rows in unseen groups, or refuse them."""
@@ -179,6 +186,8 @@ class Tariff:
             f"The fit has not seen the groups of {describe_rows(rows.index, where)}, in "
             f"{preview(rows.terms[k].name for k in new)}."
         )
+        if rows.new_labels:
+            message += f" The new labels are {preview(rows.new_labels)}."
         if unseen == "raise":
             raise DataError(f'{message} With unseen="parent" they get their parent\'s premium.')
         warn(f"{message} They get the premium of their parent, with their own covariates.")
@@ -186,17 +195,14 @@ class Tariff:
     def price_what_can_be(self, frame: pd.DataFrame) -> Floats:
         """Premiums, with NaN for each row that `locate` would refuse."""
         terms = list(self.terms)
-        covariates, factors = self._columns(terms)
-        complete = np.flatnonzero(frame[list({*covariates, *factors})].notna().all(axis=1))
-        prices = np.full(len(frame), np.nan)
+        held = {name: kinds(labels) for name, labels in self.labels.items()}
+        for design in (self.design, *(design for term in terms for design in term.designs)):
+            held |= {name: set(k) for f in design.factors.values() for name, k in f.kinds.items()}
+        sound = [is_of_kinds(encode(frame[name], name), kind) for name, kind in held.items()]
+        complete = np.flatnonzero(np.logical_and.reduce(sound))
         flaws: list[Flaw] = []
-        if len(complete):
-            try:
-                prices[complete] = self.price(
-                    self.locate(frame.iloc[complete], terms, flaws.append)
-                )
-            except DataError:  # a column of the wrong type, which no single row is to blame for
-                return prices
+        prices = np.full(len(frame), np.nan)
+        prices[complete] = self.price(self.locate(frame.iloc[complete], terms, flaws.append))
         for flaw in flaws:
             prices[complete[flaw.where]] = np.nan
         return prices

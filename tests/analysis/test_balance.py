@@ -57,3 +57,12 @@ def test_weights_that_were_an_array_are_never_guessed():
 def test_a_total_of_zero():
     data = DATA.assign(y=DATA["y"] - np.average(DATA["y"], weights=DATA["w"]))
     assert hc.balance_property(hc.hierarchical("y ~ (1 | a)", data, weights="w")).holds
+
+
+def test_a_missing_label_is_a_level_of_its_own():
+    data = DATA.assign(channel=DATA["area"].mask(DATA["t"] == 1))
+    balance = hc.balance_property(
+        hc.hierarchical("y ~ (1 | a)", data, missing="drop"), data, by="channel"
+    )
+    assert balance.holds
+    assert balance.table["weight"].iloc[-1] == 60

@@ -107,3 +107,32 @@ def test_crosscheck_passes_the_errors_on():
     check = hc.crosscheck(f"y ~ {CROSSED}", DATA, weights="w", errors="ar1", period="t")
     assert check.fits["reml"].correlation > 0
     assert check.fits["goulet"].correlation is None
+
+
+def test_crosscheck_goes_on_without_an_estimator_that_the_data_do_not_suit():
+    data = DATA.assign(b=DATA["a"] + DATA["b"])
+    with pytest.warns(hc.HiercredWarning) as caught:
+        check = hc.crosscheck(f"y ~ {CROSSED}", data)
+    assert list(check.fits) == ["reml", "ml"]
+    assert any("'dannenburg' is left out" in str(warning.message) for warning in caught)
+
+
+def test_a_slope_is_not_set_beside_an_intercept():
+    fits = {slopes: hc.lmm(f"y ~ t + ({slopes} | a)", DATA) for slopes in ("0 + t", "1 + t")}
+    variances = hc.compare(fits).variances["0 + t"].dropna()
+    assert variances.to_dict() == {
+        "a[t]": fits["0 + t"].covariances["a"].loc["t", "t"],
+        "Residual": fits["0 + t"].scale,
+    }
+
+
+def test_other_responses_labels_and_offsets_are_not_passed_over():
+    fit = hc.glmc("y ~ (1 | a)", DATA, power=1)
+    with pytest.raises(hc.HiercredError, match="different responses"):
+        hc.compare([fit, smf.glm("x ~ 1", DATA, family=sm.families.Poisson()).fit()], DATA)
+    with pytest.raises(hc.DataError, match="another type"):
+        hc.compare(
+            [fit, hc.glmc(fit.formula, DATA.assign(a=DATA["a"].str[1:].astype(int)), power=1)]
+        )
+    with pytest.warns(hc.HiercredWarning, match="inflates Gini"):
+        hc.compare([hc.glmc("y ~ offset(log(w)) + (1 | a)", DATA, power=1)], DATA)

@@ -193,3 +193,32 @@ def test_too_large_a_crossed_table_is_refused(model):
     data = data.assign(a=rng.integers(0, 9000, len(data)), b=rng.integers(0, 9000, len(data)))
     with pytest.raises(hc.DataError, match="limit is 6,000"):
         model.fit(pd.concat([data, data.assign(y=data["y"] + 1)]))
+
+
+@with_covariates
+def test_measures_with_units_and_dates_are_never_a_large_factor(model):
+    number = (DATA["x"] * 30).astype(int)
+    days = pd.to_timedelta(number, "D")
+    gaps = DATA["t"].map(dict(enumerate(["0", "1", "n/a", "?", "-", "0", "1", "0", "1"])))
+    for values in (
+        number.map("{},50 kr".format),
+        number.map("A${}".format),
+        (pd.Timestamp(0) + days).astype(str),
+        days,
+        gaps,
+    ):
+        with pytest.raises(hc.DataError, match=r"C\(z\)"):
+            model.fit(DATA.assign(z=values), "z")
+
+
+@every_model
+def test_mixed_labels_that_come_back_as_text(model):
+    data = DATA.assign(a=DATA["a"].astype(object).replace({"a00": 0, "a01": 1}))
+    with pytest.raises(hc.DataError, match="another type.*'0', '1'"):
+        model.fit(data).predict(data.astype({"a": str}))
+
+
+@every_model
+def test_the_warning_shows_the_unseen_labels(model):
+    with pytest.warns(hc.HiercredWarning, match="new labels are 'A00 '"):
+        model.fit(DATA).predict(with_value("a", "A00 "))

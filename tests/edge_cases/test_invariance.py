@@ -1,6 +1,7 @@
 """What must not change a fit: order, index, label types, units, and rows of weight zero."""
 
 import datetime
+import decimal
 
 import numpy as np
 import pandas as pd
@@ -188,3 +189,24 @@ def test_nullable_covariates(model):
     assert_same_fit(
         model.fit(nullable, "area + x + t + flag"), model.fit(data, "area + x + t + flag")
     )
+
+
+@every_model
+def test_a_fraction_is_one_label_as_decimal_single_or_double(model):
+    forms = [
+        NUMBER / 10,
+        (NUMBER / 10).astype("float32"),
+        NUMBER.map(lambda n: decimal.Decimal(n) / 10),
+    ]
+    for fitted in forms:
+        fit = model.fit(DATA.assign(a=fitted))
+        for new in forms:
+            assert_allclose(fit.predict(DATA.assign(a=new)), fit.fittedvalues)
+
+
+@with_covariates
+def test_one_bad_row_of_weight_zero_does_not_spoil_the_others(model):
+    idle = DATA.iloc[:3].assign(w=0.0, x=pd.Series([2.0, "n/a", np.inf], dtype=object))
+    with pytest.warns(hc.HiercredWarning, match="NaN for 2 rows"):
+        fit = model.fit(pd.concat([idle, DATA], ignore_index=True))
+    assert fit.fittedvalues[0] == pytest.approx(fit.predict(DATA[:1].assign(x=2.0))[0])

@@ -199,3 +199,65 @@ def test_a_large_sparse_crossed_table(model):
     variances = fit.relative_variances * fit.mean**2 if model.log_link else fit.variances
     assert fit.converged
     assert_allclose(variances[["a", "b"]], [2, 1.5], rtol=0.35)
+
+
+@tweedie_models
+@pytest.mark.parametrize(
+    ("fixed", "named"),
+    [
+        ("I(value > 3)", r"I\(value > 3\) = True"),
+        ("count", "only count"),
+        ("value:high", r"only value:high\[True\]"),
+    ],
+)
+def test_other_ways_to_single_out_rows_without_claims(model, fixed, named):
+    data = portfolio(periods=300).assign(
+        value=lambda d: 1 + d["w"], y=lambda d: np.minimum(d["y"], 99)
+    )
+    data = data.assign(high=data["value"] > 3, count=(data["value"] > 3) * (1 + data["t"] % 2))
+    with pytest.warns(hc.HiercredWarning, match=f"no claims.*{named}"), quietly():
+        fit = model.fit(data.assign(y=data["y"].mask(data["high"], 0)), fixed, power=1.5)
+    assert fit.converged
+    assert np.isfinite(fit.bse).all()
+    # A count of 2 gets the token millionth, so a count of 1 gets its square root.
+    assert 0 < fit.fittedvalues[data["high"]].max() < 1e-3 * fit.fittedvalues.max()
+
+
+@for_models(lambda model: model.covariates and model.name != "lmm-slopes")
+def test_a_term_that_others_hide_is_reported(model):
+    with pytest.warns(hc.BoundaryWarning, match="a cannot be estimated, as the fixed part"):
+        assert model.fit(DATA, "a").variances["a"] == 0
+    if "errors" not in model.options:
+        with pytest.warns(hc.BoundaryWarning, match="twin cannot be estimated"):
+            fit = model.fit(
+                DATA.assign(twin=DATA["a"].str[::-1]), formula="y ~ (1 | a) + (1 | twin)"
+            )
+        assert_allclose(
+            fit.fittedvalues, model.fit(DATA, formula="y ~ (1 | a)").fittedvalues, rtol=1e-6
+        )
+
+
+@with_covariates
+def test_a_saturated_fixed_part(model):
+    with pytest.raises(hc.DataError, match="as many fixed coefficients as rows"):
+        model.fit(DATA, "a:b:C(t)")
+
+
+@for_models(lambda model: model.function in (hc.lmm, hc.glmm) or model.name == "crossed-reml")
+def test_a_likelihood_with_no_noise_within_groups(model):
+    with pytest.raises(hc.DataError, match="zero"):
+        model.fit(DATA.assign(y=DATA.groupby(["a", "b"])["y"].transform("mean")), "1")
+
+
+@tweedie_models
+def test_a_base_level_far_from_the_data_is_reported(model):
+    data = DATA.assign(year=DATA["t"] + 2020, y=DATA["y"] * 0.6 ** DATA["t"])
+    with pytest.warns(hc.HiercredWarning, match="Centre the covariates"):
+        fit = model.fit(data, "year")
+    assert "Centre" in str(fit.summary())
+    assert_allclose(fit.predict(data), model.fit(data, "t").fittedvalues, rtol=1e-6)
+
+
+def test_glmc_points_out_nesting_that_the_formula_does_not_state():
+    with pytest.warns(hc.HiercredWarning, match=r"Write \(1 \| a/cell\)"), quietly():
+        hc.glmc("y ~ (1 | cell) + (1 | a)", DATA.assign(cell=DATA["a"] + DATA["b"]), power=1)

@@ -76,3 +76,37 @@ def test_dates_are_a_factor_only_on_request():
     assert_allclose(
         hc.lmm("y ~ C(day) + (1 | a)", data).params, hc.lmm("y ~ C(t) + (1 | a)", data).params
     )
+
+
+@pytest.mark.parametrize(
+    ("term", "column"),
+    [
+        ("I(flag & t == 2)", SMALL["flag"] & (SMALL["t"] == 2)),
+        ("I(t < 2 | t > 6 & !flag)", (SMALL["t"] < 2) | ((SMALL["t"] > 6) & ~SMALL["flag"])),
+        ("I(area == 'a|b' | ~flag)", ~SMALL["flag"]),
+        ("I(flag + (t > 4))", 1 * SMALL["flag"] + 1 * (SMALL["t"] > 4)),
+        ("I(-flag)", -1 * SMALL["flag"]),
+        ("pmin(x, 4, t)", np.minimum(SMALL[["x", "t"]].min(axis=1), 4)),
+        ("log(x, 10)", np.log10(SMALL["x"])),
+        ("I(t %/% 3 + t %% 2)", SMALL["t"] // 3 + SMALL["t"] % 2),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_logic_and_arithmetic_follow_r(term, column):
+    hc.lmm(f"y ~ {term} + (1 | a)", SMALL).save("fit.json")
+    expected = hc.lmm("y ~ column + (1 | a)", SMALL.assign(column=column))
+    assert_allclose(hc.load("fit.json").params, expected.params)
+    assert_allclose(hc.load("fit.json").predict(SMALL), expected.fittedvalues)
+
+
+@pytest.mark.parametrize("term", ["np.minimum(x, 4, t)", "sqrt(x, t)"])
+def test_an_extra_argument_is_not_taken_as_numpys_output(term):
+    with pytest.raises(hc.FormulaError, match="argument"):
+        hc.lmm(f"y ~ {term} + (1 | a)", SMALL)
+
+
+def test_a_computed_response_does_not_hide_a_missing_value():
+    with pytest.raises(hc.DataError, match="missing"):
+        hc.hierarchical("I(y > 30) ~ (1 | a)", SMALL.assign(y=SMALL["y"].mask(SMALL.index == 3)))
+    with pytest.raises(hc.DataError, match="one number for each row"):
+        hc.hierarchical("factor(t) ~ (1 | a)", SMALL)

@@ -78,3 +78,10 @@ def test_many_contracts_with_gaps():
 def test_refusals(likelihood, data, change, message):
     with pytest.raises(hc.HiercredError, match=message):
         hc.bayes(likelihood, data, **PAIRS[likelihood][1] | change)
+
+
+def test_a_scale_and_ragged_lists():
+    found = hc.bayes("poisson", [[1, 2], [3]], shape=3.5, scale=0.5)
+    assert found.premium.tolist() == [
+        hc.bayes("poisson", data, **GAMMA).premium for data in ([1, 2], [3])
+    ]

@@ -17,6 +17,7 @@ DATA = portfolio()
 @pytest.mark.parametrize(
     ("collective", "method"), [("credibility", "iterative"), ("glm", "ohlsson")]
 )
+@pytest.mark.filterwarnings("ignore:The top relativities average")
 def test_the_fit_is_a_fixed_point_of_both_steps(power, collective, method):
     fit = hc.glmc(
         "y ~ area + x + offset(t / 20) + (1 | a/b)",

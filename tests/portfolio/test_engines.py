@@ -190,3 +190,45 @@ def test_the_base_level_of_polars_categories():
         data = frame.with_columns(pl.col("area").cast(dtype))
         for source in (data, data.lazy()):
             assert hc.lmm("y ~ area + (1 | a)", source).rating_tables()["area"].index[0] == base
+
+
+@every_engine
+def test_awkward_names_types_and_gaps(convert):
+    big = (DATA["a"].str[1:].astype("Int64") + 10**17).mask(DATA.index == 3)
+    day = (pd.Timestamp("2024-01-01", tz="UTC") + pd.to_timedelta(DATA["t"], "D")).dt.as_unit("us")
+    data = DATA.assign(
+        **{
+            "veh.value": DATA["x"],
+            "id": big,
+            "cap": DATA["x"].mask(DATA.index < 2) * 20,
+            "day": day,
+        }
+    )
+    formula = "pmax(0, pmin(y, cap) - 5) ~ veh.value + C(day) + (1 | id)"
+    source = convert(data)
+    with pytest.warns(hc.HiercredWarning, match="Dropped 3 rows"):
+        fit, expected = (hc.glmc(formula, d, power=1.5, missing="drop") for d in (source, data))
+    assert_allclose(fit.params, expected.params, rtol=1e-8)
+    pd.testing.assert_frame_equal(fit.table(), expected.table(), rtol=1e-8)
+    if hasattr(source, "toPandas"):
+        assert_allclose(
+            fit.predict(source.drop("id").toPandas()[4:], terms=[]),
+            expected.predict(data[4:], terms=[]),
+        )
+
+
+def test_arrow_dictionaries_and_indexes():
+    order = ["town", "city", "rural"]
+    table = pa.Table.from_pandas(DATA.astype({"area": pd.CategoricalDtype(order)}).set_index("a"))
+    as_they_came = pa.table(
+        {
+            "y": DATA["y"],
+            "a": DATA["a"],
+            "area": pa.array(["z"] * 9 + list(DATA["area"][9:])).dictionary_encode(),
+        }
+    )
+    enum = duckdb.from_arrow(pa.Table.from_pandas(DATA)).select(
+        f"y, a, area::ENUM{tuple(order)} AS area"
+    )
+    for source, base in ((table, "town"), (as_they_came, "city"), (enum, "town")):
+        assert hc.lmm("y ~ area + (1 | a)", source).rating_tables()["area"].index[0] == base

@@ -44,3 +44,10 @@ def test_refusals():
     ]:
         with pytest.raises(hc.DataError, match=message):
             hc.from_wide(wide, "ratio", weights)
+
+
+def test_a_prefix_pairs_columns_by_their_number():
+    wide = pd.DataFrame([[1, 2, 3, 4, 5]], columns=["r2019", "r2022", "w2019", "w2022", "v2020"])
+    assert hc.from_wide(wide, "r", "w")["period"].tolist() == [1, 4]
+    with pytest.raises(hc.DataError, match="periods 2019, 2020 have"):
+        hc.from_wide(wide.rename(columns={"w2019": "w2020"}), "r", "w")

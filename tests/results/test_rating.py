@@ -82,3 +82,24 @@ def test_without_the_writer_the_error_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "xlsxwriter", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[excel\]"'):
         hc.hierarchical("y ~ (1 | a)", DATA).to_excel("tariff.xlsx")
+
+
+def test_the_table_of_a_skewed_covariate_is_fine_where_it_bends():
+    data = DATA.assign(x=np.exp(4 * DATA["x"]))
+    fit = hc.glmc("y ~ bs(log(x), df=5) + (1 | a)", data, power=1.5)
+    curve = fit.rating_tables()["bs(log(x), df=5)"]["relativity"]
+    assert_allclose(
+        np.exp(np.interp(data["x"], curve.index, np.log(curve))),
+        fit.explain(data).iloc[:, 1],
+        rtol=1e-5,
+    )
+    assert len(curve) < 10_000
+
+
+def test_rules_state_the_centres_that_they_depend_on():
+    tables = hc.lmm("y ~ center(x / w) + t + (center(t) | a)", DATA).rating_tables()
+    assert (
+        f"'mean': {(DATA['x'] / DATA['w']).mean():.6f}"[:-1]
+        in tables["center(x / w)"].attrs["rule"]
+    )
+    assert "'mean': 4.5" in tables["a"].attrs["rule"]

@@ -54,7 +54,8 @@ def plot_relativities(fit: Fit, term: str | None = None, *, ax: Axes | None = No
             panel_of[name] = panel_of[column] = column
     if not panel_of:
         raise HiercredError(
-            "The fit has no fixed factor to plot. plot_ranef shows the random terms."
+            "The fit has no fixed factor that stands alone or with other factors. plot_ranef "
+            "shows the random terms."
         )
     if term is not None:
         choose("term", term, panel_of)

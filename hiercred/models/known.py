@@ -1,0 +1,98 @@
+"""The variances that a model does not estimate: those given, and those the data cannot show."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hiercred.arrays import sum_by
+from hiercred.errors import BoundaryWarning, DataError, HiercredError, Note, nearest
+from hiercred.models.arguments import is_number
+from hiercred.portfolio.read import Portfolio
+
+GIVE_RESIDUAL = 'Add periods, or give it: variances={"Residual": ...}.'
+
+
+@dataclass(frozen=True)
+class Known:
+    terms: list[float | None]
+    within: float | None
+    notes: list[Note]
+
+
+def known_variances(portfolio: Portfolio, variances: Any, remedy: str | None) -> Known:
+    """Read ``variances``, and see that the data can give the others.
+
+    ``remedy`` says what to do when the within variance cannot be estimated. With None the model
+    needs no such estimate.
+    """
+    *terms, within = _read(variances, [*portfolio.names, "Residual"])
+    notes = []
+    for position, term in enumerate(portfolio.formula.random):
+        size = len(portfolio.groups.levels[position])
+        if remedy is not None and within is None and size == portfolio.nobs:
+            raise DataError(
+                f"Every level of {term.name} has one row only ({size:,} in all), so the within "
+                f"variance cannot be estimated. {remedy}"
+            )
+        if (
+            terms[position] is None
+            and not term.has_slopes
+            and (cause := _hidden(portfolio, position))
+        ):
+            terms[position] = 0.0
+            message = (
+                f"The variance of {term.name} cannot be estimated, as {cause}. It is set to zero."
+            )
+            notes.append(Note(message, BoundaryWarning))
+    if remedy is not None and within is None:
+        refuse_saturated(portfolio)
+    return Known(terms, within, notes)
+
+
+def refuse_saturated(portfolio: Portfolio) -> None:
+    if len(portfolio.fixed.design.names) >= portfolio.nobs:
+        raise DataError(
+            f"There are as many fixed coefficients as rows ({portfolio.nobs:,}), so nothing is "
+            "left from which to estimate a variance. Use a smaller fixed part."
+        )
+
+
+def _read(variances: Any, names: list[str]) -> list[float | None]:
+    if not (variances is None or isinstance(variances, Mapping) or hasattr(variances, "to_dict")):
+        raise HiercredError(f"variances must map terms to values, as in {{{names[0]!r}: 1.0}}.")
+    given = {} if variances is None else dict(variances.items())
+    for name, value in given.items():
+        if name not in names:
+            raise HiercredError(
+                f"variances has no term {name!r}. The choices are {names}.{nearest(name, names)}"
+            )
+        if not (is_number(value) and value >= 0):
+            raise HiercredError(
+                f"The variance of {name} must be a number from 0 up, not {value!r}."
+            )
+    return [float(given[name]) if name in given else None for name in names]
+
+
+def _hidden(portfolio: Portfolio, position: int) -> str | None:
+    """Why a term's effects cannot be told from others, if they cannot."""
+    levels = portfolio.groups.levels[position]
+    if len(levels) == 1:
+        return "it has one level only"
+    for term, other in zip(
+        portfolio.formula.random[:position], portfolio.groups.levels, strict=False
+    ):
+        if len(other) == len(levels) and levels.lie_within(other):
+            return f"each level of {term.name} holds just one of its levels"
+    cells, matrix = portfolio.cells, portfolio.fixed.basis.matrix
+    if len(levels) <= matrix.shape[1]:
+        # The fixed part spans the term if it fits every level's indicator exactly.
+        level, ones = levels.of_group[cells.group], np.ones(len(cells.group))
+        mixed = matrix.premultiplied(level, cells.pattern, ones, len(levels))
+        gram = matrix.gram(sum_by(cells.pattern, None, cells.shape[0]))
+        if np.vdot(mixed, np.linalg.solve(gram, mixed.T).T) > len(ones) - 1e-4:
+            return "the fixed part already prices each of its levels"
+    return None
