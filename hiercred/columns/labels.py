@@ -5,9 +5,11 @@ from __future__ import annotations
 import datetime
 import decimal
 import numbers
+import re
+import unicodedata
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,9 @@ import pandas as pd
 
 from hiercred.arrays import Codes, Mask
 from hiercred.errors import DataError, Note, preview
+
+# Terminal colour codes, control characters, and characters of no width.
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x1f\x7f\xad\u200b-\u200d\ufeff]")
 
 
 @dataclass(frozen=True)
@@ -154,18 +159,20 @@ def _comparable(new: pd.Index, known: pd.Index) -> tuple[pd.Index, pd.Index]:
 
 
 def lookalikes(labels: pd.Index, name: str) -> list[Note]:
-    """Warn of labels that differ only in case, in outer spaces or in type."""
+    """Warn of labels that differ only in case, outer spaces, invisible characters or type."""
     if "text" not in kinds(labels):
         return []
-    folded = np.array(list(map(str.casefold, map(str.strip, map(str, labels.tolist())))), object)
+    visible = map(partial(_INVISIBLE.sub, ""), map(str, labels.tolist()))
+    normal = map(partial(unicodedata.normalize, "NFKC"), visible)
+    folded = np.array(list(map(str.casefold, map(str.strip, normal))), object)
     if len(set(folded)) == len(folded):
         return []
     alike = pd.Index(folded).duplicated(keep=False)
     shown = labels[alike][np.argsort(folded[alike], kind="stable")]
     return [
         Note(
-            f"Column {name!r} has {len(shown)} labels that differ only in case, outer spaces or "
-            f"type: {preview(shown, 6)}. They are kept apart. If they mean the same, clean the "
-            "column, for example with .str.strip().str.upper()."
+            f"Column {name!r} has {len(shown)} labels that differ only in case, outer spaces, "
+            f"invisible characters or type: {preview(shown, 6)}. They are kept apart. If they mean "
+            "the same, clean the column, for example with .str.strip().str.upper()."
         )
     ]

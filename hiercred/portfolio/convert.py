@@ -19,7 +19,8 @@ def convert(source: Any, dictionaries_have_order: bool = False) -> pd.DataFrame:
         table = source.to_native()
         known = (table.schema.pandas_metadata or {}).get("columns", [])
         unordered -= {column["name"] for column in known if column["pandas_type"] == "categorical"}
-        frame = table.to_pandas(ignore_metadata=True)  # which could turn a column into the index
+        # The metadata could turn a column into the index.
+        frame = _with_signed_codes(table).to_pandas(ignore_metadata=True)
     else:
         frame = source.to_pandas()
     for name, dtype in source.schema.items():
@@ -31,3 +32,16 @@ def convert(source: Any, dictionaries_have_order: bool = False) -> pd.DataFrame:
             values, gaps = source[name].fill_null(0).to_numpy(), source[name].is_null().to_numpy()
             frame[name] = pd.arrays.IntegerArray(values, gaps)
     return frame
+
+
+def _with_signed_codes(table: Any) -> Any:
+    """DuckDB's dictionaries have unsigned codes, which older versions of pyarrow cannot convert."""
+    import pyarrow as pa
+
+    for position, field in enumerate(table.schema):
+        if pa.types.is_dictionary(field.type) and pa.types.is_unsigned_integer(
+            field.type.index_type
+        ):
+            signed = pa.dictionary(pa.int32(), field.type.value_type, field.type.ordered)
+            table = table.set_column(position, field.name, table[position].cast(signed))
+    return table

@@ -166,11 +166,17 @@ class Query:
 
 def _renamed(source: Any, aliases: dict[str, str]) -> Any:
     """Just these columns, under plain names."""
-    if not source.implementation.is_spark_like():
+    engine = source.implementation
+    if not (engine.is_spark_like() or engine.is_duckdb()):
         return source.select(nw.col(name).alias(alias) for name, alias in aliases.items())
-    # Spark reads a dot as a field of a struct, unless the name is quoted.
-    quoted = [f"`{name.replace('`', '``')}` AS {alias}" for name, alias in aliases.items()]
-    return nw.from_native(source.to_native().selectExpr(*quoted))
+    # SQL reads a dot as a field of a table or a struct, unless the name is quoted.
+    mark, native = '"' if engine.is_duckdb() else "`", source.to_native()
+    columns = [
+        f"{mark}{n.replace(mark, 2 * mark)}{mark} AS {alias}" for n, alias in aliases.items()
+    ]
+    return nw.from_native(
+        native.project(", ".join(columns)) if engine.is_duckdb() else native.selectExpr(*columns)
+    )
 
 
 def _number(source: Any, name: str, what: str) -> Any:

@@ -1,6 +1,7 @@
 """A portfolio saved as spreadsheets save it, and read with pandas' defaults."""
 
 import io
+import re
 
 import pandas as pd
 import pytest
@@ -63,6 +64,7 @@ def test_other_forms_get_a_message_that_names_the_cause(text, cause):
         premiums(text)
 
 
-def test_a_stray_space_in_a_fixed_level_is_shown():
-    with pytest.warns(hc.HiercredWarning, match="'city', 'city '"):
-        premiums(CLEAN.replace("city", "city ", 40))
+@pytest.mark.parametrize("label", ["city ", "city\xa0", "ci\tty", "\u200bcity", "ｃｉｔｙ"])
+def test_a_stray_character_in_a_fixed_level_is_shown(label):
+    with pytest.warns(hc.HiercredWarning, match=re.escape(repr(label))):
+        premiums(CLEAN.replace("city", label, 40))
