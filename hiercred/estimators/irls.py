@@ -14,7 +14,8 @@ _LARGEST_STEP = 3.0  # in any log mean
 
 def raised(log_values: Floats, exponent: float) -> Floats:
     """Values to a power, from their logs."""
-    return np.exp(exponent * log_values) if exponent else np.ones(len(log_values))
+    scaled = exponent * log_values
+    return np.exp(scaled, out=scaled)
 
 
 @dataclass(frozen=True)

@@ -137,7 +137,8 @@ class Design:
         offset = np.zeros(len(patterns))
         for name in self.offsets:
             offset += spread(name)[:, 0]
-        line = patterns.line if patterns.continuous else None
+        # bincount would widen the codes again at every call.
+        line = patterns.line.astype(np.intp) if patterns.continuous else None
         return DesignMatrix(coarse, fine, is_fine, line), offset
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from hiercred.arrays import sum_by
 from hiercred.errors import BoundaryWarning, DataError, HiercredError, Note, nearest
 from hiercred.models.arguments import is_number
+from hiercred.portfolio.groups import Levels
 from hiercred.portfolio.read import Portfolio
 
 GIVE_RESIDUAL = 'Add periods, or give it: variances={"Residual": ...}.'
@@ -87,12 +88,22 @@ def _hidden(portfolio: Portfolio, position: int) -> str | None:
     ):
         if len(other) == len(levels) and levels.lie_within(other):
             return f"each level of {term.name} holds just one of its levels"
-    cells, matrix = portfolio.cells, portfolio.fixed.basis.matrix
-    if len(levels) <= matrix.shape[1]:
-        # The fixed part spans the term if it fits every level's indicator exactly.
-        level, ones = levels.of_group[cells.group], np.ones(len(cells.group))
-        mixed = matrix.premultiplied(level, cells.pattern, ones, len(levels))
-        gram = matrix.gram(sum_by(cells.pattern, None, cells.shape[0]))
-        if np.vdot(mixed, np.linalg.solve(gram, mixed.T).T) > len(ones) - 1e-4:
-            return "the fixed part already prices each of its levels"
+    if _is_spanned(portfolio, levels):
+        return "the fixed part already prices each of its levels"
     return None
+
+
+def _is_spanned(portfolio: Portfolio, levels: Levels) -> bool:
+    """Whether the fixed part fits exactly a response that has an arbitrary value in each level."""
+    cells, matrix = portfolio.cells, portfolio.fixed.basis.matrix
+    if len(levels) > matrix.shape[1]:
+        return False
+    value = np.sin(np.arange(1, len(levels) + 1) ** 2)[levels.of_group]
+    sample = slice(None, None, len(cells.group) // (10 * matrix.shape[1]) + 1)
+    rows, response = matrix.take(cells.pattern[sample]), value[cells.group[sample]]
+    if abs(rows @ np.linalg.lstsq(rows, response, rcond=None)[0] - response).max() > 1e-6:
+        return False  # as a few rows nearly always show
+    response = value[cells.group]
+    counts, totals = (sum_by(cells.pattern, v, cells.shape[0]) for v in (None, response))
+    fitted = matrix.dot(np.linalg.solve(matrix.gram(counts), matrix.transposed_dot(totals)))
+    return bool(abs(fitted[cells.pattern] - response).max() < 1e-6)
