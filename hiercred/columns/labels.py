@@ -70,6 +70,8 @@ def encode(values: pd.Series, name: str) -> Coded:
             codes: Any = np.empty(len(array), np.int16 if high - low < 1 << 15 else np.int32)
             np.subtract(array, low, out=codes, dtype=np.int64, casting="unsafe")
             return Coded(codes, pd.RangeIndex(low, high + 1))
+    if getattr(values.dtype, "storage", None) == "python":  # twice as fast as plain objects
+        values = pd.Series(np.asarray(values.array), dtype=object, copy=False)
     try:
         codes, labels = pd.factorize(values)
     except (TypeError, NotImplementedError) as error:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import zip_longest
 from types import SimpleNamespace
 from typing import Any
 
@@ -143,7 +144,7 @@ def _observations(data: Any) -> tuple[Floats, pd.Index | None]:
             else np.atleast_1d(np.array(data, object))
         )
         if cells.ndim <= 1 and len(cells) and np.ndim(np.asarray(cells)[0]):
-            cells = pd.DataFrame(list(cells))  # contracts with different numbers of periods
+            cells = pd.DataFrame(zip_longest(*cells)).T  # contracts with different periods
         if cells.ndim <= 1:
             return as_numbers(pd.Series(cells), "The data")[None, :], None
         data = pd.DataFrame(cells)
