@@ -43,8 +43,8 @@ print(check.variances.round(2))
 check.plot().savefig("crossed-check.png")
 
 # %% [markdown]
-# The four agree with each other more than with the truth: a dozen levels do not fix a variance
-# well. The effects hardly depend on the choice.
+# A dozen levels do not fix a variance well: Dannenburg's estimate for `a` is half of REML's, with
+# Goulet's between them. Yet the effects hardly depend on the choice.
 #
 # ## Which estimator is best?
 #

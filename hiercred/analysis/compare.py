@@ -53,9 +53,8 @@ class Comparison:
             if other != link:
                 return (
                     f"The estimates cannot be compared: {first!r} is {link} and {name!r} is "
-                    f"{other}. "
-                    "Deviations and relativities are on different scales. Refit one (hierarchical "
-                    'takes kind="multiplicative"), or pass data= and compare their scores.'
+                    f"{other}. Deviations and relativities are on different scales. Refit one "
+                    '(hierarchical takes kind="multiplicative"), or pass data= and compare scores.'
                 )
         return None
 

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from hiercred.arrays import Floats, sum_by
 from hiercred.errors import BoundaryWarning, ConvergenceWarning, DataError, Note, warn
+from hiercred.portfolio.checks import refuse
 from hiercred.portfolio.read import Portfolio
 from hiercred.portfolio.table import describe_rows
 from hiercred.results.fit import Fit
 from hiercred.results.record import Experience, Record, Rows, Statistics, TermEstimate
-from hiercred.results.tariff import Effects, Tariff, slope_values
+from hiercred.results.tariff import Effects, Located, Tariff
 
 
 def assemble(
@@ -52,19 +54,26 @@ def assemble(
         groups.labels,
         effects,
     )
-    predictor = _Predictor(portfolio, tariff, coefficients)
+    levels = [term.of_group for term in groups.levels]
+    report = partial(refuse, portfolio.table, portfolio.live)
+    located = Located.of(
+        fixed.design, portfolio.patterns, portfolio.entries.group, list(effects), levels, report
+    )
+    premiums = tariff.price(located)
     weights = portfolio.reading.weights
     record = Record(
         tariff,
         statistics,
         tuple(estimate for _, estimate in terms),
-        predictor.experience(),
+        _experience(portfolio, premiums),
         weights if isinstance(weights, str) else None,
         not (weights is None or isinstance(weights, str)),
         portfolio.reading.missing,
         (),
     )
-    record = record.balanced() if balance else record
+    if balance:
+        record = record.balanced()
+        premiums = record.tariff.price(located)
 
     notes = [*portfolio.notes, *notes]
     if log_link and abs(tariff.intercept) > 300:
@@ -82,7 +91,7 @@ def assemble(
         notes.append(Note(message, ConvergenceWarning))
     rows = None
     if portfolio.table.counts is None:
-        rows = _rows(portfolio, record, predictor.of_entries(record.balance_shift), notes)
+        rows = _rows(portfolio, record, premiums, notes)
     for note in notes:
         warn(note.message, note.category)
     return Fit(replace(record, notes=tuple(notes)), rows)
@@ -103,56 +112,19 @@ def zero_variances(
     ]
 
 
-class _Predictor:
-    """The linear predictor of the fitted cells, as a part per pattern and a part per group."""
-
-    def __init__(self, portfolio: Portfolio, tariff: Tariff, coefficients: Floats) -> None:
-        self.portfolio, self.tariff = portfolio, tariff
-        self.of_pattern = portfolio.fixed.basis.matrix.dot(coefficients) + portfolio.fixed.offset
-        self.of_group = np.zeros(portfolio.groups.size)
-        self.slopes: list[tuple[Floats, Floats]] = []
-        for term, levels, blocks in zip(
-            tariff.terms, portfolio.groups.levels, portfolio.slopes, strict=True
-        ):
-            matrices = (
-                b.design.evaluate(portfolio.patterns, lambda _: None)[0].select(b.design.kept)
-                for b in blocks
-            )
-            if (values := slope_values(matrices)) is None:
-                self.of_group += term.values[levels.of_group, 0]
-            else:
-                self.slopes.append((values, term.values[levels.of_group]))
-
-    def experience(self) -> tuple[Experience, ...]:
-        cells = self.portfolio.cells
-        if self.tariff.log_link:  # the fast route, since every amount is positive
-            weight = cells.weights.per_group(np.ones(cells.shape[0]))
-            observed = cells.totals.per_group(np.ones(cells.shape[0]))
-            fitted = cells.weights.per_group(np.exp(self.of_pattern)) * np.exp(self.of_group)
-        else:
-            sums = cells.by_group
-            weight, observed = sums.weight, sums.weight * sums.mean
-            premium = self._linear(cells.pattern, cells.group, 0.0)
-            fitted = sum_by(cells.group, cells.sums.weight * premium, cells.shape[1])
-        result = []
-        for levels in self.portfolio.groups.levels:
-            n, total, *amounts = (
-                sum_by(levels.of_group, v, 0) for v in (cells.group_rows, weight, observed, fitted)
-            )
-            result.append(Experience(n, total, amounts[0] / total, amounts[1] / total))
-        return tuple(result)
-
-    def _linear(self, pattern: np.ndarray, group: np.ndarray, shift: float) -> Floats:
-        linear = (self.of_group + shift)[group]
-        linear += self.of_pattern[pattern] if len(self.of_pattern) > 1 else self.of_pattern[0]
-        for values, effects in self.slopes:
-            linear += np.einsum("ij,ij->i", values[pattern], effects[group])
-        return linear
-
-    def of_entries(self, shift: float) -> Floats:
-        entries = self.portfolio.entries
-        linear = self._linear(entries.pattern, entries.group, shift)
-        return np.exp(linear, out=linear) if self.tariff.log_link else linear
+def _experience(portfolio: Portfolio, premiums: Floats) -> tuple[Experience, ...]:
+    cells, entries = portfolio.cells, portfolio.entries
+    by_group = [
+        cells.group_rows,
+        sum_by(cells.group, cells.sums.weight, 0),
+        sum_by(cells.group, cells.sums.weight * cells.sums.mean, 0),
+        sum_by(entries.group, entries.sums.weight * premiums, 0),
+    ]
+    result = []
+    for levels in portfolio.groups.levels:
+        n, weight, observed, fitted = (sum_by(levels.of_group, sums, 0) for sums in by_group)
+        result.append(Experience(n, weight, observed / weight, fitted / weight))
+    return tuple(result)
 
 
 def _rows(portfolio: Portfolio, record: Record, premiums: Floats, notes: list[Note]) -> Rows:

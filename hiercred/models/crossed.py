@@ -154,12 +154,7 @@ def _by_likelihood(
     posterior, search = found.posterior, found.components
     estimates = posterior.scale * posterior.factor.diagonal() ** 2
     return _Found(
-        np.array(
-            [
-                value if given is None else given
-                for value, given in zip(estimates, known.terms, strict=True)
-            ]
-        ),
+        known.over(estimates),
         posterior,
         replace(
             statistics,
@@ -200,12 +195,7 @@ def _by_moments(
     statistics = replace(statistics, within=within)
     if method == "goulet":
         fixed_point = optimal_variances(table, known.terms, raw, tol / 100, max_iter)
-        raw = np.array(
-            [
-                v if given is None else given
-                for v, given in zip(fixed_point.value, known.terms, strict=True)
-            ]
-        )
+        raw = known.over(fixed_point.value)
         statistics = replace(
             statistics, converged=fixed_point.converged, iterations=fixed_point.iterations
         )

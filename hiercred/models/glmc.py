@@ -114,13 +114,7 @@ def glmc(
         }
         notes += log_link.power_on_bound(used)
 
-    level = np.prod([h.levels[0].relativity.mean() for h in solution.hierarchies])
-    if toward_glm and level > 1.1:
-        message = (
-            f"The top relativities average {level:.3g}, so a group that the fit has not seen is "
-            f'under-priced by {1 - 1 / level:.0%}. collective="credibility" avoids this.'
-        )
-        notes.append(Note(message))
+    notes += _under_pricing(solution) if toward_glm else []
 
     means = replace(solution.means, cells=portfolio.cells)
     pearson = means.pearson(used) / (portfolio.nobs - len(fixed.design.names))
@@ -142,8 +136,7 @@ def glmc(
         deviance=max(2 * means.half_deviance(used, portfolio.rows.power_sums)[0], 0.0),
         remarks=(
             "The standard errors of the fixed effects use Pearson's dispersion and treat the "
-            "relativities as known, so they understate the uncertainty. So does any "
-            "log-likelihood.",
+            "relativities as known, so they understate the uncertainty.",
         ),
         **extra,
     )
@@ -158,14 +151,23 @@ def glmc(
     )
 
 
+def _under_pricing(solution: Solution) -> list[Note]:
+    level = np.prod([hierarchy.levels[0].relativity.mean() for hierarchy in solution.hierarchies])
+    message = (
+        f"The top relativities average {level:.3g}, so a group that the fit has not seen is "
+        f'under-priced by {1 - 1 / level:.0%}. collective="credibility" avoids this.'
+    )
+    return [Note(message)] if level > 1.1 else []
+
+
 def _unstated_nesting(portfolio: Portfolio) -> list[Note]:
     """Backfitting takes (1 | a) + (1 | b) as crossed, even if the data nest b in a."""
     terms = zip(portfolio.formula.random, portfolio.groups.levels, strict=True)
     return [
         Note(
             f"Each level of {child.name} lies in one level of {parent.name}, but the formula "
-            "crosses "
-            f"them, which distorts their variances. Write (1 | {parent.name}/{child.name})."
+            "crosses them, which distorts their variances. "
+            f"Write (1 | {parent.name}/{child.name})."
         )
         for (child, fine), (parent, coarse) in permutations(terms, 2)
         if not child.within(parent) and len(fine) > len(coarse) > 1 and fine.lie_within(coarse)

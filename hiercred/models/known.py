@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hiercred.arrays import sum_by
+from hiercred.arrays import Floats, sum_by
 from hiercred.errors import BoundaryWarning, DataError, HiercredError, Note, nearest
 from hiercred.models.arguments import is_number
 from hiercred.portfolio.groups import Levels
@@ -22,6 +22,11 @@ class Known:
     terms: list[float | None]
     within: float | None
     notes: list[Note]
+
+    def over(self, estimates: Floats) -> Floats:
+        """The estimates, with the known values put back exactly."""
+        pairs = zip(estimates, self.terms, strict=True)
+        return np.array([value if given is None else given for value, given in pairs])
 
 
 def known_variances(portfolio: Portfolio, variances: Any, remedy: str | None) -> Known:

@@ -90,10 +90,8 @@ def regression(
         return np.sqrt(np.maximum(np.einsum("ij,...jk,ik->...i", back, errors, back), 0))
 
     basis = portfolio.fixed.basis
-    covariance, matrices = (
-        back @ found.between @ back.T,
-        back @ found.credibility @ np.linalg.inv(back),
-    )
+    covariance = back @ found.between @ back.T
+    matrices = back @ found.credibility @ np.linalg.inv(back)
     estimate = TermEstimate(
         float(covariance[0, 0] if term.has_slopes else found.raw_between[0, 0]),
         deviations(found.effect_errors),
@@ -103,10 +101,10 @@ def regression(
         credibility_matrices=matrices,
         individual=found.individual @ back.T + basis.back @ residuals.coefficients,
     )
-    notes = known.notes + zero_variances(portfolio, [estimate.raw_variance], known.terms) * (
-        not term.has_slopes
-    )
-    if term.has_slopes and found.singular:
+    notes = list(known.notes)
+    if not term.has_slopes:
+        notes += zero_variances(portfolio, [estimate.raw_variance], known.terms)
+    elif found.singular:
         notes.append(singular_note(term.name, True))
     short = np.isnan(found.individual[:, 0])
     remarks = (f"{counted(int(short.sum()), 'group')} had too few points for a line of their own.",)

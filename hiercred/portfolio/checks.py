@@ -48,8 +48,7 @@ def screen(
     live = w > 0
 
     gaps = {response: np.isnan(y), **{name: is_missing(column) for name, column in columns}}
-    gaps = {name: gap & live for name, gap in gaps.items() if gap.any()}
-    gaps = {name: gap for name, gap in gaps.items() if gap.any()}
+    gaps = {name: gap & live for name, gap in gaps.items() if live[gap].any()}
     notes = []
     if gaps:
         dropped = np.logical_or.reduce(list(gaps.values()))

@@ -10,6 +10,8 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+import pandas as pd
+
 from hiercred.errors import HiercredError, require
 from hiercred.results import levels
 from hiercred.results.files import FilePath, write_atomically
@@ -34,53 +36,49 @@ def to_excel(record: Record, path: FilePath) -> None:
     options = {"in_memory": True, "strings_to_formulas": False, "strings_to_urls": False}
     with xlsxwriter.Workbook(content, options) as book:
         header = book.add_format({"bold": True, "bg_color": "#DDE6F0", "bottom": 1})
-        text = book.add_format({"num_format": "@", "align": "left"})
         sheets = _sheet_names(tables)
-
-        overview = book.add_worksheet("Overview")
-        overview.set_column(0, 1, 34)
-        overview.set_column(2, 2, 100)
-        sections: dict[tuple[str, ...], Iterable[tuple[Any, ...]]] = {
-            (record.statistics.title, "", ""): facts(record).items(),
-            ("Sheet", "Term", "How to apply it"): [
-                (sheets[n], n, t.rule) for n, t in tables.items()
-            ],
-            ("Term", "Variance", ""): levels.raw_variances(record).clip(lower=0).items(),
-            ("Warnings", "", ""): [(note.message,) for note in record.notes] or [("None",)],
-        }
-        row = 0
-        for heading, lines in sections.items():
-            for line in (heading, *lines):
-                for column, value in enumerate(line):
-                    _write(overview, row, column, value, header if line is heading else None)
-                row += 1
-            row += 1
-
+        rules = [(sheets[name], name, rating.rule) for name, rating in tables.items()]
+        _write_overview(book.add_worksheet("Overview"), header, record, rules)
         for name, rating in tables.items():
-            sheet, table = book.add_worksheet(sheets[name]), rating.table
-            keys = [table.index.get_level_values(k) for k in range(table.index.nlevels)]
-            for column, values in enumerate([*keys, *(table[c] for c in table.columns)]):
-                is_label = column < len(keys)
-                style = text
-                if not is_label:
-                    style = book.add_format(
-                        {"num_format": _NUMBER_FORMATS.get(values.name, "General")}
-                    )
-                cells = [_label(v) for v in values.tolist()] if is_label else values.tolist()
-                longest = max(map(len, map(str, [values.name, *(cells if is_label else ())])))
-                sheet.set_column(column, column, min(max(longest + 4, 14), 60))
-                _write(sheet, 0, column, str(values.name), header)
-                for row, value in enumerate(cells, 1):
-                    _write(
-                        sheet,
-                        row,
-                        column,
-                        value,
-                        None if is_label and not isinstance(value, str) else style,
-                    )
-            sheet.freeze_panes(1, 0)
-            sheet.autofilter(0, 0, len(table), len(keys) + table.shape[1] - 1)
+            _write_table(book, book.add_worksheet(sheets[name]), header, rating.table)
     write_atomically(path, content.getvalue())
+
+
+def _write_overview(sheet: Any, header: Any, record: Record, rules: list[Any]) -> None:
+    sheet.set_column(0, 1, 34)
+    sheet.set_column(2, 2, 100)
+    sections: dict[tuple[str, ...], Iterable[tuple[Any, ...]]] = {
+        (record.statistics.title, "", ""): facts(record).items(),
+        ("Sheet", "Term", "How to apply it"): rules,
+        ("Term", "Variance", ""): levels.raw_variances(record).clip(lower=0).items(),
+        ("Warnings", "", ""): [(note.message,) for note in record.notes] or [("None",)],
+    }
+    row = 0
+    for heading, lines in sections.items():
+        for line in (heading, *lines):
+            for column, value in enumerate(line):
+                _write(sheet, row, column, value, header if line is heading else None)
+            row += 1
+        row += 1
+
+
+def _write_table(book: Any, sheet: Any, header: Any, table: pd.DataFrame) -> None:
+    text = book.add_format({"num_format": "@", "align": "left"})
+    depth = table.index.nlevels
+    for column, name in enumerate([*table.index.names, *table.columns]):
+        width, number = len(name), None
+        if column < depth:
+            cells = list(map(_label, table.index.get_level_values(column).tolist()))
+            width = max(width, *map(len, map(str, cells)))
+        else:
+            cells = table.iloc[:, column - depth].tolist()
+            number = book.add_format({"num_format": _NUMBER_FORMATS.get(name, "General")})
+        sheet.set_column(column, column, min(max(width + 4, 14), 60))
+        _write(sheet, 0, column, name, header)
+        for row, value in enumerate(cells, 1):
+            _write(sheet, row, column, value, text if isinstance(value, str) else number)
+    sheet.freeze_panes(1, 0)
+    sheet.autofilter(0, 0, len(table), depth + table.shape[1] - 1)
 
 
 def _write(sheet: Any, row: int, column: int, value: Any, style: Any) -> None:

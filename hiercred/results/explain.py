@@ -20,9 +20,10 @@ def part_names(tariff: Tariff) -> tuple[dict[str, str], list[str]]:
 
 
 def explain(tariff: Tariff, data: Any) -> pd.DataFrame:
-    rows = tariff.locate(*tariff.read(data, None, "explain"))
+    frame, terms = tariff.read(data, None, "explain")
+    rows = tariff.locate(frame, terms)
     fixed, random = part_names(tariff)
-    linear = {"base": np.full(len(rows.index), tariff.intercept)}
+    linear = {"base": np.full(len(frame), tariff.intercept)}
     for term, name in fixed.items():
         coefficients = tariff.design.padded(tariff.coefficients, term)
         linear[name] = rows.patterns.to_rows(rows.matrix.dot(coefficients))
@@ -30,7 +31,7 @@ def explain(tariff: Tariff, data: Any) -> pd.DataFrame:
         linear["offset"] = rows.patterns.to_rows(rows.offset)
     linear |= {name: rows.contribution(position) for position, name in enumerate(random)}
 
-    parts = pd.DataFrame({k: tariff.inverse_link(v) for k, v in linear.items()}, rows.index)
+    parts = pd.DataFrame({k: tariff.inverse_link(v) for k, v in linear.items()}, frame.index.copy())
     parts["premium"] = tariff.price(rows)
     case, cases = combine(
         [(rows.unseen(k).astype(np.int8), 2) for k in range(len(random))], len(parts)

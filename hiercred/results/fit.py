@@ -222,9 +222,10 @@ class Fit:
                 )
             return self.fittedvalues
         tariff = self._record.tariff
-        rows = tariff.locate(*tariff.read(data, terms, "predict"))
-        tariff.check_unseen(rows, unseen)
-        return pd.Series(tariff.price(rows), rows.index.copy(), copy=False)
+        frame, chosen = tariff.read(data, terms, "predict")
+        rows = tariff.locate(frame, chosen)
+        tariff.check_unseen(rows, frame.index, unseen)
+        return pd.Series(tariff.price(rows), frame.index.copy(), copy=False)
 
     def explain(self, data: Any) -> pd.DataFrame:
         """Split each row's premium into its parts.

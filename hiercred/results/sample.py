@@ -70,7 +70,7 @@ def to_statsmodels(record: Record, rows: Rows | None, data: Any, weights: Any) -
     require_rows(source, "to_statsmodels")
     sample = read_sample(record, rows, source, weights)
     located = tariff.locate(sample.frame, list(tariff.terms))
-    tariff.check_unseen(located, "parent")
+    tariff.check_unseen(located, sample.frame.index, "parent")
     design = located.matrix.select(tariff.design.kept).take(located.patterns.of_rows())
     offset = located.patterns.to_rows(located.offset)
     offset = offset + sum(located.contribution(k) for k in range(len(tariff.terms)))

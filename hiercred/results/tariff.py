@@ -43,7 +43,6 @@ class Effects:
 class Located:
     """Rows as a tariff sees them."""
 
-    index: pd.Index
     patterns: Patterns
     matrix: DesignMatrix
     offset: Floats
@@ -51,8 +50,26 @@ class Located:
     terms: list[Effects]
     levels: list[Codes]  # per term, each group's level; -1 for an unseen one
     slopes: list[Floats | None]  # per term, its design on the patterns
-    new_labels: list[object]  # the first few that the fit has not seen
     report: Report
+    new_labels: tuple[object, ...] = ()  # the first few that the fit has not seen
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        patterns: Patterns,
+        group: Codes,
+        terms: list[Effects],
+        levels: list[Codes],
+        report: Report,
+    ) -> Located:
+        def slopes(term: Effects) -> Floats | None:
+            blocks = [d.evaluate(patterns, report)[0].select(d.kept) for d in term.designs]
+            every = np.arange(len(patterns) if blocks else 0)
+            return np.hstack([block.take(every) for block in blocks]) if blocks else None
+
+        matrix, offset = design.evaluate(patterns, report)
+        return cls(patterns, matrix, offset, group, terms, levels, list(map(slopes, terms)), report)
 
     def unseen(self, position: int) -> Mask:
         return (self.levels[position] < 0)[self.group]
@@ -129,7 +146,6 @@ class Tariff:
             where = describe_rows(frame.index, flaw.where)
             raise DataError(f"{flaw.problem} in {where}. {flaw.remedy}")
 
-        report = report or refuse
         names, factors = self._columns(terms)
         covariates = {name: read_covariate(frame[name], name) for name in names}
         labels = {name: encode(frame[name], name) for name in factors}
@@ -139,25 +155,19 @@ class Tariff:
                 refuse(Flaw(gaps, f"Values of {name!r} are missing", remedy))
 
         patterns = Patterns.of(covariates, len(frame))
-        matrix, offset = self.design.evaluate(patterns, report)
         group, parts = combine([(c.codes, len(c.labels)) for c in labels.values()], len(frame))
         codes = {
             name: match(Coded(parts[:, j], column.labels), self.labels[name], name)
             for j, (name, column) in enumerate(labels.items())
         }
         levels = [locate(np.column_stack([codes[f] for f in t.factors]), t.keys) for t in terms]
-        slopes = [
-            slope_values(d.evaluate(patterns, report)[0].select(d.kept) for d in t.designs)
-            for t in terms
-        ]
+        rows = Located.of(self.design, patterns, group, terms, levels, report or refuse)
         new = [
             label
             for j, (name, column) in enumerate(labels.items())
             for label in column.labels[pd.unique(parts[codes[name] < 0, j])[:6]]
         ]
-        return Located(
-            frame.index, patterns, matrix, offset, group, terms, levels, slopes, new, report
-        )
+        return replace(rows, new_labels=tuple(new))
 
     def price(self, rows: Located) -> Floats:
         """The one computation of premiums, for fitted values and predictions alike."""
@@ -176,14 +186,14 @@ class Tariff:
             rows.report(Flaw(abs(linear) > 700, "The price overflows or vanishes", remedy))
         return np.exp(np.minimum(linear, 700, out=linear), out=linear)
 
-    def check_unseen(self, rows: Located, unseen: str) -> None:
+    def check_unseen(self, rows: Located, index: pd.Index, unseen: str) -> None:
         """Warn once of the rows in unseen groups, or refuse them."""
         new = [k for k, level in enumerate(rows.levels) if (level < 0).any()]
         if not new:
             return
         where = np.logical_or.reduce([rows.levels[k] < 0 for k in new])[rows.group]
         message = (
-            f"The fit has not seen the groups of {describe_rows(rows.index, where)}, in "
+            f"The fit has not seen the groups of {describe_rows(index, where)}, in "
             f"{preview(rows.terms[k].name for k in new)}."
         )
         if rows.new_labels:
@@ -211,9 +221,3 @@ class Tariff:
         coefficients = self.coefficients.copy()
         coefficients[0] += shift
         return replace(self, coefficients=coefficients)
-
-
-def slope_values(matrices: Iterable[DesignMatrix]) -> Floats | None:
-    """A term's blocks side by side on all patterns; None for a lone intercept."""
-    blocks = [matrix.take(np.arange(matrix.shape[0])) for matrix in matrices]
-    return np.hstack(blocks) if blocks else None

@@ -49,7 +49,7 @@ def test_predict_equals_fittedvalues(model):
         {c: pd.CategoricalDtype(sorted(set(DATA[c]), reverse=True)) for c in ("a", "b", "area")}
     )
     assert_allclose(fit.predict(), fit.fittedvalues, rtol=0)
-    assert_allclose(fit.predict(DATA), fit.fittedvalues, rtol=1e-10)
+    assert fit.predict(DATA).equals(fit.fittedvalues)
     assert_allclose(fit.predict(reordered), fit.fittedvalues, rtol=1e-10)
     assert_allclose(
         fit.predict(DATA.iloc[[77]].drop(columns="y")), fit.fittedvalues[[77]], rtol=1e-10
