@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hiercred.arrays import Floats
+from hiercred.estimators.irls import solve_scaled
 
 Objective = Callable[[Floats], tuple[float, Floats]]  # minus a log-likelihood, and its gradient
 
@@ -83,7 +84,7 @@ def _newton_step(
     free = ~((at_lower & (gradient >= 0)) | (at_upper & (gradient <= 0)))
     while True:
         step = np.zeros(len(gradient))
-        step[free] = -np.linalg.solve(hessian[np.ix_(free, free)], gradient[free])
+        step[free] = -solve_scaled(hessian[np.ix_(free, free)], gradient[free])
         blocked = (at_lower & (step < 0)) | (at_upper & (step > 0))
         if not blocked.any():
             return step

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from hiercred.arrays import Floats
+from hiercred.errors import DataError
 from hiercred.estimators.deviance import Means
 from hiercred.estimators.minimise import difference_hessian, minimise
 from hiercred.estimators.tweedie import POWER_BOUNDS, saturated_log_density
@@ -69,6 +70,11 @@ class Family:
     def objective(self, means: Means, x: Floats) -> tuple[float, Floats]:
         """Minus the log-likelihood, and its gradient."""
         dispersion, power = self.unpack(x)
+        if not 0 < dispersion < np.inf:
+            raise DataError(
+                "The dispersion cannot be estimated: the model fits these data exactly, or its "
+                "estimates diverge. Use fewer terms, or more data."
+            )
         claims = self.claims
         own = saturated_log_density(claims.response, claims.weight, dispersion, power)
         half, half_slope = means.half_deviance(power, claims.power_sums)
