@@ -5,15 +5,14 @@ from __future__ import annotations
 import ast
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache, partial, reduce
+from functools import partial
 from itertools import count
-from types import CodeType
 from typing import Any
 
 import numpy as np
 
 from hiercred.arrays import Floats
-from hiercred.errors import FormulaError, HiercredError, counted
+from hiercred.errors import FormulaError, HiercredError
 from hiercred.formula.functions import (
     CONSTANTS,
     CONTRASTS,
@@ -22,6 +21,7 @@ from hiercred.formula.functions import (
     NUMPY_NAMES,
     ROW_FUNCTIONS,
 )
+from hiercred.formula.rewrite import as_number, compile_row_wise
 from hiercred.formula.transforms import TRANSFORMS, State
 
 _NAMESPACE = {
@@ -82,13 +82,13 @@ class Expression:
             **_NAMESPACE,
             **{name: partial(transform, name) for name in TRANSFORMS},
             **(functions or {}),
-            "_as_number": _as_number,
+            "_as_number": as_number,
             "Q": column,
             "_labels": labels or column,
         }
         try:
             with np.errstate(all="ignore"):  # what is not finite is reported with its rows
-                return eval(_compile(self.code), namespace)
+                return eval(compile_row_wise(self.code), namespace)
         except (HiercredError, MemoryError):
             raise
         except Exception as error:
@@ -116,8 +116,14 @@ def _is_listed(node: ast.AST) -> bool:
     return isinstance(node, ast.Name) and node.id in {"Q", *FUNCTION_NAMES, *CONSTANTS}
 
 
+def _is_range(node: ast.AST) -> bool:
+    return isinstance(node, ast.Compare) and len(node.ops) > 1
+
+
 def _can_explode(node: ast.AST) -> bool:
-    """Whether it is arithmetic on literals that could fill the memory, like 9 ** 9 ** 9."""
+    """Whether it could fill the memory, as 9 ** 9 ** 9 would."""
+    if _is_range(node):  # its middle is compiled twice, so each one nested in it doubles the work
+        return sum(map(_is_range, ast.walk(node))) > 1
     if not isinstance(node, ast.BinOp):
         return False
     sides = (node.left, node.right)
@@ -131,53 +137,3 @@ def _can_explode(node: ast.AST) -> bool:
         except (ValueError, TypeError):
             return True
     return isinstance(node.op, ast.LShift)
-
-
-@lru_cache(maxsize=1024)
-def _compile(code: str) -> CodeType:
-    tree = ast.parse(code, mode="eval")
-    _mark_labels(tree.body)
-    return compile(ast.fix_missing_locations(_Rewrite().visit(tree)), "<formula>", "eval")
-
-
-def _mark_labels(node: ast.expr) -> None:
-    """Have a column that may be a factor read by ``_labels``, not as numbers by ``Q``."""
-    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == "Q":
-        node.func.id = "_labels"
-
-
-def _as_number(value: Any) -> Any:
-    """In arithmetic, true is 1 as in R. numpy would take + for "or"."""
-    return value.astype(float) if getattr(getattr(value, "dtype", 0), "kind", "") == "b" else value
-
-
-class _Rewrite(ast.NodeTransformer):
-    """Make logic and arithmetic work row by row, as they do in R."""
-
-    def _call(self, name: str, *arguments: ast.expr) -> ast.expr:
-        return ast.Call(ast.parse(name, mode="eval").body, list(arguments), [])
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        name = ast.unparse(node.func)
-        if name in FACTOR_FUNCTIONS and node.args:
-            _mark_labels(node.args[0])
-        function = getattr(np, name[3:], None) if name.startswith("np.") else None
-        if isinstance(function, np.ufunc) and len(node.args) > function.nin:
-            raise TypeError(f"{name} takes {counted(function.nin, 'argument')}")
-        return self.generic_visit(node)
-
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
-        name = "np.logical_and" if isinstance(node.op, ast.And) else "np.logical_or"
-        return reduce(partial(self._call, name), map(self.visit, node.values))
-
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
-        operand = self.visit(node.operand)
-        if isinstance(node.op, ast.Not):
-            return self._call("np.logical_not", operand)
-        return ast.UnaryOp(node.op, self._call("_as_number", operand))
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        left, right = (
-            self._call("_as_number", self.visit(side)) for side in (node.left, node.right)
-        )
-        return ast.BinOp(left, node.op, right)

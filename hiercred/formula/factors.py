@@ -168,7 +168,11 @@ def _evaluate(
         labels = labels.astype(float) if kinds(labels) == {"numbers"} else labels
         return pd.Series(labels.take(column.codes))
 
-    return expression.evaluate(series, columns.__getitem__, states, counts)
+    value = expression.evaluate(series, columns.__getitem__, states, counts)
+    data = value.data if isinstance(value, AsFactor) else value
+    if not isinstance(data, Coded) and getattr(data, "shape", ())[:1] != (_size(columns),):
+        raise FormulaError(f"{expression.name} does not give a value for each row.")
+    return value
 
 
 def _size(columns: dict[str, Column]) -> int:
@@ -249,11 +253,14 @@ def _check_row_by_row(
         return _as_matrix(result, expression.name)
 
     size, whole = _size(columns), plain(value)
-    for rows in (np.array([0]), np.array([size - 1]), np.arange(size)[::-2]):
+    # A cap or a floor taken from the rows may touch only the extremes, so those are priced alone.
+    orders = [column.codes if isinstance(column, Coded) else column for column in columns.values()]
+    ends = {0, size - 1, *(end for order in orders for end in (order.argmin(), order.argmax()))}
+    for rows in (*(np.array([end]) for end in ends), np.arange(size)[::-2]):
         part = {name: take(column, rows) for name, column in columns.items()}
         try:
             alone = plain(_evaluate(expression, part, states))
-            same = len(whole) == size and alone.shape == whole[rows].shape
+            same = alone.shape == whole[rows].shape
         except (FormulaError, DataError):
             same = False
         if same and alone.dtype == object:

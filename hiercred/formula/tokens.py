@@ -61,7 +61,7 @@ def scan(formula: str, columns: Collection[str]) -> list[Token]:
         if token.is_symbol("#", ";", "\\"):
             raise fault(formula, [token], f"A formula cannot hold {token.text!r}.")
         if token.is_symbol("%in%"):
-            raise fault(formula, [token], "For %in% write np.isin(x, [...]), or a:b for nesting.")
+            raise fault(formula, [token], "For %in% write I(x in [...]), or a:b for nesting.")
         closes = token.is_symbol(*_CLOSING.values())
         if closes and (not opened or _CLOSING[opened.pop().text] != token.text):
             raise fault(formula, [token], "Unbalanced brackets: this one closes nothing.")

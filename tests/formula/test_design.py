@@ -62,11 +62,53 @@ def test_r_spellings_mean_what_they_do_in_r():
 
 
 @pytest.mark.parametrize(
-    "term", ["I(x - x.mean())", "I(x / np.max(x))", "np.cumsum(x)", "I(x > np.median(x))"]
+    "term",
+    [
+        "I(x - x.mean())",
+        "I(x / np.max(x))",
+        "np.cumsum(x)",
+        "I(x > np.median(x))",
+        "np.isin(t, t + 3)",
+        "np.isin(t, test_elements=t + 3)",
+        "np.digitize(x, t)",
+        "I(x * (1 in t))",
+        "I(x @ t * x)",
+    ],
 )
 def test_an_expression_that_looks_at_other_rows_is_refused(term):
     with pytest.raises(hc.FormulaError, match="row by row"):
         hc.lmm(f"y ~ {term} + (1 | a)", SMALL)
+
+
+@pytest.mark.parametrize("term", ["pmin(size, size.quantile(0.9))", "pmax(size, size.median())"])
+def test_a_cap_taken_from_the_rows_is_refused_though_it_touches_one_row(term):
+    data = SMALL.assign(size=2.0)
+    data.loc[data["x"].rank(method="first").isin([20, 30]), "size"] = [1.0, 9.0]
+    with pytest.raises(hc.FormulaError, match="row by row"):
+        hc.lmm(f"y ~ x + {term} + (1 | a)", data)
+
+
+@pytest.mark.parametrize("term", ["np.where(t > 3)", "I([x, t])", "C([x, t])", "I(x is None)"])
+def test_an_expression_must_give_a_value_for_each_row(term):
+    with pytest.raises(hc.FormulaError, match="for each row"):
+        hc.lmm(f"y ~ {term} + (1 | a)", SMALL)
+
+
+@pytest.mark.parametrize(
+    ("term", "flag"),
+    [
+        ("I(2 < t <= 5)", SMALL["t"].between(3, 5)),
+        ("I(t in [1, 4])", SMALL["t"].isin([1, 4])),
+        ("I(area not in ('town', 'city'))", SMALL["area"] == "rural"),
+    ],
+    ids=["range", "in", "not in"],
+)
+def test_ranges_and_membership_work_row_by_row(term, flag):
+    fit = hc.lmm(f"y ~ {term} + (1 | a)", SMALL)
+    expected = hc.lmm("y ~ flag + (1 | a)", SMALL.assign(flag=flag))
+    assert_allclose(fit.params, expected.params, rtol=1e-6)
+    fit.save("model.json")
+    assert_allclose(hc.load("model.json").predict(SMALL[3:4]), expected.fittedvalues[3:4], 1e-6)
 
 
 def test_dates_are_a_factor_only_on_request():

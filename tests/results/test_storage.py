@@ -154,6 +154,7 @@ def text():
         "I((lambda: x)())",
         "I(x + 9 ** 9 ** 9)",
         "I(x + [0] * 10000000000)",
+        "I(0 < (0 < x < 1) < 1)",
     ],
 )
 def test_a_formula_with_other_code_is_refused_unrun(text, code):
