@@ -81,8 +81,8 @@ class Expression:
         namespace = {
             **_NAMESPACE,
             **{name: partial(transform, name) for name in TRANSFORMS},
-            **(functions or {}),
             "_as_number": as_number,
+            **(functions or {}),
             "Q": column,
             "_labels": labels or column,
         }

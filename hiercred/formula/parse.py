@@ -12,18 +12,13 @@ from typing import Any
 import patsy
 
 from hiercred.errors import FormulaError
+from hiercred.formula import operators
 from hiercred.formula.expression import Expression
-from hiercred.formula.tokens import STRING, Token, fault, scan
+from hiercred.formula.tokens import Token, fault, scan
 
 # Each term is a product of expressions. The empty product is the intercept.
 Terms = tuple[tuple[Expression, ...], ...]
 INTERCEPT_ONLY: Terms = ((),)
-
-# R's ^ is a power, where Python's would be a silent xor.
-_R_SYMBOLS = {"^": "**", "%%": "%", "%/%": "//", "!": "~"}
-# R's &, | and ! bind less tightly than a comparison. So do Python's words, but not its symbols.
-_LOGICAL = {"&": " and ", "|": " or ", "~": " not "}
-_STRING_OR_LOGICAL = re.compile(rf"{STRING}|[&|~]")
 
 
 @dataclass(frozen=True)
@@ -215,7 +210,7 @@ class _Reader:
         words = [
             f"_c{self.columns.index(t.column)}_" if t.kind == "column" else t.text for t in tokens
         ]
-        return " ".join(_R_SYMBOLS.get(word, word) for word in words)
+        return operators.arithmetic(tokens, words)
 
     def _terms(self, tokens: list[Token]) -> Terms:
         in_call = 0
@@ -254,9 +249,7 @@ class _Reader:
         name, code = list(pieces), list(pieces)
         name[1::2] = [self.typed[column] for column in used]
         code[1::2] = [f"Q({column!r})" for column in used]
-        python = _STRING_OR_LOGICAL.sub(
-            lambda found: _LOGICAL.get(found[0], found[0]), "".join(code)
-        )
+        python = operators.logic("".join(code))
         expression = Expression("".join(name), python.strip(), tuple(dict.fromkeys(used)))
         try:
             ast.parse(expression.code, mode="eval")

@@ -37,6 +37,7 @@ _FUNCTIONS: dict[str, Any] = {
     "exp": lambda x: x.exp(),
     "sqrt": lambda x: x.sqrt(),
     "abs": lambda x: x.abs(),
+    "_as_number": lambda x: x.cast(nw.Float64) if isinstance(x, nw.Expr) else x,
     "pmin": _extreme(nw.min_horizontal),
     "pmax": _extreme(nw.max_horizontal),
 }

@@ -131,6 +131,13 @@ def test_dates_are_a_factor_only_on_request():
         ("pmin(x, 4, t)", np.minimum(SMALL[["x", "t"]].min(axis=1), 4)),
         ("log(x, 10)", np.log10(SMALL["x"])),
         ("I(t %/% 3 + t %% 2)", SMALL["t"] // 3 + SMALL["t"] % 2),
+        ("I(3 * t %/% 3)", 3 * (SMALL["t"] // 3)),
+        ("I(x * -t^2 %% 7 %/% 2 - t)", SMALL["x"] * (-(SMALL["t"] ** 2) % 7 // 2) - SMALL["t"]),
+        (
+            "pmin(x * abs(t - 1) %% 3 * 2, 5)",
+            np.minimum(SMALL["x"] * (abs(SMALL["t"] - 1) % 3) * 2, 5),
+        ),
+        ("I(3 * t // 2)", (3 * SMALL["t"]) // 2),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

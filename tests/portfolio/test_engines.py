@@ -102,6 +102,13 @@ def test_an_estimated_power_with_dropped_rows_and_a_computed_response(function, 
 
 
 @lazy
+def test_true_is_one_in_the_responses_arithmetic(convert):
+    data = DATA.assign(count=1.0 * (DATA["y"] > 30) + 1.0 * (DATA["x"] > 3))
+    fit = hc.hierarchical("I((y > 30) + (x > 3)) ~ (1 | a)", convert(data))
+    assert_allclose(fit.variances, hc.hierarchical("count ~ (1 | a)", data).variances, rtol=1e-8)
+
+
+@lazy
 def test_a_large_mean_costs_no_digits(convert):
     data = DATA.assign(y=DATA["y"] + 1e9)
     assert_allclose(
