@@ -114,14 +114,12 @@ def superglm():
 
 
 def importing():
-    def cost(module):
-        return timed(
-            lambda: subprocess.run([sys.executable, "-c", f"import {module}"], check=True), 9
-        )[0]
+    def cost(code):
+        return timed(lambda: subprocess.run([sys.executable, "-c", code], check=True), 9)[0]
 
-    yield Row(
-        "`import hiercred`, beyond `import pandas`", cost("hiercred") - cost("pandas"), most=0.3
-    )
+    base = cost("import pandas")
+    yield Row("`import hiercred`, beyond `import pandas`", cost("import hiercred") - base, most=0.3)
+    yield Row("the same, with every public name loaded", cost("from hiercred import *") - base)
 
 
 ALL = [statsmodels, glmm, glum, superglm, importing]

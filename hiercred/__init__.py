@@ -5,16 +5,8 @@ The subpackages are private.
 """
 
 import importlib
-from types import ModuleType
+from typing import TYPE_CHECKING
 
-from hiercred import datasets, simulate
-from hiercred.analysis.balance import balance_property
-from hiercred.analysis.compare import compare
-from hiercred.analysis.crosscheck import crosscheck
-from hiercred.analysis.plots.effects import plot_ranef, plot_shrinkage
-from hiercred.analysis.plots.lines import plot_regression
-from hiercred.analysis.plots.ranking import plot_lift, plot_lorenz
-from hiercred.analysis.plots.relativities import plot_relativities
 from hiercred.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -23,15 +15,26 @@ from hiercred.errors import (
     HiercredError,
     HiercredWarning,
 )
-from hiercred.models.bayes import bayes
-from hiercred.models.crossed import crossed
-from hiercred.models.glmc import glmc
-from hiercred.models.glmm import glmm
-from hiercred.models.hierarchical import hierarchical
-from hiercred.models.lmm import lmm
-from hiercred.models.regression import regression
-from hiercred.portfolio.wide import from_wide
 from hiercred.results.fit import Fit, fixef, load, ranef, rebalance
+
+if TYPE_CHECKING:
+    from hiercred import datasets, simulate
+    from hiercred import sklearn as sklearn
+    from hiercred.analysis.balance import balance_property
+    from hiercred.analysis.compare import compare
+    from hiercred.analysis.crosscheck import crosscheck
+    from hiercred.analysis.plots.effects import plot_ranef, plot_shrinkage
+    from hiercred.analysis.plots.lines import plot_regression
+    from hiercred.analysis.plots.ranking import plot_lift, plot_lorenz
+    from hiercred.analysis.plots.relativities import plot_relativities
+    from hiercred.models.bayes import bayes
+    from hiercred.models.crossed import crossed
+    from hiercred.models.glmc import glmc
+    from hiercred.models.glmm import glmm
+    from hiercred.models.hierarchical import hierarchical
+    from hiercred.models.lmm import lmm
+    from hiercred.models.regression import regression
+    from hiercred.portfolio.wide import from_wide
 
 __version__ = "0.1.0"
 
@@ -68,9 +71,36 @@ __all__ = [
     "simulate",
 ]
 
+# Imported on first use: a program needs few of them, and `sklearn` needs an optional package.
+_MODULES = ("datasets", "simulate", "sklearn")
+_HOMES = {
+    "balance_property": "analysis.balance",
+    "bayes": "models.bayes",
+    "compare": "analysis.compare",
+    "crosscheck": "analysis.crosscheck",
+    "crossed": "models.crossed",
+    "from_wide": "portfolio.wide",
+    "glmc": "models.glmc",
+    "glmm": "models.glmm",
+    "hierarchical": "models.hierarchical",
+    "lmm": "models.lmm",
+    "plot_lift": "analysis.plots.ranking",
+    "plot_lorenz": "analysis.plots.ranking",
+    "plot_ranef": "analysis.plots.effects",
+    "plot_regression": "analysis.plots.lines",
+    "plot_relativities": "analysis.plots.relativities",
+    "plot_shrinkage": "analysis.plots.effects",
+    "regression": "models.regression",
+}
 
-def __getattr__(name: str) -> ModuleType:
-    """Import `hiercred.sklearn` on first use, as it needs an optional package."""
-    if name == "sklearn":
-        return importlib.import_module("hiercred.sklearn")
+
+def __getattr__(name: str) -> object:
+    if name in _MODULES:
+        return importlib.import_module(f"hiercred.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"hiercred.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'hiercred' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

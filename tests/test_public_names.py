@@ -92,6 +92,8 @@ def test_classes_and_attributes_have_docstrings():
 def test_heavy_packages_are_imported_only_when_needed():
     script = (
         "import sys, hiercred as hc\n"
+        "assert set(hc.__all__) <= set(dir(hc)) and 'hiercred.models' not in sys.modules\n"
+        "from hiercred import *\n"
         "assert not {'scipy.sparse', 'scipy.linalg', 'scipy.special'} & set(sys.modules)\n"
         "hc.glmc('ratio ~ time + (1 | state)', hc.datasets.hachemeister(), power=1).summary()\n"
         "assert not {'statsmodels', 'matplotlib', 'sklearn', 'narwhals', 'tqdm'} & set(sys.modules)"
