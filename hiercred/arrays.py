@@ -1,4 +1,4 @@
-"""Names for the array types, and the grouped sum that every layer uses."""
+"""Names for the array types, and the operations on codes that every layer uses."""
 
 from __future__ import annotations
 
@@ -22,3 +22,8 @@ def map_levels(source: Codes, target: Codes, size: int) -> Codes:
     mapping = np.zeros(size, np.intp)
     mapping[source] = target
     return mapping
+
+
+def is_nested(fine: Codes, coarse: Codes, size: int) -> bool:
+    """Whether each of the ``size`` fine codes goes with one coarse code only."""
+    return np.array_equal(map_levels(fine, coarse, size)[fine], coarse)

@@ -11,13 +11,7 @@ import pandas as pd
 
 import hiercred
 from hiercred.errors import DataError, HiercredError, choose, require
-from hiercred.portfolio.table import (
-    check_columns,
-    column_names,
-    open_source,
-    require_rows,
-    to_pandas,
-)
+from hiercred.portfolio.table import check_columns, whole_frame
 
 require("sklearn", "sklearn", "hiercred.sklearn")
 
@@ -162,6 +156,4 @@ def _frame(X: Any) -> pd.DataFrame:
             "X must be a DataFrame, as a formula needs names. In a Pipeline, call "
             'set_output(transform="pandas").'
         )
-    source = open_source(X)
-    require_rows(source, "CredibilityRegressor")
-    return to_pandas(source, column_names(source))
+    return whole_frame(X, "CredibilityRegressor")

@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from hiercred.arrays import Codes, Floats, map_levels, sum_by
+from hiercred.arrays import Codes, Floats, is_nested, map_levels, sum_by
 from hiercred.columns.keys import combine
 from hiercred.errors import DataError
 
@@ -100,7 +100,9 @@ class Layout:
         self.chain: list[int] = []
         self.rest: list[int] = []
         for column in sorted(range(len(codes)), key=lambda c: -self.sizes[c]):
-            nested = not self.chain or self._is_nested(self.chain[-1], column)
+            nested = not self.chain or is_nested(
+                codes[self.chain[-1]], codes[column], self.sizes[self.chain[-1]]
+            )
             (self.chain if nested else self.rest).append(column)
         self.dense = sum(self.sizes[c] for c in self.rest)
         check_dense_size(self.dense)
@@ -122,9 +124,6 @@ class Layout:
 
     def _parents(self, fine: int, coarse: int) -> Codes:
         return map_levels(self.codes[fine], self.codes[coarse], self.sizes[fine])
-
-    def _is_nested(self, fine: int, coarse: int) -> bool:
-        return np.array_equal(self._parents(fine, coarse)[self.codes[fine]], self.codes[coarse])
 
     def _couple(self, column: int) -> _Coupling:
         levels = np.tile(self.codes[column], len(self.rest))

@@ -57,7 +57,7 @@ def fit_glm(
         move = design.dot(step)
         size = max(move.max(), -move.min())
         share = min(1.0, _LARGEST_STEP / max(size, 1e-300))
-        while share * size > 0.1 and not _gain(observed, expected, share * move, power) > 0:
+        while share * size > 0.1 and not gain(observed, expected, share * move, power) > 0:
             share /= 2
         move *= share
         move += point.log_mean
@@ -74,11 +74,11 @@ def solve_scaled(matrix: Floats, right: Floats) -> Floats:
     return (np.linalg.solve(unit, (right.T / scale).T).T / scale).T
 
 
-def growth(move: Floats, exponent: float) -> Floats:
+def _growth(move: Floats, exponent: float) -> Floats:
     """(exp(exponent · move) - 1) / exponent, which is the move itself at exponent zero."""
     return np.expm1(exponent * move) / exponent if exponent else move
 
 
-def _gain(observed: Floats, expected: Floats, move: Floats, power: float) -> float:
+def gain(observed: Floats, expected: Floats, move: Floats, power: float) -> float:
     """How much the quasi-likelihood rises when the log means move."""
-    return float(observed @ growth(move, 1 - power) - expected @ growth(move, 2 - power))
+    return float(observed @ _growth(move, 1 - power) - expected @ _growth(move, 2 - power))

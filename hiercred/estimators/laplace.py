@@ -16,7 +16,7 @@ from hiercred.arrays import Floats, sum_by
 from hiercred.estimators.components import Block, Components, Evaluation, Others, search
 from hiercred.estimators.deviance import Means
 from hiercred.estimators.factorisation import Factorisation, Layout, Posterior
-from hiercred.estimators.irls import growth, raised, solve_scaled
+from hiercred.estimators.irls import gain, raised, solve_scaled
 from hiercred.estimators.ohlsson import Solution
 from hiercred.estimators.power import Family, fit_family
 from hiercred.formula.matrix import DesignMatrix
@@ -93,9 +93,8 @@ class LaplaceLikelihood:
             size = abs(move).max()
             share = 3 / max(size, 3)
             while share * size > 0.1:
-                gain = observed @ growth(share * move, 1 - power)
-                gain -= expected @ growth(share * move, 2 - power)
-                if gain > share * (step @ (spherical + share * step / 2)):
+                penalty = share * (step @ (spherical + share * step / 2))
+                if gain(observed, expected, share * move, power) > penalty:
                     break
                 share /= 2
             spherical, of_group = spherical + share * step, of_group + share * move

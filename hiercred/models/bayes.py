@@ -24,7 +24,7 @@ from hiercred.errors import (
 )
 from hiercred.estimators.conjugate import PAIRS, update
 from hiercred.models.arguments import is_number
-from hiercred.portfolio.table import column_names, open_source, require_rows, to_pandas
+from hiercred.portfolio.table import whole_frame
 
 
 @dataclass(frozen=True)
@@ -134,9 +134,7 @@ def _observations(data: Any) -> tuple[Floats, pd.Index | None]:
     if data is None:
         return np.zeros((1, 0)), None
     if isinstance(data, Mapping) or hasattr(data, "columns"):
-        source = open_source(data)
-        require_rows(source, "bayes")
-        data = to_pandas(source, column_names(source))
+        data = whole_frame(data, "bayes")
     if not isinstance(data, pd.DataFrame):
         cells = (
             data

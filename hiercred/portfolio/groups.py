@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hiercred.arrays import Codes, map_levels
+from hiercred.arrays import Codes, is_nested, map_levels
 from hiercred.columns.keys import combine
 from hiercred.columns.labels import Coded
 from hiercred.formula.parse import RandomTerm
@@ -28,7 +28,7 @@ class Levels:
 
     def lie_within(self, above: Levels) -> bool:
         """Whether the data nest this term in the other, whatever the formula says."""
-        return np.array_equal(self.parents(above)[self.of_group], above.of_group)
+        return is_nested(self.of_group, above.of_group, len(self))
 
 
 @dataclass(frozen=True)

@@ -105,6 +105,13 @@ def to_pandas(source: Any, columns: Iterable[str]) -> pd.DataFrame:
     return convert(source.select(columns))
 
 
+def whole_frame(data: Any, purpose: str) -> pd.DataFrame:
+    """All columns of data in memory, as a pandas frame."""
+    source = open_source(data)
+    require_rows(source, purpose)
+    return to_pandas(source, column_names(source))
+
+
 def from_rows(frame: pd.DataFrame, response: Expression, weights: Any) -> Table:
     """Evaluate the response and the weights of rows in memory."""
     columns = {name: as_numbers(frame[name], f"Column {name!r}") for name in response.columns}

@@ -12,14 +12,7 @@ import pandas as pd
 from hiercred.arrays import Floats
 from hiercred.columns.numbers import as_numbers
 from hiercred.errors import DataError, preview
-from hiercred.portfolio.table import (
-    check_columns,
-    column_names,
-    describe_rows,
-    open_source,
-    require_rows,
-    to_pandas,
-)
+from hiercred.portfolio.table import check_columns, describe_rows, whole_frame
 
 Columns = str | slice | Sequence[Any]
 
@@ -52,9 +45,7 @@ def from_wide(data: Any, ratios: Columns, weights: Columns | None = None) -> pd.
     0  A       1    5.0     1.0
     1  A       2    7.0     3.0
     """
-    source = open_source(data)
-    require_rows(source, "from_wide")
-    frame = to_pandas(source, column_names(source))
+    frame = whole_frame(data, "from_wide")
     ratio_names, numbers = _select(frame, ratios)
     weight_names, weight_numbers = ([], []) if weights is None else _select(frame, weights)
     if numbers and weight_numbers and numbers != weight_numbers:

@@ -45,10 +45,12 @@ def plot_relativities(fit: Fit, term: str | None = None, *, ax: Axes | None = No
     record = record_of(fit)
     design = record.tariff.design
     panel_of: dict[str, str] = {}  # from a term or a column's name to the panel's
+    by_level = set()  # the other panels are curves
     for name, names in design.terms().items():
         factors = [design.factors[n] for n in names]
         if all(factor.levels is not None for factor in factors):
             panel_of[name] = name
+            by_level.add(name)
         elif len(factors) == 1 and len(factors[0].span):
             (column,) = factors[0].expression.columns
             panel_of[name] = panel_of[column] = column
@@ -63,16 +65,8 @@ def plot_relativities(fit: Fit, term: str | None = None, *, ax: Axes | None = No
     if ax is not None and len(chosen) > 1:
         raise HiercredError(f"One ax holds one factor. Name one of {chosen}.")
 
-    curves = rating.curve_columns(design)
     for name, axes in zip(chosen, canvas.panels(ax, len(chosen), (5.5, 3.8)), strict=True):
-        is_factor = name in design.terms() and all(
-            design.factors[n].levels is not None for n in design.terms()[name]
-        )
-        bars = (
-            _draw_curve(axes, record, name)
-            if name in curves and not is_factor
-            else _draw_levels(axes, record, name)
-        )
+        bars = (_draw_levels if name in by_level else _draw_curve)(axes, record, name)
         axes.axhline(record.tariff.inverse_link(0.0), color=GREY, linewidth=0.8)
         if bars is not None:
             _draw_exposure(axes, *bars)
