@@ -29,7 +29,9 @@ def _lbfgsb(objective, start, hessian, bounds, reach, tol, max_iter):
         bounds=limits,
         options={"gtol": tol, "ftol": 0},
     )
-    return Minimum(found.x / scale, found.fun, hessian, found.nit, True)
+    return Minimum(
+        x=found.x / scale, value=found.fun, hessian=hessian, iterations=found.nit, converged=True
+    )
 
 
 def _evaluations(minimiser, case):

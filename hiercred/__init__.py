@@ -14,6 +14,7 @@ from hiercred.errors import (
     FormulaError,
     HiercredError,
     HiercredWarning,
+    OverfitWarning,
 )
 from hiercred.results.fit import Fit, fixef, load, ranef, rebalance
 
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from hiercred.analysis.plots.relativities import plot_relativities
     from hiercred.models.bayes import bayes
     from hiercred.models.crossed import crossed
+    from hiercred.models.glm import glm
     from hiercred.models.glmc import glmc
     from hiercred.models.glmm import glmm
     from hiercred.models.hierarchical import hierarchical
@@ -46,6 +48,7 @@ __all__ = [
     "FormulaError",
     "HiercredError",
     "HiercredWarning",
+    "OverfitWarning",
     "balance_property",
     "bayes",
     "compare",
@@ -54,6 +57,7 @@ __all__ = [
     "datasets",
     "fixef",
     "from_wide",
+    "glm",
     "glmc",
     "glmm",
     "hierarchical",
@@ -80,7 +84,15 @@ _HOMES = {
     "crosscheck": "analysis.crosscheck",
     "crossed": "models.crossed",
     "from_wide": "portfolio.wide",
+    "glm": "models.glm",
     "glmc": "models.glmc",
+    "Tariff": "tariff.tariff",
+    "impact": "analysis.impact",
+    "cross_validate": "analysis.cross_validate",
+    "drop1": "analysis.drop1",
+    "limited_fluctuation": "models.limited_fluctuation",
+    "plot_actual_expected": "analysis.plots.actual_expected",
+    "plot_map": "analysis.plots.map",
     "glmm": "models.glmm",
     "hierarchical": "models.hierarchical",
     "lmm": "models.lmm",

@@ -82,6 +82,16 @@ class BoundaryWarning(HiercredWarning):
     """
 
 
+class OverfitWarning(HiercredWarning):
+    """The random terms price left-out rows worse than the fixed part alone.
+
+    Examples
+    --------
+    >>> issubclass(hc.OverfitWarning, hc.HiercredWarning)
+    True
+    """
+
+
 @dataclass(frozen=True)
 class Note:
     """A warning that a fit gives once and keeps for its summary."""

@@ -20,7 +20,7 @@ from sklearn.utils.validation import check_is_fitted  # noqa: E402
 
 __all__ = ["CredibilityRegressor"]
 
-_MODELS = ("hierarchical", "crossed", "regression", "glmc", "lmm", "glmm")
+_MODELS = ("hierarchical", "crossed", "regression", "glm", "glmc", "lmm", "glmm")
 
 
 class CredibilityRegressor(RegressorMixin, BaseEstimator):

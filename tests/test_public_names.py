@@ -13,6 +13,7 @@ FUNCTIONS = {
     "hierarchical": f"{COMMON} kind method mean variances",
     "crossed": f"{COMMON} method mean variances compat tol max_iter",
     "regression": f"{COMMON} intercept method tol max_iter",
+    "glm": f"{COMMON} power balance tol max_iter",
     "glmc": f"{COMMON} power method variances collective balance compat tol max_iter",
     "lmm": f"{COMMON} reml errors period tol max_iter",
     "glmm": f"{COMMON} power balance tol max_iter progress",
@@ -46,13 +47,15 @@ FUNCTIONS = {
     "Fit.to_statsmodels": "self data weights",
     "Fit.rating_tables": "self",
     "Fit.to_excel": "self path",
+    "Fit.refit": "self data weights",
     "Fit.save": "self path",
 }
-ATTRIBUTES = """aic bse converged correlation covariances credibility_matrices deviance fittedvalues
-    formula iterations llf mean model nobs on_boundary params power power_se raw_variances
-    relative_variances resid scale variances"""
+ATTRIBUTES = """aic approximation bse converged correlation covariances credibility_matrices
+    deviance fittedvalues formula iterations llf mean model nobs on_boundary params power power_se
+    raw_variances relative_variances resid scale variances"""
 CLASSES = (
     "Fit HiercredError FormulaError DataError HiercredWarning ConvergenceWarning BoundaryWarning"
+    " OverfitWarning"
 )
 
 

@@ -18,7 +18,7 @@ from hiercred.results.report import Report, number
 from hiercred.results.sample import read_sample
 
 
-@dataclass(frozen=True, repr=False, eq=False)
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Balance:
     """The result of `balance_property`.
 
@@ -47,9 +47,9 @@ class Balance:
             "Observed / predicted": self.ratio,
         }
         return Report(
-            f"The balance property {'holds' if self.holds else 'does not hold'}",
-            {name: number(value) for name, value in figures.items()},
-            {} if self.table is None else {"By level": self.table},
+            title=f"The balance property {'holds' if self.holds else 'does not hold'}",
+            facts={name: number(value) for name, value in figures.items()},
+            tables={} if self.table is None else {"By level": self.table},
         )
 
     def __repr__(self) -> str:
@@ -116,11 +116,17 @@ def balance_property(
     observed, predicted = float(parts["observed"].sum()), float(parts["predicted"].sum())
     ratio, holds = judge(observed, predicted, sizes.sum())
     parts["ratio"], parts["holds"] = judge(parts["observed"], parts["predicted"], sizes)
-    return Balance(observed, predicted, float(ratio), bool(holds), parts if names else None)
+    return Balance(
+        observed=observed,
+        predicted=predicted,
+        ratio=float(ratio),
+        holds=bool(holds),
+        table=parts if names else None,
+    )
 
 
 def _of_levels(fit: Fit, names: list[str]) -> pd.DataFrame:
-    terms = [term.name for term in record_of(fit).tariff.terms]
+    terms = [term.name for term in record_of(fit).predictor.terms]
     if names and ":".join(names) not in terms:
         raise HiercredError(f"A fit does not keep its rows. To split by {names}, pass the data.")
     table = fit.table(":".join(names) or terms[0])

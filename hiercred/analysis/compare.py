@@ -42,8 +42,8 @@ class Comparison:
         self._ours = {name: fit for name, fit in fits.items() if isinstance(fit, Fit)}
         self._terms: dict[frozenset[str], tuple[str, ...]] = {}  # a:b and b:a are one term
         for fit in self._ours.values():
-            for term in record_of(fit).tariff.terms:
-                self._terms.setdefault(frozenset(term.factors), term.factors)
+            for term in record_of(fit).predictor.terms:
+                self._terms.setdefault(frozenset(term.grouping), term.grouping)
 
     def _mismatch(self) -> str | None:
         """Why the estimates are not on one scale, if they are not."""
@@ -61,11 +61,12 @@ class Comparison:
     def _has_relativities(self) -> bool:
         if (mismatch := self._mismatch()) is not None:
             raise HiercredError(mismatch)
-        return record_of(next(iter(self._ours.values()))).tariff.log_link
+        return record_of(next(iter(self._ours.values()))).predictor.log_link
 
     def _names(self, fit: Fit) -> dict[str, str]:
         return {
-            t.name: ":".join(self._terms[frozenset(t.factors)]) for t in record_of(fit).tariff.terms
+            t.name: ":".join(self._terms[frozenset(t.grouping)])
+            for t in record_of(fit).predictor.terms
         }
 
     @property
@@ -113,7 +114,7 @@ class Comparison:
         DataFrame
         """
         self._has_relativities()
-        terms = {":".join(factors): factors for factors in self._terms.values()}
+        terms = {":".join(grouping): grouping for grouping in self._terms.values()}
         term = list(terms)[-1] if term is None else term
         choose("term", term, terms)
         tables = {
@@ -144,7 +145,9 @@ class Comparison:
         -------
         Figure
         """
-        terms = [":".join(factors) for factors in self._terms.values()] if term is None else [term]
+        terms = (
+            [":".join(grouping) for grouping in self._terms.values()] if term is None else [term]
+        )
         effects = {name: self.ranef(name) for name in terms}
         tables = {"Variances": self.variances, "Fixed effects": self.fixef} if term is None else {}
         return plot_comparison(tables, effects, list(self.fits), self._has_relativities(), ax)
@@ -161,7 +164,7 @@ class Comparison:
             }
             if len(others := pd.DataFrame(figures, dtype=float).dropna(how="all")):
                 tables["Power and error correlation"] = others
-            for term in (":".join(factors) for factors in self._terms.values()):
+            for term in (":".join(grouping) for grouping in self._terms.values()):
                 table = self.ranef(term)
                 part = f" (the first {_SHOWN} of {len(table):,})" * (len(table) > _SHOWN)
                 tables[f"Effects of {term}{part}"] = table.head(_SHOWN)
@@ -174,7 +177,9 @@ class Comparison:
             for name, fit in self._ours.items()
             for note in record_of(fit).notes
         ]
-        return Report("Comparison of fits", {}, tables, remarks, warnings)
+        return Report(
+            title="Comparison of fits", facts={}, tables=tables, remarks=remarks, warnings=warnings
+        )
 
     def __repr__(self) -> str:
         return self._report().as_text()
@@ -185,7 +190,7 @@ class Comparison:
 
 def _link(fit: Any) -> str:
     if isinstance(fit, Fit):
-        return "multiplicative" if record_of(fit).tariff.log_link else "additive"
+        return "multiplicative" if record_of(fit).predictor.log_link else "additive"
     link = type(fit.model.family.link).__name__.lower()
     return {"log": "multiplicative", "identity": "additive"}.get(link, f"on the {link} scale")
 
@@ -227,7 +232,7 @@ def compare(
     _check_responses(by_name)
     seen: dict[str, set[str]] = {}
     for fit in ours.values():  # 1 and "1" would not line up
-        for name, labels in record_of(fit).tariff.labels.items():
+        for name, labels in record_of(fit).predictor.labels.items():
             check_kinds(name, seen.setdefault(name, kinds(labels)), labels)
     if data is None:
         comparison = Comparison(by_name, None, None)
@@ -245,7 +250,7 @@ def _check_responses(fits: dict[str, Any]) -> None:
     responses, totals = {}, []
     for name, fit in fits.items():
         if isinstance(fit, Fit):
-            responses[name] = record_of(fit).tariff.formula.response.name
+            responses[name] = record_of(fit).predictor.formula.response.name
             totals.append(record_of(fit).totals()[0])
         elif hasattr(fit.model, "formula"):
             responses[name] = fit.model.endog_names

@@ -15,7 +15,7 @@ from hiercred.models.crossed import crossed
 from hiercred.models.hierarchical import hierarchical
 from hiercred.models.lmm import lmm
 from hiercred.models.regression import regression
-from hiercred.models.syntax import can_fit, is_two_way
+from hiercred.models.syntax import CROSSED, HIERARCHICAL, REGRESSION, is_two_way
 from hiercred.portfolio.read import read_formula
 from hiercred.results.fit import Fit
 
@@ -67,10 +67,10 @@ def crosscheck(
 
 
 def _moment_estimators(formula: Formula) -> dict[str, Callable[..., Fit]]:
-    if can_fit(formula, "hierarchical"):
+    if HIERARCHICAL.accepts(formula):
         return {method: partial(hierarchical, method=method) for method in METHODS}
-    if can_fit(formula, "crossed") and is_two_way(formula):
+    if CROSSED.accepts(formula) and is_two_way(formula):
         return {method: partial(crossed, method=method) for method in ("dannenburg", "goulet")}
-    if can_fit(formula, "regression"):
+    if REGRESSION.accepts(formula):
         return {place: partial(regression, intercept=place) for place in ("origin", "barycenter")}
     return {}

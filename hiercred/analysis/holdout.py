@@ -63,7 +63,7 @@ def price(fits: Mapping[str, Any], data: Any, weights: Any) -> Priced:
         if is_glm(fit):
             response = parse(f"{fit.model.endog_names} ~ 1", first.frame.columns).response
             sample = replace(first, response=from_rows(first.frame, response, None).response)
-        elif fit._record.tariff.design.offsets and np.ptp(sample.weights) == 0:
+        elif fit._record.predictor.design.offsets and np.ptp(sample.weights) == 0:
             warn(
                 f"{name!r} has an offset and no weights. If the offset is the exposure, it alone "
                 "ranks the rows, which inflates Gini and lift. Fit the ratio with weights instead."

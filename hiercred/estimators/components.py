@@ -22,7 +22,7 @@ _TINY = 1e-30  # a share of the noise; it stands for zero, where the slope would
 
 
 @dataclass(frozen=True)
-class Block:
+class CovarianceBlock:
     columns: slice
     known: float | None = None  # a lone variance that is not searched
 
@@ -31,15 +31,15 @@ class Block:
         return self.columns.stop - self.columns.start
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Evaluation:
     value: float  # minus the log-likelihood
-    by_factor: Floats  # its derivatives in Λ
+    by_lambda: Floats  # its derivatives in Λ
     by_others: Floats
     credibilities: list[Floats]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Others:
     """The parameters beside Λ."""
 
@@ -50,16 +50,16 @@ class Others:
 
 
 class Likelihood(Protocol):
-    def evaluate(self, factor: Floats, others: Floats) -> Evaluation: ...
+    def evaluate(self, lambda_: Floats, others: Floats) -> Evaluation: ...
 
     def curvature(self) -> Floats:
         """An estimate of the Hessian in the other parameters, at the last evaluation."""
         ...
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Components:
-    factor: Floats
+    lambda_: Floats
     others: Floats
     singular: list[bool]  # per block
     iterations: int
@@ -68,7 +68,7 @@ class Components:
 
 def search(
     likelihood: Likelihood,
-    blocks: Sequence[Block],
+    blocks: Sequence[CovarianceBlock],
     variances: Floats,
     others: Others,
     tol: float,
@@ -87,7 +87,7 @@ def search(
         tick()
         sums, squares = np.maximum([[z.sum(), z @ z] for z in first.credibilities], 1e-100).T
         total = variances * sums / squares  # variance plus noise, of a typical level
-        excess = -np.sqrt(variances) * first.by_factor.diagonal() / sums
+        excess = -np.sqrt(variances) * first.by_lambda.diagonal() / sums
         scored = np.where(free, np.maximum(variances + excess * total, 1e-3 * total), variances)
         if attempt == 11 or (abs(scored - variances) <= 0.6 * total).all():
             break
@@ -97,12 +97,12 @@ def search(
     count = len(chart.start)
 
     def objective(x: Floats) -> tuple[float, Floats]:
-        factor = chart.factor(x[:count])
+        lambda_ = chart.lambda_(x[:count])
         at_start = np.array_equal(x, start)
-        found = first if at_start else likelihood.evaluate(factor, x[count:])
+        found = first if at_start else likelihood.evaluate(lambda_, x[count:])
         tick()
         return found.value, np.concatenate(
-            [chart.gradient(factor, found.by_factor), found.by_others]
+            [chart.gradient(lambda_, found.by_lambda), found.by_others]
         )
 
     start = np.concatenate([chart.start, others.start])
@@ -115,20 +115,26 @@ def search(
         tol,
         max_iter,
     )
-    factor = chart.factor(found.x[:count])
-    vanishes = free & (factor.diagonal() ** 2 < 1e-8 * chart.noise)
+    lambda_ = chart.lambda_(found.x[:count])
+    vanishes = free & (lambda_.diagonal() ** 2 < 1e-8 * chart.noise)
     for block in blocks:  # put on the boundary what the search has brought next to it
-        part = factor[block.columns, block.columns]
+        part = lambda_[block.columns, block.columns]
         part[(part**2 < 1e-8 * chart.noise[block.columns, None]) & free[block.columns]] = 0.0
     singular = [bool(vanishes[block.columns].any()) for block in blocks]
-    return Components(factor, found.x[count:], singular, found.iterations, found.converged)
+    return Components(
+        lambda_=lambda_,
+        others=found.x[count:],
+        singular=singular,
+        iterations=found.iterations,
+        converged=found.converged,
+    )
 
 
 class _Chart:
     """The map from the search's coordinates to Λ."""
 
     def __init__(
-        self, blocks: Sequence[Block], variances: Floats, total: Floats, levels: Floats
+        self, blocks: Sequence[CovarianceBlock], variances: Floats, total: Floats, levels: Floats
     ) -> None:
         self.variances = variances
         self.noise = np.maximum(total - variances, 0.02 * total)
@@ -147,20 +153,20 @@ class _Chart:
         self.lower = np.where(self.lone, np.log1p(-share), -np.inf)
         self.curvature = levels[self.row] * np.where(self.lone, 0.5, np.maximum(2 * share, 0.2))
 
-    def factor(self, x: Floats) -> Floats:
-        factor = np.diag(np.sqrt(self.variances))
+    def lambda_(self, x: Floats) -> Floats:
+        lambda_ = np.diag(np.sqrt(self.variances))
         total = self.total[self.row]
         variance = self.variances[self.row] + total * np.expm1(np.where(self.lone, x, 0))
         variance = np.where(x <= self.lower, 0, variance)
-        factor[self.row, self.column] = np.where(
+        lambda_[self.row, self.column] = np.where(
             self.lone,
             np.sqrt(np.maximum(variance, _TINY * total)),
-            factor[self.row, self.column] + x * np.sqrt(total),
+            lambda_[self.row, self.column] + x * np.sqrt(total),
         )
-        return factor
+        return lambda_
 
-    def gradient(self, factor: Floats, by_factor: Floats) -> Floats:
-        entry = np.where(self.lone, factor[self.row, self.column], 1.0)
+    def gradient(self, lambda_: Floats, by_lambda: Floats) -> Floats:
+        entry = np.where(self.lone, lambda_[self.row, self.column], 1.0)
         lone = (entry**2 + self.noise[self.row]) / (2 * entry)
         slope = np.where(self.lone, lone, np.sqrt(self.total[self.row]))
-        return slope * by_factor[self.row, self.column]
+        return slope * by_lambda[self.row, self.column]

@@ -12,7 +12,7 @@ from types import SimpleNamespace
 from hiercred.arrays import Floats, Mask
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Pair:
     parameters: Mapping[str, float | None]  # each with its default
     prior: Callable[[SimpleNamespace], tuple[float, float]]  # the prior mean, and K
@@ -30,50 +30,67 @@ _BETA = {"a": None, "b": None}
 _COUNTS = "whole numbers from 0 up"
 
 PAIRS = {
-    "poisson": Pair(_GAMMA, lambda p: (p.shape / p.rate, p.rate), _COUNTS, _is_count),
+    "poisson": Pair(
+        parameters=_GAMMA,
+        prior=lambda p: (p.shape / p.rate, p.rate),
+        support=_COUNTS,
+        contains=_is_count,
+    ),
     "exponential": Pair(
-        _GAMMA,
-        lambda p: (p.rate / (p.shape - 1), p.shape - 1),
-        "numbers from 0 up",
-        lambda x, _: x >= 0,
-        "shape",
+        parameters=_GAMMA,
+        prior=lambda p: (p.rate / (p.shape - 1), p.shape - 1),
+        support="numbers from 0 up",
+        contains=lambda x, _: x >= 0,
+        above_one="shape",
     ),
     "gamma": Pair(
-        {"likelihood_shape": None, **_GAMMA},
-        lambda p: (p.likelihood_shape * p.rate / (p.shape - 1), (p.shape - 1) / p.likelihood_shape),
-        "positive numbers",
-        lambda x, _: x > 0,
-        "shape",
+        parameters={"likelihood_shape": None, **_GAMMA},
+        prior=lambda p: (
+            p.likelihood_shape * p.rate / (p.shape - 1),
+            (p.shape - 1) / p.likelihood_shape,
+        ),
+        support="positive numbers",
+        contains=lambda x, _: x > 0,
+        above_one="shape",
     ),
     "normal": Pair(
-        {"likelihood_sd": 1.0, "mean": 0.0, "sd": 1.0},
-        lambda p: (p.mean, (p.likelihood_sd / p.sd) ** 2),
-        "finite numbers",
-        lambda x, _: x == x,
+        parameters={"likelihood_sd": 1.0, "mean": 0.0, "sd": 1.0},
+        prior=lambda p: (p.mean, (p.likelihood_sd / p.sd) ** 2),
+        support="finite numbers",
+        contains=lambda x, _: x == x,
     ),
     "bernoulli": Pair(
-        _BETA, lambda p: (p.a / (p.a + p.b), p.a + p.b), "0 and 1", lambda x, _: (x == 0) | (x == 1)
+        parameters=_BETA,
+        prior=lambda p: (p.a / (p.a + p.b), p.a + p.b),
+        support="0 and 1",
+        contains=lambda x, _: (x == 0) | (x == 1),
     ),
     "binomial": Pair(
-        {"size": None, **_BETA},
-        lambda p: (p.size * p.a / (p.a + p.b), (p.a + p.b) / p.size),
-        "whole numbers from 0 to size",
-        lambda x, p: _is_count(x, p) & (x <= p.size),
+        parameters={"size": None, **_BETA},
+        prior=lambda p: (p.size * p.a / (p.a + p.b), (p.a + p.b) / p.size),
+        support="whole numbers from 0 to size",
+        contains=lambda x, p: _is_count(x, p) & (x <= p.size),
     ),
-    "geometric": Pair(_BETA, lambda p: (p.b / (p.a - 1), p.a - 1), _COUNTS, _is_count, "a"),
+    "geometric": Pair(
+        parameters=_BETA,
+        prior=lambda p: (p.b / (p.a - 1), p.a - 1),
+        support=_COUNTS,
+        contains=_is_count,
+        above_one="a",
+    ),
     "negative binomial": Pair(
-        {"size": None, **_BETA},
-        lambda p: (p.size * p.b / (p.a - 1), (p.a - 1) / p.size),
-        _COUNTS,
-        _is_count,
-        "a",
+        parameters={"size": None, **_BETA},
+        prior=lambda p: (p.size * p.b / (p.a - 1), (p.a - 1) / p.size),
+        support=_COUNTS,
+        contains=_is_count,
+        above_one="a",
     ),
     # The estimate is of the shape, and the roles are swapped: Σ log(x/minimum) is the volume.
     "pareto": Pair(
-        {"minimum": None, **_GAMMA},
-        lambda p: (p.shape / p.rate, p.rate),
-        "numbers from minimum up",
-        lambda x, p: x >= p.minimum,
+        parameters={"minimum": None, **_GAMMA},
+        prior=lambda p: (p.shape / p.rate, p.rate),
+        support="numbers from minimum up",
+        contains=lambda x, p: x >= p.minimum,
     ),
 }
 

@@ -17,7 +17,7 @@ from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.errors import DataError
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class TwoWay:
     """The filled cells of a table."""
 
@@ -32,7 +32,9 @@ class TwoWay:
         return int(self.row.max()) + 1, int(self.column.max()) + 1
 
     def transposed(self) -> TwoWay:
-        return TwoWay(self.column, self.row, self.weight, self.mean, self.within)
+        return TwoWay(
+            row=self.column, column=self.row, weight=self.weight, mean=self.mean, within=self.within
+        )
 
     def precision(self, cell_variance: float) -> Floats:
         """z⁽¹²⁾/b⁽¹²⁾, which stays finite when that variance is zero."""

@@ -40,7 +40,7 @@ def check_dense_size(size: int) -> None:
         )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Coupling:
     """Where a chain column meets the rest: the pairs (level, position in the rest), in order."""
 
@@ -131,7 +131,12 @@ class Layout:
         shape = (self.sizes[column], self.dense)
         pair, parts = combine([(levels, shape[0]), (positions, shape[1])], len(levels))
         level, position = np.ascontiguousarray(parts.T)
-        return _Coupling(level, position, pair.astype(np.intp).reshape(len(self.rest), -1), shape)
+        return _Coupling(
+            level=level,
+            position=position,
+            of_group=pair.astype(np.intp).reshape(len(self.rest), -1),
+            shape=shape,
+        )
 
     def to_levels(self, values: Floats, scales: Floats) -> Floats:
         """ΛᵀZᵀ·values, for random intercepts with these standard deviations."""
@@ -268,12 +273,12 @@ class Factorisation:
         return result
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Posterior:
     """The predicted random effects with their errors, the fixed effects' error included."""
 
     factorisation: Factorisation
-    factor: Floats  # Λ
+    lambda_: Floats  # Λ
     spherical: Floats  # the effects are Λ times these
     dependence: Floats  # A⁻¹ΛᵀZᵀWX: how they fall as the fixed effects rise
     fixed_covariance: Floats
@@ -286,7 +291,7 @@ class Posterior:
 
         With ``fixed``, the error is that of this sum plus ``fixed @ coefficients``.
         """
-        layout, weights = self.factorisation.layout, loadings @ self.factor
+        layout, weights = self.factorisation.layout, loadings @ self.lambda_
         used = np.flatnonzero(weights).tolist()
         value, variance = np.zeros((2, len(groups)))
         leaning = np.zeros((len(groups), self.dependence.shape[1])) - (

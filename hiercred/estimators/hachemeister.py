@@ -19,7 +19,7 @@ from hiercred.estimators.jewell import between_variance
 from hiercred.portfolio.cells import Sums
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Regression:
     """Everything is in the basis of the design that was passed."""
 
@@ -99,19 +99,19 @@ def fit_regression(
     complement = np.eye(size) - credibility
     own_errors = complement @ between
     return Regression(
-        mean,
-        mean_covariance,
-        raw,
-        between,
-        singular,
-        within,
-        individual,
-        effects,
-        own_errors + credibility @ mean_covariance @ credibility.swapaxes(1, 2),
-        own_errors + complement @ mean_covariance @ complement.swapaxes(1, 2),
-        credibility,
-        found.iterations,
-        found.converged,
+        mean=mean,
+        mean_covariance=mean_covariance,
+        raw_between=raw,
+        between=between,
+        singular=singular,
+        within=within,
+        individual=individual,
+        effects=effects,
+        effect_errors=own_errors + credibility @ mean_covariance @ credibility.swapaxes(1, 2),
+        total_errors=own_errors + complement @ mean_covariance @ complement.swapaxes(1, 2),
+        credibility=credibility,
+        iterations=found.iterations,
+        converged=found.converged,
     )
 
 

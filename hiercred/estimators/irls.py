@@ -18,7 +18,7 @@ def raised(log_values: Floats, exponent: float) -> Floats:
     return np.exp(scaled, out=scaled)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Point:
     """Coefficients, with the log means and the powers of the means that they give."""
 
@@ -29,7 +29,19 @@ class Point:
 
     @classmethod
     def at(cls, coefficients: Floats, log_mean: Floats, power: float) -> Point:
-        return cls(coefficients, log_mean, raised(log_mean, 1 - power), raised(log_mean, 2 - power))
+        return cls(
+            coefficients=coefficients,
+            log_mean=log_mean,
+            on_totals=raised(log_mean, 1 - power),
+            on_weights=raised(log_mean, 2 - power),
+        )
+
+
+@dataclass(frozen=True)
+class GlmFit:
+    point: Point
+    iterations: int
+    converged: bool
 
 
 def fit_glm(
@@ -39,14 +51,14 @@ def fit_glm(
     power: float,
     start: Point,
     tol: float,
-) -> tuple[Point, bool]:
+    max_iter: int,
+) -> GlmFit:
     """Newton's method from ``start``, until a step moves no log mean by more than ``tol``.
 
     The error left is then about tol². ``totals`` and ``weights`` are Σwy and Σw per pattern.
-    Returns the last point, and whether it converged.
     """
     point = start
-    for _ in range(100):
+    for iteration in range(1, max_iter + 1):
         observed, expected = totals * point.on_totals, weights * point.on_weights
         score = design.transposed_dot(observed - expected)
         curvature = expected if power == 1 else (power - 1) * observed + (2 - power) * expected
@@ -63,8 +75,8 @@ def fit_glm(
         move += point.log_mean
         point = Point.at(point.coefficients + share * step, move, power)
         if size <= tol:
-            return point, True
-    return point, False
+            return GlmFit(point, iteration, True)
+    return GlmFit(point, max_iter, False)
 
 
 def solve_scaled(matrix: Floats, right: Floats) -> Floats:

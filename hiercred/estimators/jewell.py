@@ -18,7 +18,13 @@ _SMALLEST_RELATIVITY = 1e-12  # a claimless level with z = 1 would otherwise hav
 
 
 @dataclass(frozen=True)
-class Level:
+class RelativeErrors:
+    effect: Floats
+    premium: Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tier:
     """One level of the hierarchy; each array has an element per node."""
 
     raw_variance: float
@@ -53,19 +59,21 @@ class Level:
         ratio = np.divide(self.premium, above, out=np.ones(len(above)), where=above > 0)
         return np.maximum(ratio, _SMALLEST_RELATIVITY)
 
-    def relative_errors(self) -> tuple[Floats, Floats]:
+    def relative_errors(self) -> RelativeErrors:
         """The standard errors of relativity and premium over their values (delta method)."""
         relativity = self.relativity
         size = np.where(self.parent_premium > 0, self.parent_premium, 1.0) * relativity
         error = self.own_error + (1 - self.credibility - relativity) ** 2 * self.parent_error
-        return np.sqrt(error) / size, np.sqrt(self.premium_error) / size
+        return RelativeErrors(
+            effect=np.sqrt(error) / size, premium=np.sqrt(self.premium_error) / size
+        )
 
 
 @dataclass(frozen=True)
-class Hierarchy:
+class HierarchyFit:
     mean: float
     mean_error: float  # its variance; zero for a known mean
-    levels: tuple[Level, ...]  # from the top down
+    tiers: tuple[Tier, ...]  # from the top down
 
 
 def fit_hierarchy(
@@ -76,7 +84,7 @@ def fit_hierarchy(
     known: Sequence[float | None],
     method: str,
     collective: float | None = None,
-) -> Hierarchy:
+) -> HierarchyFit:
     """Fit the model to the weights and weighted means of the finest nodes.
 
     ``parents[k]`` gives each node of level k its node in level k - 1 (zeros for the top level),
@@ -100,13 +108,23 @@ def fit_hierarchy(
     top_error = float(within / weight[0]) if collective is None else 0.0
     premium: Floats = np.array([top])
     error: Floats = np.array([top_error])
-    levels = []
+    tiers = []
     for raw, variance, parent, credibility, mean in reversed(climbed):
         above = premium[parent]
         premium = above + credibility * (mean - above)
-        levels.append(Level(raw, variance, parent, credibility, premium, above, error[parent]))
-        error = levels[-1].premium_error
-    return Hierarchy(top, top_error, tuple(levels))
+        tiers.append(
+            Tier(
+                raw_variance=raw,
+                variance=variance,
+                parent=parent,
+                credibility=credibility,
+                premium=premium,
+                parent_premium=above,
+                parent_error=error[parent],
+            )
+        )
+        error = tiers[-1].premium_error
+    return HierarchyFit(top, top_error, tuple(tiers))
 
 
 def _pool(weight: Floats, mean: Floats, parent: Codes) -> tuple[Floats, Floats]:

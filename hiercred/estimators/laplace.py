@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hiercred.arrays import Floats, sum_by
-from hiercred.estimators.components import Block, Components, Evaluation, Others, search
+from hiercred.estimators.components import Components, CovarianceBlock, Evaluation, Others, search
 from hiercred.estimators.deviance import Means
 from hiercred.estimators.factorisation import Factorisation, Layout, Posterior
 from hiercred.estimators.irls import gain, raised, solve_scaled
@@ -23,7 +23,7 @@ from hiercred.formula.matrix import DesignMatrix
 from hiercred.portfolio.cells import Cells
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Mode:
     """The conditional mode. Per group, `observed` is ΣSμ^(1-p)/φ and `expected` is ΣWμ^(2-p)/φ."""
 
@@ -38,7 +38,7 @@ class _Mode:
     converged: bool
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class LaplaceFit:
     coefficients: Floats
     posterior: Posterior
@@ -104,20 +104,20 @@ class LaplaceLikelihood:
             last = size
         means = Means(self.cells, of_pattern, of_group)
         self.mode = _Mode(
-            scales,
-            spherical,
-            means,
-            observed,
-            expected,
-            factorisation,
-            dispersion,
-            power,
-            converged,
+            scales=scales,
+            spherical=spherical,
+            means=means,
+            observed=observed,
+            expected=expected,
+            factorisation=factorisation,
+            dispersion=dispersion,
+            power=power,
+            converged=converged,
         )
         return self.mode
 
-    def evaluate(self, factor: Floats, others: Floats) -> Evaluation:
-        layout, scales = self.layout, factor.diagonal()
+    def evaluate(self, lambda_: Floats, others: Floats) -> Evaluation:
+        layout, scales = self.layout, lambda_.diagonal()
         mode = self.find_mode(scales, others)
         value, by_family = self.family.objective(mode.means, others[self.design.shape[1] :])
         value += float(mode.spherical @ mode.spherical + mode.factorisation.logdet) / 2
@@ -154,7 +154,12 @@ class LaplaceLikelihood:
                 by_power -= weight @ (matrix.per_group(left * of_pattern) * right + sums * of_group)
         by_family = by_family + self.family.gradient(by_log_dispersion, by_power)
         by_others = np.append(self.design.transposed_dot(by_patterns), by_family)
-        return Evaluation(value, np.diag(by_scales), by_others, mode.factorisation.credibilities())
+        return Evaluation(
+            value=value,
+            by_lambda=np.diag(by_scales),
+            by_others=by_others,
+            credibilities=mode.factorisation.credibilities(),
+        )
 
     def fixed_information(self, mode: _Mode) -> tuple[Floats, Floats]:
         """The fixed effects' information with the random ones integrated out, and A⁻¹ΛᵀZᵀWX."""
@@ -190,7 +195,7 @@ def fit_laplace(
     layout: Layout,
     design: DesignMatrix,
     offset: Floats,
-    blocks: Sequence[Block],
+    blocks: Sequence[CovarianceBlock],
     family: Family,
     start: Solution,
     variances: Floats,
@@ -208,26 +213,33 @@ def fit_laplace(
     )
     unbounded = np.full(split, np.inf)
     others = Others(
-        np.append(start.coefficients, first.x),
-        np.append(-unbounded, family.bounds[0]),
-        np.append(unbounded, family.bounds[1]),
-        np.append(np.ones(split), family.reach),
+        start=np.append(start.fixed.coefficients, first.x),
+        lower=np.append(-unbounded, family.bounds[0]),
+        upper=np.append(unbounded, family.bounds[1]),
+        reach=np.append(np.ones(split), family.reach),
     )
     likelihood = LaplaceLikelihood(layout, cells, design, offset, family, first.hessian)
     found = search(likelihood, blocks, np.minimum(variances, 4.0), others, tol, max_iter, tick)
-    llf = -likelihood.evaluate(found.factor, found.others).value
+    llf = -likelihood.evaluate(found.lambda_, found.others).value
     mode = likelihood.mode
     assert mode is not None
     information, dependence = likelihood.fixed_information(mode)
     covariance = solve_scaled(information, np.eye(split))
     return LaplaceFit(
-        found.others[:split],
-        Posterior(mode.factorisation, found.factor, mode.spherical, dependence, covariance, 1.0),
-        mode.means,
-        mode.dispersion,
-        mode.power,
-        found.others[split:],
-        llf,
-        found,
-        found.converged and mode.converged,
+        coefficients=found.others[:split],
+        posterior=Posterior(
+            factorisation=mode.factorisation,
+            lambda_=found.lambda_,
+            spherical=mode.spherical,
+            dependence=dependence,
+            fixed_covariance=covariance,
+            scale=1.0,
+        ),
+        means=mode.means,
+        dispersion=mode.dispersion,
+        power=mode.power,
+        family_x=found.others[split:],
+        llf=llf,
+        components=found,
+        converged=found.converged and mode.converged,
     )

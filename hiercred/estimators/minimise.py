@@ -18,7 +18,7 @@ from hiercred.estimators.irls import solve_scaled
 Objective = Callable[[Floats], tuple[float, Floats]]  # minus a log-likelihood, and its gradient
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Minimum:
     x: Floats
     value: float
@@ -52,7 +52,7 @@ def minimise(
         near = near + 1 if max(decrease, plain) < 1e-5 else 0
         # Twenty steps within 0.003 standard errors: rounding allows no better.
         if (decrease <= tol**2 and plain <= 1e4 * tol**2) or near == 20:
-            return Minimum(x, value, hessian, iteration, True)
+            return Minimum(x=x, value=value, hessian=hessian, iterations=iteration, converged=True)
         if iteration == max_iter:
             break
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -71,10 +71,12 @@ def minimise(
             best = share * decrease / (2 * excess) if excess > 0 else 0.5
             share *= min(max(best, 0.1), 0.5)
         else:
-            return Minimum(x, value, hessian, iteration, decrease < 1e-5)
+            return Minimum(
+                x=x, value=value, hessian=hessian, iterations=iteration, converged=decrease < 1e-5
+            )
         hessian = _update(hessian, trial - x, new_gradient - gradient)
         x, value, gradient = trial, new_value, new_gradient
-    return Minimum(x, value, hessian, max_iter, False)
+    return Minimum(x=x, value=value, hessian=hessian, iterations=max_iter, converged=False)
 
 
 def _newton_step(

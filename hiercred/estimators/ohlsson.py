@@ -16,14 +16,16 @@ from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.errors import DataError
 from hiercred.estimators.acceleration import solve_fixed_point
 from hiercred.estimators.deviance import Means
-from hiercred.estimators.irls import Point, fit_glm, raised, solve_scaled
-from hiercred.estimators.jewell import Hierarchy, fit_hierarchy
+from hiercred.estimators.glm_step import GlmStep
+from hiercred.estimators.irls import Point, raised
+from hiercred.estimators.jewell import HierarchyFit, fit_hierarchy
+from hiercred.estimators.power import GivenPower
 from hiercred.formula.matrix import Basis
 from hiercred.portfolio.cells import Cells, Sums
 
 
 @dataclass(frozen=True)
-class Chain:
+class Hierarchy:
     """A hierarchy of nested terms; `parents` and `known` are as for fit_hierarchy."""
 
     leaf: Codes  # each finest group's node in the lowest level
@@ -31,9 +33,8 @@ class Chain:
     known: list[float | None]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Settings:
-    power: float
     method: str = "ohlsson"
     toward_glm: bool = False  # shrink toward exp(intercept), not the credibility-weighted mean
     within: float | None = None  # a known within variance
@@ -42,37 +43,27 @@ class Settings:
     max_iter: int = 500
 
 
-@dataclass(frozen=True)
-class Solution:
+@dataclass(frozen=True, kw_only=True)
+class Solution(GivenPower):
     """A fitted GLMC. Variances are those of y/γ times `unit`² (`unit`ᵖ for `within`)."""
 
-    coefficients: Floats  # in the standardised basis
-    means: Means
-    hierarchies: tuple[Hierarchy, ...]
+    fits: tuple[HierarchyFit, ...]
     within: float
     log_unit: float
-    state: Floats  # the log relativities of every chain's leaves
-    iterations: int
-    converged: bool
-
-    def unscaled_covariance(self, basis: Basis, power: float) -> Floats:
-        """(XᵀWX)⁻¹ with Fisher's weights, the relativities taken as known."""
-        means = self.means
-        weights = means.cells.weights.per_pattern(raised(means.of_group, 2 - power))
-        information = basis.matrix.gram(weights * raised(means.of_pattern, 2 - power))
-        return solve_scaled(information, np.eye(len(information)))
+    state: Floats  # the log relativities of every hierarchy's leaves
 
 
 def fit_glmc(
     cells: Cells,
     basis: Basis,
     offset: Floats,
-    chains: Sequence[Chain],
+    hierarchies: Sequence[Hierarchy],
     settings: Settings,
+    power: float,
     start: Solution | None = None,
 ) -> Solution:
     """Iterate to the fixed point. The first column of the basis is the intercept."""
-    rounds = _Rounds(cells, basis, offset, chains, settings, start)
+    rounds = _Rounds(cells, basis, offset, hierarchies, settings, power, start)
     state = np.zeros(rounds.cuts[-1]) if start is None else start.state
     if settings.as_actuare_015:
         state, iterations, converged = _iterate_as_actuare(rounds, state)
@@ -80,16 +71,16 @@ def fit_glmc(
         found = solve_fixed_point(rounds.step, state, settings.tol, settings.max_iter, _not_far)
         state, iterations, converged = found.value, found.iterations, found.converged
     of_group = rounds.of_group(state)
-    converged &= rounds.fit_glm(of_group, 1e-7)
+    converged &= rounds.glm.fit_given(of_group, 1e-7)
     return Solution(
-        rounds.point.coefficients,
-        Means(cells, rounds.point.log_mean, of_group),
-        tuple(rounds.hierarchies),
-        rounds.within,
-        rounds.log_unit,
-        state,
-        iterations,
-        converged,
+        fixed=rounds.glm.result(),
+        means=Means(cells, rounds.glm.point.log_mean, of_group),
+        fits=tuple(rounds.fits),
+        within=rounds.within,
+        log_unit=rounds.log_unit,
+        state=state,
+        iterations=iterations,
+        converged=converged,
     )
 
 
@@ -103,7 +94,7 @@ def _iterate_as_actuare(rounds: _Rounds, state: Floats) -> tuple[Floats, int, bo
     before = None
     for iteration in range(1, rounds.settings.max_iter + 1):
         state = rounds.step(state)
-        now = (rounds.basis.back @ rounds.point.coefficients)[1:]
+        now = (rounds.glm.basis.to_user @ rounds.glm.point.coefficients)[1:]
         if before is not None and np.linalg.norm(now - before) <= 1e-4 * np.linalg.norm(before):
             return state, iteration, True
         before = now
@@ -122,65 +113,57 @@ class _Rounds:
         cells: Cells,
         basis: Basis,
         offset: Floats,
-        chains: Sequence[Chain],
+        hierarchies: Sequence[Hierarchy],
         settings: Settings,
+        power: float,
         start: Solution | None,
     ) -> None:
-        self.cells, self.basis, self.chains, self.settings = cells, basis, chains, settings
-        self.cuts = np.cumsum([0, *(len(chain.parents[-1]) for chain in chains)])
-        self.freedom = [_freedom(sum_by(chain.leaf, cells.group_rows, 0)) for chain in chains]
+        self.cells, self.hierarchies, self.settings = cells, hierarchies, settings
+        self.glm = GlmStep(cells, basis, offset, power, None if start is None else start.fixed)
+        self.cuts = np.cumsum([0, *(len(hierarchy.parents[-1]) for hierarchy in hierarchies)])
+        self.freedom = [
+            _freedom(sum_by(hierarchy.leaf, cells.group_rows, 0)) for hierarchy in hierarchies
+        ]
         self.cell_freedom = _freedom(cells.group_rows)
-        if start is None:
-            coefficients = np.zeros(basis.matrix.shape[1])
-            exposure = cells.weights.per_group(np.exp(offset)).sum()
-            coefficients[0] = np.log(cells.totals.per_group(np.ones(len(offset))).sum() / exposure)
-            self.point = Point.at(coefficients, offset + coefficients[0], settings.power)
-        else:
-            self.point = Point.at(start.coefficients, start.means.of_pattern, settings.power)
-        self.hierarchies: list[Hierarchy] = []
+        self.fits: list[HierarchyFit] = []
         self.within = self.log_unit = 0.0
 
     def of_group(self, state: Floats) -> Floats:
         parts = np.split(state, self.cuts[1:-1])
-        return np.sum([part[c.leaf] for part, c in zip(parts, self.chains, strict=True)], axis=0)
-
-    def fit_glm(self, of_group: Floats, tol: float) -> bool:
-        power = self.settings.power
-        totals = self.cells.totals.per_pattern(raised(of_group, 1 - power))
-        weights = self.cells.weights.per_pattern(raised(of_group, 2 - power))
-        self.point, converged = fit_glm(self.basis.matrix, totals, weights, power, self.point, tol)
-        return converged
+        return np.sum(
+            [part[c.leaf] for part, c in zip(parts, self.hierarchies, strict=True)], axis=0
+        )
 
     def step(self, state: Floats) -> Floats:
         settings = self.settings
         of_group = self.of_group(state)
-        self.fit_glm(of_group, 1e-6 if settings.as_actuare_015 else 1e-2)
-        self.log_unit = -float(self.basis.back[0] @ self.point.coefficients)
-        power = 2.0 if settings.as_actuare_015 else settings.power  # its fault: weights w
+        self.glm.fit_given(of_group, 1e-6 if settings.as_actuare_015 else 1e-2)
+        self.log_unit = -float(self.glm.basis.to_user[0] @ self.glm.point.coefficients)
+        power = 2.0 if settings.as_actuare_015 else self.glm.power  # its fault: weights w
         groups = self._adjusted_groups(power)
 
-        self.hierarchies, withins, parts = [], [], []
+        self.fits, withins, parts = [], [], []
         olds = np.split(state, self.cuts[1:-1])
-        for chain, old, freedom in zip(self.chains, olds, self.freedom, strict=True):
-            others = of_group - old[chain.leaf]
-            leaves = _divided(groups, others, power).pooled(chain.leaf, len(old))
+        for hierarchy, old, freedom in zip(self.hierarchies, olds, self.freedom, strict=True):
+            others = of_group - old[hierarchy.leaf]
+            leaves = _divided(groups, others, power).pooled(hierarchy.leaf, len(old))
             withins.append(self._within(leaves, freedom, power))
-            known = [v and v * np.exp(2 * self.log_unit) for v in chain.known]
+            known = [v and v * np.exp(2 * self.log_unit) for v in hierarchy.known]
             collective = 1.0 if settings.toward_glm else None
             fitted = fit_hierarchy(
                 leaves.weight,
                 leaves.mean,
                 withins[-1],
-                chain.parents,
+                hierarchy.parents,
                 known,
                 settings.method,
                 collective,
             )
             new = np.zeros(1)
-            for level in fitted.levels:
-                new = new[level.parent] + np.log(level.relativity)
-            of_group = others + new[chain.leaf]
-            self.hierarchies.append(fitted)
+            for tier in fitted.tiers:
+                new = new[tier.parent] + np.log(tier.relativity)
+            of_group = others + new[hierarchy.leaf]
+            self.fits.append(fitted)
             parts.append(new)
 
         if settings.toward_glm and np.exp(of_group).mean() > 1e3:
@@ -189,7 +172,7 @@ class _Rounds:
                 'into the thousands as the base rate falls. Use collective="credibility".'
             )
         self.within = float(np.mean(withins))
-        if len(self.chains) > 1 and self.cell_freedom:
+        if len(self.hierarchies) > 1 and self.cell_freedom:
             self.within = self._within(groups, self.cell_freedom, power)
         return np.concatenate(parts)
 
@@ -201,15 +184,15 @@ class _Rounds:
 
     def _adjusted_groups(self, power: float) -> Sums:
         """The sums of y/μ with weights w·μ^(2-p), per finest group."""
-        cells, point = self.cells, self.point
-        if power != self.settings.power:
+        cells, point = self.cells, self.glm.point
+        if power != self.glm.power:
             point = Point.at(point.coefficients, point.log_mean, power)
         weight = cells.weights.per_group(point.on_weights)
         total = cells.totals.per_group(point.on_totals)
         raw = cells.raw_squares.per_group(point.on_totals**2 / point.on_weights)
         squares = raw - total**2 / weight
         if squares.sum() > 1e-5 * raw.sum():
-            return Sums(None, weight, total / weight, squares)
+            return Sums(count=None, weight=weight, mean=total / weight, squares=squares)
         # The subtraction lost its digits, so go cell by cell.
         entries = _divided(cells.sums, point.log_mean[cells.pattern], power)
         return entries.pooled(cells.group, cells.shape[1])

@@ -10,9 +10,20 @@ import numpy as np
 from hiercred.arrays import Floats
 from hiercred.errors import DataError
 from hiercred.estimators.deviance import Means
+from hiercred.estimators.glm_step import FixedPart
 from hiercred.estimators.minimise import difference_hessian, minimise
 from hiercred.estimators.tweedie import POWER_BOUNDS, saturated_log_density
 from hiercred.portfolio.rows import Claims
+
+
+@dataclass(frozen=True, kw_only=True)
+class GivenPower:
+    """A log-link model fitted at one power."""
+
+    fixed: FixedPart
+    means: Means
+    iterations: int
+    converged: bool
 
 
 @dataclass(frozen=True)
@@ -84,7 +95,7 @@ class Family:
         )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class FamilyFit:
     x: Floats
     hessian: Floats
@@ -99,7 +110,7 @@ def fit_family(
     objective = partial(family.objective, means)
     x = family.start(means) if start is None else start.x
     if not family.size:
-        return FamilyFit(x, np.zeros((0, 0)), -objective(x)[0], True)
+        return FamilyFit(x=x, hessian=np.zeros((0, 0)), llf=-objective(x)[0], converged=True)
     hessian = difference_hessian(objective, x) if start is None else start.hessian
     found = minimise(objective, x, hessian, family.bounds, family.reach, tol, 200)
-    return FamilyFit(found.x, found.hessian, -found.value, found.converged)
+    return FamilyFit(x=found.x, hessian=found.hessian, llf=-found.value, converged=found.converged)

@@ -14,7 +14,7 @@ import numpy as np
 
 from hiercred.arrays import Floats, sum_by
 from hiercred.errors import DataError
-from hiercred.estimators.components import Block, Components, Evaluation, Others, search
+from hiercred.estimators.components import Components, CovarianceBlock, Evaluation, Others, search
 from hiercred.estimators.factorisation import Factorisation, Layout, Posterior
 from hiercred.formula.matrix import DesignMatrix
 from hiercred.portfolio.cells import Cells
@@ -22,7 +22,7 @@ from hiercred.portfolio.cells import Cells
 _STEP = 5e-5  # for the central difference in the errors' correlation
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Products:
     random: dict[tuple[int, int], Floats]  # Σ w·z_c·z_d per group
     mixed: Floats  # ZᵀW[X y]
@@ -65,20 +65,22 @@ def cross_products(
     fixed[-1, :-1] = design.transposed_dot(sum_by(cells.pattern, totals, cells.shape[0]))
     fixed[:-1, -1] = fixed[-1, :-1]
     fixed[-1, -1] = totals @ sums.mean + sums.total_squares()
-    return Products(random, mixed, fixed, sums.rows(), log_precision)
+    return Products(
+        random=random, mixed=mixed, fixed=fixed, rows=sums.rows(), log_precision=log_precision
+    )
 
 
 class Equations:
     """Henderson's equations, solved for one Λ relative to the residual standard deviation."""
 
-    def __init__(self, layout: Layout, products: Products, factor: Floats) -> None:
-        self.products, self.factor = products, factor
-        self.sources = [np.flatnonzero(column).tolist() for column in factor.T]
+    def __init__(self, layout: Layout, products: Products, lambda_: Floats) -> None:
+        self.products, self.lambda_ = products, lambda_
+        self.sources = [np.flatnonzero(column).tolist() for column in lambda_.T]
         self.factorisation = Factorisation(layout, self._scaled)
         right = np.zeros_like(products.mixed)
         for c, span in enumerate(layout.spans):
             for a in self.sources[c]:
-                right[span] += factor[a, c] * products.mixed[layout.spans[a]]
+                right[span] += lambda_[a, c] * products.mixed[layout.spans[a]]
         self.solution = self.factorisation.solve(right)
         reduced = products.fixed - right.T @ self.solution
         self.information = reduced[:-1, :-1]  # XᵀV⁻¹X
@@ -90,7 +92,7 @@ class Equations:
     def _scaled(self, c: int, d: int) -> Floats:
         total = np.zeros(len(self.products.random[c, d]))
         for a, b in product(self.sources[c], self.sources[d]):
-            total += self.factor[a, c] * self.factor[b, d] * self.products.random[a, b]
+            total += self.lambda_[a, c] * self.lambda_[b, d] * self.products.random[a, b]
         return total
 
     def freedom(self, reml: bool) -> int:
@@ -111,22 +113,22 @@ class Equations:
         twice = logdet + self.freedom(reml) * np.log(2 * np.pi * scale) + self.squares / scale
         return float(twice) / 2, scale
 
-    def gradient(self, blocks: Sequence[Block], reml: bool, scale: float) -> Floats:
+    def gradient(self, blocks: Sequence[CovarianceBlock], reml: bool, scale: float) -> Floats:
         """The objective's derivatives in the blocks of Λ."""
         spans, inverse = self.factorisation.layout.spans, self.factorisation.inverse
         weight = np.outer(self.contrast, self.contrast) / scale
         weight[:-1, :-1] += reml * self.unscaled_covariance
-        gradient = np.zeros_like(self.factor)
+        gradient = np.zeros_like(self.lambda_)
         for block in blocks:
             if block.known == 0:
                 continue
             where, columns = (block.columns,) * 2, range(block.columns.start, block.columns.stop)
             parts = [self.solution[spans[c]] for c in columns]
             forms = [[np.vdot(left @ weight, right) for right in parts] for left in parts]
-            gradient[where] = -np.linalg.solve(self.factor[where].T, forms)
+            gradient[where] = -np.linalg.solve(self.lambda_[where].T, forms)
             for c, e in product(columns, columns):
                 gradient[c, e] += sum(
-                    self.factor[a, d] * (self.products.random[c, a] @ inverse[d, e])
+                    self.lambda_[a, d] * (self.products.random[c, a] @ inverse[d, e])
                     for d, sources in enumerate(self.sources)
                     for a in sources
                 )
@@ -134,12 +136,12 @@ class Equations:
 
     def posterior(self, scale: float) -> Posterior:
         return Posterior(
-            self.factorisation,
-            self.factor,
-            self.solution @ self.contrast,
-            self.solution[:, :-1],
-            scale * self.unscaled_covariance,
-            scale,
+            factorisation=self.factorisation,
+            lambda_=self.lambda_,
+            spherical=self.solution @ self.contrast,
+            dependence=self.solution[:, :-1],
+            fixed_covariance=scale * self.unscaled_covariance,
+            scale=scale,
         )
 
 
@@ -151,7 +153,7 @@ class Correlated:
     products: Callable[[float], Products]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class LinearFit:
     coefficients: Floats
     posterior: Posterior
@@ -170,7 +172,7 @@ class LinearLikelihood:
         self,
         layout: Layout,
         products: Products,
-        blocks: Sequence[Block],
+        blocks: Sequence[CovarianceBlock],
         reml: bool,
         within: float | None,
         correlated: Correlated | None,
@@ -181,30 +183,35 @@ class LinearLikelihood:
         self.searched = np.array([self.searches_scale, correlated is not None])
         self._last: dict[bytes, tuple[Equations, float, float]] = {}
 
-    def solve(self, factor: Floats, others: Floats) -> tuple[Equations, float, float]:
+    def solve(self, lambda_: Floats, others: Floats) -> tuple[Equations, float, float]:
         """The equations, the objective and the residual variance. The last call's are kept."""
-        key = factor.tobytes() + others.tobytes()
+        key = lambda_.tobytes() + others.tobytes()
         if key not in self._last:
             self._last.clear()
             scale = float(np.exp(others[0])) if self.searches_scale else self.within
             products = self.correlated.products(others[-1]) if self.correlated else self.products
-            equations = Equations(self.layout, products, factor / np.sqrt(scale or 1.0))
+            equations = Equations(self.layout, products, lambda_ / np.sqrt(scale or 1.0))
             self._last[key] = (equations, *equations.objective(self.reml, scale))
         return self._last[key]
 
-    def evaluate(self, factor: Floats, others: Floats) -> Evaluation:
-        equations, value, scale = self.solve(factor, others)
-        by_factor = equations.gradient(self.blocks, self.reml, scale)
+    def evaluate(self, lambda_: Floats, others: Floats) -> Evaluation:
+        equations, value, scale = self.solve(lambda_, others)
+        by_lambda = equations.gradient(self.blocks, self.reml, scale)
         direct = equations.freedom(self.reml) - equations.squares / scale
-        by_others = np.array([(direct - np.vdot(by_factor, equations.factor)) / 2, 0.0])
+        by_others = np.array([(direct - np.vdot(by_lambda, equations.lambda_)) / 2, 0.0])
         if self.correlated:
             shift = np.eye(len(others))[-1] * _STEP
-            up, down = (self.solve(factor, others + move)[1] for move in (shift, -shift))
+            up, down = (self.solve(lambda_, others + move)[1] for move in (shift, -shift))
             by_others[1] = (up - down) / (2 * _STEP)
         if self.searches_scale or self.within is not None:
-            by_factor /= np.sqrt(scale)
+            by_lambda /= np.sqrt(scale)
         credibilities = equations.factorisation.credibilities()
-        return Evaluation(value, by_factor, by_others[self.searched], credibilities)
+        return Evaluation(
+            value=value,
+            by_lambda=by_lambda,
+            by_others=by_others[self.searched],
+            credibilities=credibilities,
+        )
 
     def curvature(self) -> Floats:
         return np.eye(self.searched.sum()) * self.products.rows / 2
@@ -220,8 +227,15 @@ def fit_linear(likelihood: LinearLikelihood, tol: float, max_iter: int) -> Linea
         scale = equations.objective(likelihood.reml, None)[1]
     low, high = correlated.bounds if correlated else (0.0, 0.0)
     limits = np.array([[np.log(scale), -np.inf, np.inf, 2.0], [0.0, low, high, 0.3]])
-    others = Others(*limits[likelihood.searched].T)
+    start, lower, upper, reach = limits[likelihood.searched].T
+    others = Others(start=start, lower=lower, upper=upper, reach=reach)
     found = search(likelihood, likelihood.blocks, variances * scale, others, tol, max_iter)
-    equations, value, scale = likelihood.solve(found.factor, found.others)
+    equations, value, scale = likelihood.solve(found.lambda_, found.others)
     correlation = float(found.others[-1]) if correlated else None
-    return LinearFit(equations.coefficients, equations.posterior(scale), -value, correlation, found)
+    return LinearFit(
+        coefficients=equations.coefficients,
+        posterior=equations.posterior(scale),
+        llf=-value,
+        correlation=correlation,
+        components=found,
+    )

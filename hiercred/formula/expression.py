@@ -50,6 +50,11 @@ class Expression:
         """Whether it is a column and nothing more."""
         return len(self.columns) == 1 and self.code == f"Q({self.columns[0]!r})"
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is a penalised term, ``s(...)``."""
+        return self.code.startswith("s(")
+
     def evaluate(
         self,
         column: Callable[[str], Any],

@@ -54,7 +54,7 @@ ROW_FUNCTIONS = {
         for name in ("log2", "log10", "log1p", "exp", "sqrt", "abs", "floor")
     },
 }
-FUNCTION_NAMES = {*ROW_FUNCTIONS, *FACTOR_FUNCTIONS, *CONTRASTS, *TRANSFORMS, "offset"}
+FUNCTION_NAMES = {*ROW_FUNCTIONS, *FACTOR_FUNCTIONS, *CONTRASTS, *TRANSFORMS, "offset", "s"}
 
 # What may follow "np." in a saved formula. Each works row by row and touches nothing else.
 NUMPY_NAMES = frozenset(

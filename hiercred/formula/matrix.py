@@ -15,7 +15,7 @@ _CHUNK = 1 << 16  # entries at a time, so that temporaries stay in the cache
 _ALIASED = 1e-11
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class DesignMatrix:
     """Patterns × columns. The columns of discrete covariates are kept per line of their table.
 
@@ -29,7 +29,9 @@ class DesignMatrix:
 
     @classmethod
     def dense(cls, matrix: Floats) -> DesignMatrix:
-        return cls(matrix, matrix[:, :0], np.zeros(matrix.shape[1], bool), None)
+        return cls(
+            coarse=matrix, fine=matrix[:, :0], is_fine=np.zeros(matrix.shape[1], bool), line=None
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -103,12 +105,12 @@ def _gram(matrix: Floats, weights: Floats) -> Floats:
     return gram
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Basis:
     """The design's independent columns, centred and scaled, and the way back to the user's."""
 
     matrix: DesignMatrix
-    back: Floats  # the user's coefficients are `back @ coefficients`
+    to_user: Floats  # the user's coefficients are `back @ coefficients`
     kept: Mask  # which of the user's columns these are
     null: Floats  # user's columns × dropped ones: X @ null is ±1 or less where a row can be priced
 
@@ -116,7 +118,7 @@ class Basis:
 def standardise(matrix: DesignMatrix, has_intercept: bool) -> Basis:
     """Centre and scale the matrix in place, and drop each column that earlier ones explain."""
     size = matrix.shape[1]
-    back = np.eye(size)
+    to_user = np.eye(size)
     for part, positions in (
         (matrix.coarse, np.flatnonzero(~matrix.is_fine)),
         (matrix.fine, np.flatnonzero(matrix.is_fine)),
@@ -130,12 +132,17 @@ def standardise(matrix: DesignMatrix, has_intercept: bool) -> Basis:
         spread[constant] = np.where(centre == 0, 1.0, abs(centre))[constant]
         part /= spread
         part[:, constant] = 0.0
-        back[positions, positions] = 1 / spread
-        back[0, positions] -= centre / spread
+        to_user[positions, positions] = 1 / spread
+        to_user[0, positions] -= centre / spread
 
     kept, null = dependencies(matrix.gram(np.ones(matrix.shape[0])))
     null /= [max(1e-6, 10 * abs(matrix.dot(vector)).max()) for vector in null.T]
-    return Basis(matrix.select(kept), back[np.ix_(kept, kept)], kept, back @ null)
+    return Basis(
+        matrix=matrix.select(kept),
+        to_user=to_user[np.ix_(kept, kept)],
+        kept=kept,
+        null=to_user @ null,
+    )
 
 
 def dependencies(gram: Floats) -> tuple[Mask, Floats]:

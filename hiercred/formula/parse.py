@@ -23,12 +23,12 @@ INTERCEPT_ONLY: Terms = ((),)
 
 @dataclass(frozen=True)
 class RandomTerm:
-    factors: tuple[str, ...]
+    grouping: tuple[str, ...]
     blocks: tuple[Terms, ...]  # coefficients are correlated within a block, not between blocks
 
     @property
     def name(self) -> str:
-        return ":".join(self.factors)
+        return ":".join(self.grouping)
 
     @property
     def has_slopes(self) -> bool:
@@ -36,10 +36,10 @@ class RandomTerm:
 
     def within(self, other: RandomTerm) -> bool:
         """Whether the formula nests this term in the other, or they are the same."""
-        return set(other.factors) <= set(self.factors)
+        return set(other.grouping) <= set(self.grouping)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Formula:
     text: str
     response: Expression
@@ -48,51 +48,52 @@ class Formula:
     random: tuple[RandomTerm, ...]  # from the top down
 
     @property
-    def predictors(self) -> list[Expression]:
+    def expressions(self) -> list[Expression]:
         """Every expression on the right, slopes and offsets included."""
         blocks = [self.fixed, *(block for term in self.random for block in term.blocks)]
-        found = [factor for block in blocks for term in block for factor in term]
+        found = [expression for block in blocks for term in block for expression in term]
         return list(dict.fromkeys([*found, *self.offsets]))
 
     @property
     def covariates(self) -> list[str]:
-        return columns_of(self.predictors)
+        return columns_of(self.expressions)
 
     @property
-    def factors(self) -> list[str]:
+    def grouping(self) -> list[str]:
         """The columns that label groups."""
-        return list(dict.fromkeys(factor for term in self.random for factor in term.factors))
+        return list(dict.fromkeys(name for term in self.random for name in term.grouping))
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys([*self.response.columns, *self.covariates, *self.factors]))
+        return list(dict.fromkeys([*self.response.columns, *self.covariates, *self.grouping]))
 
     def finest(self) -> int | None:
         """The position of the term that refines all the others, if there is one."""
-        last = self.random[-1]
-        return len(self.random) - 1 if all(map(last.within, self.random)) else None
+        if self.random and all(map(self.random[-1].within, self.random)):
+            return len(self.random) - 1
+        return None
 
     def lineage(self, position: int) -> list[int]:
         """The positions of a term's parents and of the term itself."""
         return [i for i, other in enumerate(self.random) if self.random[position].within(other)]
 
     def hierarchies(self) -> list[list[int]]:
-        """Split the terms into chains of nested ones, each from the top down.
+        """Split the terms into hierarchies of nested ones, each from the top down.
 
-        A term with two parents (``a:b`` beside ``a`` and ``b``) or with a sibling starts a chain
-        of its own. The result does not depend on the order in which the terms were written.
+        A term with two parents (``a:b`` beside ``a`` and ``b``) or with a sibling starts a
+        hierarchy of its own. The result does not depend on the order of the terms.
         """
         parent: dict[int, int] = {}
         for child in range(len(self.random)):
             above = self.lineage(child)[:-1]
             if above and self.lineage(above[-1]) == above:
                 parent[child] = above[-1]
-        chains: dict[int, list[int]] = {}
+        hierarchies: dict[int, list[int]] = {}
         for term in range(len(self.random)):
             only_child = list(parent.values()).count(parent.get(term, -1)) == 1
-            chains[term] = [*chains.pop(parent[term]), term] if only_child else [term]
-        factors = [sorted(term.factors) for term in self.random]
-        return sorted(chains.values(), key=lambda c: (len(factors[c[0]]), factors[c[0]]))
+            hierarchies[term] = [*hierarchies.pop(parent[term]), term] if only_child else [term]
+        grouping = [sorted(term.grouping) for term in self.random]
+        return sorted(hierarchies.values(), key=lambda c: (len(grouping[c[0]]), grouping[c[0]]))
 
 
 def columns_of(expressions: Iterable[Expression]) -> list[str]:
@@ -163,15 +164,22 @@ class _Reader:
             elif piece or position:
                 if not piece and position == len(_split(right, 0, "+", "-")) - 1:
                     raise fault(self.text, right[-1:], "A term is missing after this sign.")
-                fixed += [Token("symbol", sign or "+", (piece or right)[0].start), *piece]
-        terms = sorted(random.values(), key=lambda term: len(term.factors))
+                fixed += [
+                    Token(kind="symbol", text=sign or "+", start=(piece or right)[0].start),
+                    *piece,
+                ]
+        terms = sorted(random.values(), key=lambda term: len(term.grouping))
         names = [term.name for term in terms]
         if "Residual" in names or len(set(names)) < len(names):
             raise FormulaError(
                 f"The terms {names} need distinct names, none of them 'Residual'. Rename a column."
             )
         return Formula(
-            self.text, self._expression(left), self._terms(fixed), tuple(offsets), tuple(terms)
+            text=self.text,
+            response=self._expression(left),
+            fixed=self._terms(fixed),
+            offsets=tuple(offsets),
+            random=tuple(terms),
         )
 
     def _add_random(self, piece: list[Token], found: dict[frozenset[str], RandomTerm]) -> None:
@@ -179,19 +187,19 @@ class _Reader:
         if len(sides) != 2 or not sides[0][1] or not sides[1][1]:
             raise fault(self.text, piece, "A random term reads (1 | group) or (1 + x | group).")
         (_, left), (bar, right) = sides
-        terms = self._terms([Token("symbol", "+", left[0].start), *left])
+        terms = self._terms([Token(kind="symbol", text="+", start=left[0].start), *left])
         if not terms:
             raise fault(self.text, piece, "This random term has no coefficient.")
         blocks = tuple((term,) for term in terms) if bar == "||" else (terms,)
-        factors: tuple[str, ...] = ()
+        grouping: tuple[str, ...] = ()
         for _, level in _split(right, 1, "/"):
-            factors += tuple(self._group(part, right) for _, part in _split(level, 1, ":"))
-            earlier = found.get(frozenset(factors), RandomTerm(factors, ()))
+            grouping += tuple(self._group(part, right) for _, part in _split(level, 1, ":"))
+            earlier = found.get(frozenset(grouping), RandomTerm(grouping, ()))
             every = [term for block in (*earlier.blocks, *blocks) for term in block]
-            if len(set(factors)) < len(factors) or len(set(every)) < len(every):
+            if len(set(grouping)) < len(grouping) or len(set(every)) < len(every):
                 raise fault(self.text, piece, f"The term {earlier.name!r} is given twice.")
             merged = sorted((*earlier.blocks, *blocks), key=lambda block: () not in block)
-            found[frozenset(factors)] = RandomTerm(earlier.factors, tuple(merged))
+            found[frozenset(grouping)] = RandomTerm(earlier.grouping, tuple(merged))
 
     def _group(self, tokens: list[Token], whole: list[Token]) -> str:
         if len(tokens) == 4 and tokens[0].text in ("C", "factor") and _is_bracketed(tokens[1:]):

@@ -34,7 +34,7 @@ def take(column: Column, rows: Codes | Mask) -> Column:
     return column.take(rows) if isinstance(column, Coded) else column[rows]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Patterns:
     """Covariates in two parts: a table of the discrete ones' combinations, and continuous ones.
 
@@ -51,10 +51,12 @@ class Patterns:
         coded = {name: c for name, c in columns.items() if isinstance(c, Coded)}
         line, parts = combine([(c.codes, len(c.labels)) for c in coded.values()], rows)
         return cls(
-            {name: replace(c, codes=parts[:, j]) for j, (name, c) in enumerate(coded.items())},
-            len(parts),
-            line,
-            {name: c for name, c in columns.items() if not isinstance(c, Coded)},
+            table={
+                name: replace(c, codes=parts[:, j]) for j, (name, c) in enumerate(coded.items())
+            },
+            lines=len(parts),
+            line=line,
+            continuous={name: c for name, c in columns.items() if not isinstance(c, Coded)},
         )
 
     def __len__(self) -> int:

@@ -23,14 +23,13 @@ _CLOSING = {"(": ")", "[": "]", "{": "}"}
 _R_FUNCTIONS = {
     "poly": "Write x + I(x^2), or bs(x, df=...).",
     "ns": "Use cr(x, df=..., constraints='center') for a natural spline.",
-    "s": "Use bs(x, df=...) for a spline.",
     "relevel": "Write C(x, Treatment('level')) to choose the base level.",
     "cut": "Band the column with pandas.cut first.",
     "c": "Write a list as [1, 2, 3].",
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Token:
     kind: str  # column, string, number, name or symbol
     text: str
@@ -55,7 +54,7 @@ def scan(formula: str, columns: Collection[str]) -> list[Token]:
     tokens: list[Token] = []
     opened: list[Token] = []
     for found in _TOKEN.finditer(formula):
-        token = Token(str(found.lastgroup), found.group(), found.start())
+        token = Token(kind=str(found.lastgroup), text=found.group(), start=found.start())
         if token.is_symbol("`", "'", '"'):
             raise fault(formula, [token], "This quotation mark is never closed.")
         if token.is_symbol("#", ";", "\\"):

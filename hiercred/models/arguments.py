@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import wraps
 from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
@@ -12,10 +13,12 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from hiercred.errors import ArgumentError, HiercredError, nearest
+from hiercred.results.fit import Fit
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
+_ELSEWHERE = ("formula", "data", "weights", "missing")  # a record has its own fields for these
 _POWERS = (
     "Use 1 (Poisson) for frequencies, 2 (Gamma) for severities, and a number between them or "
     '"estimate" '
@@ -40,6 +43,26 @@ def lists_keywords(function: Callable[_P, _R]) -> Callable[_P, _R]:
         return function(*args, **keywords)
 
     return checked
+
+
+def fitting_function(function: Callable[_P, Fit]) -> Callable[_P, Fit]:
+    """Check the keywords' names, and have the fit remember those that it was given."""
+    checked = lists_keywords(function)
+
+    @wraps(function)
+    def remembering(*args: _P.args, **keywords: _P.kwargs) -> Fit:
+        fit = checked(*args, **keywords)
+        kept = {name: _plain(value) for name, value in keywords.items() if name not in _ELSEWHERE}
+        return Fit(replace(fit._record, keywords=kept), fit._rows)
+
+    return remembering
+
+
+def _plain(value: Any) -> Any:
+    """A keyword's value as a copy in Python's own types, which can be saved."""
+    if hasattr(value, "items"):
+        return {name: _plain(item) for name, item in value.items()}
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def is_number(value: Any) -> bool:

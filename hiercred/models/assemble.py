@@ -10,12 +10,13 @@ import numpy as np
 
 from hiercred.arrays import Floats, sum_by
 from hiercred.errors import BoundaryWarning, ConvergenceWarning, DataError, Note, warn
+from hiercred.estimators.recursion import LeafSums
 from hiercred.portfolio.checks import refuse
 from hiercred.portfolio.read import Portfolio
 from hiercred.portfolio.table import describe_rows
 from hiercred.results.fit import Fit
+from hiercred.results.predictor import Effects, Located, Predictor
 from hiercred.results.record import Experience, Record, Rows, Statistics, TermEstimate
-from hiercred.results.tariff import Effects, Located, Tariff
 
 
 def assemble(
@@ -27,15 +28,16 @@ def assemble(
     *,
     log_link: bool = False,
     balance: bool = False,
+    sums: Sequence[LeafSums] | None = None,
 ) -> Fit:
     """``coefficients`` are in the standardised basis. Each term has its effects and estimate."""
     groups, fixed = portfolio.groups, portfolio.fixed
     effects = tuple(
         Effects(
-            term.factors,
-            levels.keys,
-            values.reshape(len(levels), -1),
-            tuple(s.design for s in slopes),
+            grouping=term.grouping,
+            keys=levels.keys,
+            values=values.reshape(len(levels), -1),
+            designs=tuple(s.design for s in slopes),
         )
         for term, levels, (values, _), slopes in zip(
             portfolio.formula.random, groups.levels, terms, portfolio.slopes, strict=True
@@ -46,37 +48,40 @@ def assemble(
             "The estimates are not finite. Look for values of extreme size in the response, the "
             "weights and the covariates."
         )
-    tariff = Tariff(
-        portfolio.formula,
-        log_link,
-        fixed.design,
-        fixed.basis.back @ coefficients,
-        groups.labels,
-        effects,
+    predictor = Predictor(
+        formula=portfolio.formula,
+        log_link=log_link,
+        design=fixed.design,
+        coefficients=fixed.basis.to_user @ coefficients,
+        labels=groups.labels,
+        terms=effects,
     )
     levels = [term.of_group for term in groups.levels]
-    report = partial(refuse, portfolio.table, portfolio.live)
+    on_flaw = partial(refuse, portfolio.table, portfolio.live)
     located = Located.of(
-        fixed.design, portfolio.patterns, portfolio.entries.group, list(effects), levels, report
+        fixed.design, portfolio.patterns, portfolio.entries.group, list(effects), levels, on_flaw
     )
-    premiums = tariff.price(located)
+    premiums = predictor.price(located)
     weights = portfolio.reading.weights
+    total, *experience = _experience(portfolio, premiums)
     record = Record(
-        tariff,
-        statistics,
-        tuple(estimate for _, estimate in terms),
-        _experience(portfolio, premiums),
-        weights if isinstance(weights, str) else None,
-        not (weights is None or isinstance(weights, str)),
-        portfolio.reading.missing,
-        (),
+        predictor=predictor,
+        statistics=statistics,
+        estimates=tuple(estimate for _, estimate in terms),
+        experience=tuple(experience),
+        total=total,
+        sums=None if sums is None else tuple(sums),
+        weights=weights if isinstance(weights, str) else None,
+        weights_were_array=not (weights is None or isinstance(weights, str)),
+        missing=portfolio.reading.missing,
+        notes=(),
     )
     if balance:
         record = record.balanced()
-        premiums = record.tariff.price(located)
+        premiums = record.predictor.price(located)
 
     notes = [*portfolio.notes, *notes]
-    if log_link and abs(tariff.intercept) > 300:
+    if log_link and abs(predictor.intercept) > 300:
         message = (
             "The base level is so far from the data that the base rate, and the variances and "
             "tables on its scale, may overflow. The premiums are sound. Centre the covariates, as "
@@ -112,7 +117,8 @@ def zero_variances(
     ]
 
 
-def _experience(portfolio: Portfolio, premiums: Floats) -> tuple[Experience, ...]:
+def _experience(portfolio: Portfolio, premiums: Floats) -> list[Experience]:
+    """That of the whole portfolio, then each term's."""
     cells, entries = portfolio.cells, portfolio.entries
     by_group = [
         cells.group_rows,
@@ -121,10 +127,13 @@ def _experience(portfolio: Portfolio, premiums: Floats) -> tuple[Experience, ...
         sum_by(entries.group, entries.sums.weight * premiums, 0),
     ]
     result = []
-    for levels in portfolio.groups.levels:
-        n, weight, observed, fitted = (sum_by(levels.of_group, sums, 0) for sums in by_group)
-        result.append(Experience(n, weight, observed / weight, fitted / weight))
-    return tuple(result)
+    whole = np.zeros(cells.shape[1], np.intp)
+    for codes in (whole, *(levels.of_group for levels in portfolio.groups.levels)):
+        n, weight, observed, fitted = (sum_by(codes, sums, 0) for sums in by_group)
+        result.append(
+            Experience(n=n, weight=weight, observed=observed / weight, fitted=fitted / weight)
+        )
+    return result
 
 
 def _rows(portfolio: Portfolio, record: Record, premiums: Floats, notes: list[Note]) -> Rows:
@@ -135,7 +144,7 @@ def _rows(portfolio: Portfolio, record: Record, premiums: Floats, notes: list[No
         fitted[portfolio.live] = premiums
         weightless = table.weights == 0
         if weightless.any():
-            fitted[weightless] = record.tariff.price_what_can_be(table.frame[weightless])
+            fitted[weightless] = record.predictor.price_what_can_be(table.frame[weightless])
         if (unpriced := weightless & np.isnan(fitted)).any():
             notes.append(
                 Note(
@@ -144,4 +153,9 @@ def _rows(portfolio: Portfolio, record: Record, premiums: Floats, notes: list[No
                 )
             )
     weights = table.weights.copy() if record.weights_were_array else None
-    return Rows(table.frame.index.copy(), table.response.copy(), fitted, weights)
+    return Rows(
+        index=table.frame.index.copy(),
+        response=table.response.copy(),
+        fitted=fitted,
+        weights=weights,
+    )

@@ -27,7 +27,7 @@ from hiercred.models.arguments import is_number
 from hiercred.portfolio.table import whole_frame
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class BayesResult:
     """The result of `bayes`. For many contracts `z`, `estimate` and `premium` are Series.
 
@@ -100,7 +100,13 @@ def bayes(likelihood: str, data: Any = None, **parameters: float) -> BayesResult
         float(result[0]) if index is None else pd.Series(result, index)
         for result in update(volume, total, mean, constant)
     )
-    return BayesResult(likelihood, mean, z, estimate, None if likelihood == "pareto" else estimate)
+    return BayesResult(
+        likelihood=likelihood,
+        mean=mean,
+        z=z,
+        estimate=estimate,
+        premium=None if likelihood == "pareto" else estimate,
+    )
 
 
 def _parameters(likelihood: str, given: dict[str, float]) -> SimpleNamespace:

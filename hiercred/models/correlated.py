@@ -10,8 +10,8 @@ from hiercred.columns.numbers import decode_numbers
 from hiercred.errors import DataError
 from hiercred.estimators.reml import Correlated, Products, cross_products
 from hiercred.estimators.whitening import Whitener
-from hiercred.formula.factors import Flaw
 from hiercred.formula.matrix import DesignMatrix
+from hiercred.formula.variables import Flaw
 from hiercred.models.linear import Residuals
 from hiercred.models.random_effects import RandomEffects
 from hiercred.portfolio.cells import Cells, Sums
@@ -59,8 +59,10 @@ def correlated_errors(
 
     def products(correlation: float) -> Products:
         white, logdet = whitener.apply(rows, correlation)
-        sums = Sums(None, np.ones(size), white[:, -1], None)
-        cells = Cells(sums, np.arange(size), group, (size, entries.shape[1]))
+        sums = Sums(count=None, weight=np.ones(size), mean=white[:, -1], squares=None)
+        cells = Cells(
+            sums=sums, pattern=np.arange(size), group=group, shape=(size, entries.shape[1])
+        )
         design = DesignMatrix.dense(white[:, columns:-1])
         return cross_products(
             random.layout, cells, design, list(white.T[:columns]), log_weights - logdet

@@ -14,12 +14,12 @@ from hiercred.estimators import dannenburg
 from hiercred.estimators.factorisation import Posterior
 from hiercred.estimators.goulet import optimal_variances
 from hiercred.estimators.reml import Equations, LinearLikelihood, fit_linear
-from hiercred.models.arguments import check_iteration, check_mean, lists_keywords
+from hiercred.models.arguments import check_iteration, check_mean, fitting_function
 from hiercred.models.assemble import assemble, zero_variances
 from hiercred.models.known import GIVE_RESIDUAL, Known, known_variances
 from hiercred.models.linear import Residuals
 from hiercred.models.random_effects import RandomEffects
-from hiercred.models.syntax import check_syntax, is_two_way
+from hiercred.models.syntax import CROSSED, is_two_way
 from hiercred.portfolio.read import Portfolio, Reading, read, read_formula, refuse_constant
 from hiercred.results.fit import Fit
 from hiercred.results.record import Statistics
@@ -32,7 +32,7 @@ _TITLES = {
 }
 
 
-@lists_keywords
+@fitting_function
 def crossed(
     formula: str,
     data: Any,
@@ -86,7 +86,7 @@ def crossed(
     if compat and method != "dannenburg":
         raise HiercredError(f'compat="cccm" has Dannenburg\'s estimators only, not {method!r}.')
     parsed, source = read_formula(formula, data)
-    check_syntax(parsed, "crossed")
+    CROSSED.check(parsed)
     by_moments = method in ("dannenburg", "goulet")
     if by_moments and not is_two_way(parsed):
         raise FormulaError(
@@ -99,7 +99,7 @@ def crossed(
         refuse_constant(portfolio)
     random, residuals = RandomEffects.of(portfolio, known.terms), Residuals.of(portfolio, mean)
     title = f"Crossed classification credibility ({_TITLES[method]}{', as cccm' if compat else ''})"
-    statistics = Statistics("crossed", title, np.zeros(1))
+    statistics = Statistics(model="crossed", title=title, covariance=np.zeros((1, 1)))
     if by_moments:
         found = _by_moments(
             random, residuals, known, statistics, method, bool(compat), tol, max_iter
@@ -116,18 +116,18 @@ def crossed(
         (values, replace(estimate, raw_variance=float(raw), z=z))
         for values, (_, estimate), raw, z in zip(effects, terms, found.raw, factors, strict=True)
     ]
-    error = np.sqrt([found.posterior.fixed_covariance.sum()])
+    covariance = np.array([[found.posterior.fixed_covariance.sum()]])
     coefficients = residuals.coefficients + found.shift
     return assemble(
         portfolio,
         coefficients,
         terms,
-        replace(found.statistics, bse=error),
+        replace(found.statistics, covariance=covariance),
         known.notes + found.notes,
     )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Found:
     raw: Floats
     posterior: Posterior
@@ -152,19 +152,19 @@ def _by_likelihood(
     likelihood = LinearLikelihood(random.layout, products, random.blocks, reml, known.within, None)
     found = fit_linear(likelihood, tol, max_iter)
     posterior, search = found.posterior, found.components
-    estimates = posterior.scale * posterior.factor.diagonal() ** 2
+    estimates = posterior.scale * posterior.lambda_.diagonal() ** 2
     return _Found(
-        known.over(estimates),
-        posterior,
-        replace(
+        raw=known.over(estimates),
+        posterior=posterior,
+        statistics=replace(
             statistics,
             within=posterior.scale,
             converged=search.converged,
             iterations=search.iterations,
             llf=found.llf,
         ),
-        random.singular_notes(search.singular),
-        float(found.coefficients.sum()),
+        notes=random.singular_notes(search.singular),
+        shift=float(found.coefficients.sum()),
     )
 
 
@@ -189,7 +189,13 @@ def _by_moments(
     # The equations divide by s². A trace of noise stands for none, and leaves z at 1 - 1e-9.
     size = float(sums.mean.var() + sum(value or 0 for value in known.terms)) or 1.0
     noise = max(within, 1e-9 * size * sums.weight.mean())
-    table = dannenburg.TwoWay(levels[0].of_group, levels[1].of_group, sums.weight, sums.mean, noise)
+    table = dannenburg.TwoWay(
+        row=levels[0].of_group,
+        column=levels[1].of_group,
+        weight=sums.weight,
+        mean=sums.mean,
+        within=noise,
+    )
 
     raw = dannenburg.unbiased_variances(table, known.terms)
     statistics = replace(statistics, within=within)
@@ -221,7 +227,11 @@ def _by_moments(
             cells[map_levels(levels[2].of_group, np.arange(len(cells)), len(cells))],
         ]
     return _Found(
-        raw, posterior, statistics, zero_variances(portfolio, raw, known.terms), effects=effects
+        raw=raw,
+        posterior=posterior,
+        statistics=statistics,
+        notes=zero_variances(portfolio, raw, known.terms),
+        effects=effects,
     )
 
 

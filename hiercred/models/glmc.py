@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 from itertools import permutations
 from typing import Any
 
@@ -11,20 +10,21 @@ import numpy as np
 
 from hiercred.arrays import Floats
 from hiercred.errors import FormulaError, HiercredError, Note, choose
+from hiercred.estimators.glm_step import conditional_information, covariance_for_user
 from hiercred.estimators.jewell import METHODS
 from hiercred.estimators.ohlsson import Settings, Solution, fit_glmc
-from hiercred.estimators.power import Family, FamilyFit, fit_family
 from hiercred.models import log_link
-from hiercred.models.arguments import check_flag, check_iteration, check_power, lists_keywords
+from hiercred.models.arguments import check_flag, check_iteration, check_power, fitting_function
 from hiercred.models.assemble import assemble, zero_variances
 from hiercred.models.known import GIVE_RESIDUAL, known_variances, refuse_saturated
+from hiercred.models.syntax import GLMC
 from hiercred.portfolio.claimless import with_token_claims
-from hiercred.portfolio.read import Portfolio, refuse_constant
+from hiercred.portfolio.read import Portfolio
 from hiercred.results.fit import Fit
 from hiercred.results.record import Statistics, TermEstimate
 
 
-@lists_keywords
+@fitting_function
 def glmc(
     formula: str,
     data: Any,
@@ -84,61 +84,47 @@ def glmc(
     check_iteration(tol, max_iter)
     if compat and fixed_power is None:
         raise HiercredError(f'compat={compat!r} needs a fixed power, not "estimate".')
-    portfolio = log_link.read_for("glmc", formula, data, weights, missing, fixed_power)
+    portfolio = log_link.read_for(GLMC, formula, data, weights, missing, fixed_power)
     known = known_variances(portfolio, variances, GIVE_RESIDUAL)
-    chains, fixed = log_link.chains(portfolio, known), portfolio.fixed
-    if compat and len(chains) > 1:
+    hierarchies, fixed = log_link.hierarchies(portfolio, known), portfolio.fixed
+    if compat and len(hierarchies) > 1:
         raise FormulaError(f"compat={compat!r} cannot fit crossed terms, as that package has none.")
     refuse_saturated(portfolio)
     cells, notes = with_token_claims(portfolio)
     toward_glm = collective == "glm" or bool(compat)
-    settings = Settings(1.5, method, toward_glm, known.within, bool(compat), tol, max_iter)
+    settings = Settings(
+        method=method,
+        toward_glm=toward_glm,
+        within=known.within,
+        as_actuare_015=bool(compat),
+        tol=tol,
+        max_iter=max_iter,
+    )
 
     def fit_at(power: float, start: Solution | None = None) -> Solution:
-        return fit_glmc(
-            cells, fixed.basis, fixed.offset, chains, replace(settings, power=power), start
-        )
+        return fit_glmc(cells, fixed.basis, fixed.offset, hierarchies, settings, power, start)
 
-    extra: dict[str, Any] = {}
-    if fixed_power is not None:
-        solution, used = fit_at(fixed_power), fixed_power
-    else:
-        refuse_constant(portfolio)
-        family = Family.of(portfolio.rows.claims(), cells.sums.weight.sum(), None)
-        solution, found = _alternate(fit_at, family)
-        dispersion, used = family.unpack(found.x)
-        extra = {
-            "scale": dispersion,
-            "llf": found.llf,
-            "power_se": family.power_error(solution.means, found.x),
-        }
-        notes += log_link.power_on_bound(used)
-
+    solution, law = log_link.fit_with_power(portfolio, cells, fit_at, fixed_power)
+    notes += law.notes
     notes += _under_pricing(solution) if toward_glm else []
-
-    means = replace(solution.means, cells=portfolio.cells)
-    pearson = means.pearson(used) / (portfolio.nobs - len(fixed.design.names))
-    extra["pearson_scale" if extra else "scale"] = pearson
-    covariance = (
-        fixed.basis.back @ solution.unscaled_covariance(fixed.basis, used) @ fixed.basis.back.T
+    pearson = log_link.pearson_dispersion(portfolio, solution, law.power)
+    information = conditional_information(
+        cells, fixed.basis, solution.fixed, solution.means.of_group, law.power
     )
     terms, raw = _terms(portfolio, solution)
     with np.errstate(over="ignore"):
-        within = solution.within * np.exp(-(2 if compat else used) * solution.log_unit)
+        within = solution.within * np.exp(-(2 if compat else law.power) * solution.log_unit)
     statistics = Statistics(
-        "glmc",
-        f"GLM with credibility ({method} estimators{f', as {compat}' if compat else ''})",
-        np.sqrt(pearson * covariance.diagonal()),
-        within,
-        solution.converged,
-        solution.iterations,
-        used,
-        deviance=max(2 * means.half_deviance(used, portfolio.rows.power_sums)[0], 0.0),
+        model="glmc",
+        title=f"GLM with credibility ({method} estimators{f', as {compat}' if compat else ''})",
+        covariance=covariance_for_user(fixed.basis, information, pearson),
+        covariance_is_conditional=True,
+        within=within,
         remarks=(
             "The standard errors of the fixed effects use Pearson's dispersion and treat the "
             "relativities as known, so they understate the uncertainty.",
         ),
-        **extra,
+        **log_link.glm_figures(portfolio, solution, law, pearson),
     )
     notes = [
         *known.notes,
@@ -147,17 +133,23 @@ def glmc(
         *zero_variances(portfolio, raw, known.terms),
     ]
     return assemble(
-        portfolio, solution.coefficients, terms, statistics, notes, log_link=True, balance=balance
+        portfolio,
+        solution.fixed.coefficients,
+        terms,
+        statistics,
+        notes,
+        log_link=True,
+        balance=balance,
     )
 
 
 def _under_pricing(solution: Solution) -> list[Note]:
-    level = np.prod([hierarchy.levels[0].relativity.mean() for hierarchy in solution.hierarchies])
+    tier = np.prod([hierarchy.tiers[0].relativity.mean() for hierarchy in solution.fits])
     message = (
-        f"The top relativities average {level:.3g}, so a group that the fit has not seen is "
-        f'under-priced by {1 - 1 / level:.0%}. collective="credibility" avoids this.'
+        f"The top relativities average {tier:.3g}, so a group that the fit has not seen is "
+        f'under-priced by {1 - 1 / tier:.0%}. collective="credibility" avoids this.'
     )
-    return [Note(message)] if level > 1.1 else []
+    return [Note(message)] if tier > 1.1 else []
 
 
 def _unstated_nesting(portfolio: Portfolio) -> list[Note]:
@@ -174,44 +166,32 @@ def _unstated_nesting(portfolio: Portfolio) -> list[Note]:
     ]
 
 
-def _alternate(fit_at: Callable[..., Solution], family: Family) -> tuple[Solution, FamilyFit]:
-    """Fit at a power, then find the best power for those means. The two are nearly orthogonal."""
-    power, solution, found, rounds = 1.5, None, None, 0
-    for _ in range(50):
-        solution = fit_at(power, solution)
-        found = fit_family(family, solution.means, found)
-        rounds += solution.iterations
-        settled = abs(found.x[1] - power) < 1e-7
-        power = float(found.x[1])
-        if settled or not solution.converged:
-            break
-    assert solution is not None and found is not None
-    converged = settled and solution.converged and found.converged
-    return replace(solution, iterations=rounds, converged=bool(converged)), found
-
-
 def _terms(
     portfolio: Portfolio, solution: Solution
 ) -> tuple[list[tuple[Floats, TermEstimate]], list[float]]:
     formula, levels = portfolio.formula, portfolio.groups.levels
-    chain_of = {k: number for number, chain in enumerate(formula.hierarchies()) for k in chain}
+    hierarchy_of = {
+        k: number for number, hierarchy in enumerate(formula.hierarchies()) for k in hierarchy
+    }
     found = log_link.by_term(portfolio, solution)
-    errors = [level.relative_errors() for level in found]
+    errors = [tier.relative_errors() for tier in found]
     with np.errstate(over="ignore"):
         unit = np.exp(-2 * solution.log_unit)
     terms = []
-    for position, level in enumerate(found):
+    for position, tier in enumerate(found):
         premium_se = None
         if not formula.covariates:  # each hierarchy's error is given the others' relativities
-            lowest = {chain_of[k]: k for k in formula.lineage(position)}.values()
-            squares = [errors[k][1][levels[position].parents(levels[k])] ** 2 for k in lowest]
+            lowest = {hierarchy_of[k]: k for k in formula.lineage(position)}.values()
+            squares = [errors[k].premium[levels[position].parents(levels[k])] ** 2 for k in lowest]
             premium_se = np.sqrt(np.sum(squares, axis=0))
-        raw = level.raw_variance and level.raw_variance * unit
+        raw = tier.raw_variance and tier.raw_variance * unit
         estimate = TermEstimate(
-            raw, errors[position][0][:, None], premium_se, level.credibility, level.variance
+            raw_variance=raw,
+            effect_se=errors[position].effect[:, None],
+            premium_se=premium_se,
+            z=tier.credibility,
+            relative_variance=tier.variance,
         )
-        terms.append((np.log(level.relativity), estimate))
-    signs = [
-        e.raw_variance or level.raw_variance for (_, e), level in zip(terms, found, strict=True)
-    ]
+        terms.append((np.log(tier.relativity), estimate))
+    signs = [e.raw_variance or tier.raw_variance for (_, e), tier in zip(terms, found, strict=True)]
     return terms, signs

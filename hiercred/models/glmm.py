@@ -12,10 +12,11 @@ from hiercred.estimators.laplace import fit_laplace
 from hiercred.estimators.ohlsson import Settings, fit_glmc
 from hiercred.estimators.power import Family
 from hiercred.models import log_link
-from hiercred.models.arguments import check_flag, check_iteration, check_power, lists_keywords
+from hiercred.models.arguments import check_flag, check_iteration, check_power, fitting_function
 from hiercred.models.assemble import assemble
 from hiercred.models.known import known_variances
 from hiercred.models.random_effects import RandomEffects
+from hiercred.models.syntax import GLMM
 from hiercred.portfolio.claimless import with_token_claims
 from hiercred.portfolio.read import Portfolio, refuse_constant
 from hiercred.progress import progress_ticks
@@ -23,7 +24,7 @@ from hiercred.results.fit import Fit
 from hiercred.results.record import Statistics
 
 
-@lists_keywords
+@fitting_function
 def glmm(
     formula: str,
     data: Any,
@@ -71,7 +72,7 @@ def glmm(
     fixed_power = check_power(power, beyond=False)
     check_flag("balance", balance)
     check_iteration(tol, max_iter)
-    portfolio = log_link.read_for("glmm", formula, data, weights, missing, fixed_power)
+    portfolio = log_link.read_for(GLMM, formula, data, weights, missing, fixed_power)
     remedy = None if fixed_power == 1 else "Add periods, or leave that term out."
     known = known_variances(portfolio, None, remedy)
     if fixed_power != 1:
@@ -81,9 +82,16 @@ def glmm(
     cells, notes = with_token_claims(portfolio)
     family = Family.of(portfolio.rows.claims(), cells.sums.weight.sum(), fixed_power)
 
-    rough = Settings(fixed_power or 1.5, tol=0.02, max_iter=10)
-    start = fit_glmc(cells, fixed.basis, fixed.offset, log_link.chains(portfolio, known), rough)
-    variances = np.array([level.variance for level in log_link.by_term(portfolio, start)])
+    rough = Settings(tol=0.02, max_iter=10)
+    start = fit_glmc(
+        cells,
+        fixed.basis,
+        fixed.offset,
+        log_link.hierarchies(portfolio, known),
+        rough,
+        fixed_power or 1.5,
+    )
+    variances = np.array([tier.variance for tier in log_link.by_term(portfolio, start)])
     with progress_ticks("glmm", progress) as tick:
         found = fit_laplace(
             random.layout,
@@ -98,11 +106,13 @@ def glmm(
             tick,
         )
 
-    back, means = fixed.basis.back, replace(found.means, cells=portfolio.cells)
+    to_user, means = fixed.basis.to_user, replace(found.means, cells=portfolio.cells)
     statistics = Statistics(
-        "glmm",
-        "Tweedie mixed model (Laplace's approximation)",
-        np.sqrt((back @ found.posterior.fixed_covariance @ back.T).diagonal()),
+        model="glmm",
+        title="Tweedie mixed model (Laplace's approximation)",
+        covariance=to_user @ found.posterior.fixed_covariance @ to_user.T,
+        variances_on_log_scale=True,
+        approximation="laplace",
         converged=found.converged,
         iterations=found.components.iterations,
         power=found.power,
@@ -110,7 +120,7 @@ def glmm(
         scale=found.dispersion,
         deviance=max(2 * means.half_deviance(found.power, family.claims.power_sums)[0], 0.0),
         llf=found.llf,
-        aic=2 * (len(back) + len(random.blocks) + family.size - found.llf),
+        aic=2 * (len(to_user) + len(random.blocks) + family.size - found.llf),
         remarks=("Variances are on the log scale. A relativity of 1 is the median group.",),
     )
     terms = [

@@ -10,17 +10,17 @@ import numpy as np
 
 from hiercred.arrays import Codes, Floats
 from hiercred.errors import choose
-from hiercred.estimators.jewell import METHODS, Level, fit_hierarchy
-from hiercred.models.arguments import check_mean, lists_keywords
+from hiercred.estimators.jewell import METHODS, Tier, fit_hierarchy
+from hiercred.models.arguments import check_mean, fitting_function
 from hiercred.models.assemble import assemble, zero_variances
 from hiercred.models.known import GIVE_RESIDUAL, known_variances
-from hiercred.models.syntax import check_syntax
+from hiercred.models.syntax import HIERARCHICAL
 from hiercred.portfolio.read import Portfolio, Reading, read, read_formula
 from hiercred.results.fit import Fit
 from hiercred.results.record import Statistics, TermEstimate
 
 
-@lists_keywords
+@fitting_function
 def hierarchical(
     formula: str,
     data: Any,
@@ -72,7 +72,7 @@ def hierarchical(
     multiplies = kind == "multiplicative"
     mean = check_mean(mean, positive=multiplies)
     parsed, source = read_formula(formula, data)
-    check_syntax(parsed, "hierarchical")
+    HIERARCHICAL.check(parsed)
     portfolio = read(
         parsed, source, Reading(weights, missing, "non-negative" if multiplies else "any")
     )
@@ -81,45 +81,49 @@ def hierarchical(
     finest = portfolio.groups.levels[-1]
     leaves = portfolio.cells.by_group.pooled(finest.of_group, len(finest))
     within = leaves.within_variance() if known.within is None else known.within
-    parents = chain_parents(portfolio, range(len(parsed.random)))
+    parents = tier_parents(portfolio, range(len(parsed.random)))
     found = fit_hierarchy(leaves.weight, leaves.mean, within, parents, known.terms, method, mean)
 
     top, error = found.mean, np.sqrt(found.mean_error)
-    terms = [
-        _multiplicative(level, top) if multiplies else _additive(level) for level in found.levels
-    ]
+    terms = [_multiplicative(tier, top) if multiplies else _additive(tier) for tier in found.tiers]
     if multiplies:
         top, error = np.log(top), error / top
     title = f"Hierarchical credibility ({kind}, {method} estimators)"
-    raw = [level.raw_variance for level in found.levels]
+    raw = [tier.raw_variance for tier in found.tiers]
     return assemble(
         portfolio,
         np.array([top]),
         terms,
-        Statistics("hierarchical", title, np.array([error]), within),
+        Statistics(
+            model="hierarchical", title=title, covariance=np.array([[error**2]]), within=within
+        ),
         [*known.notes, *zero_variances(portfolio, raw, known.terms)],
         log_link=multiplies,
     )
 
 
-def chain_parents(portfolio: Portfolio, chain: Sequence[int]) -> list[Codes]:
+def tier_parents(portfolio: Portfolio, hierarchy: Sequence[int]) -> list[Codes]:
     """For nested terms from the top down, each level's place in the term above."""
-    levels = [portfolio.groups.levels[position] for position in chain]
+    levels = [portfolio.groups.levels[position] for position in hierarchy]
     below_top = [child.parents(above) for above, child in pairwise(levels)]
     return [np.zeros(len(levels[0]), np.intp), *below_top]
 
 
-def _additive(level: Level) -> tuple[Floats, TermEstimate]:
-    errors = np.sqrt(level.deviation_error)[:, None], np.sqrt(level.premium_error)
-    return level.deviation, TermEstimate(level.raw_variance, *errors, level.credibility)
+def _additive(tier: Tier) -> tuple[Floats, TermEstimate]:
+    return tier.deviation, TermEstimate(
+        raw_variance=tier.raw_variance,
+        effect_se=np.sqrt(tier.deviation_error)[:, None],
+        premium_se=np.sqrt(tier.premium_error),
+        z=tier.credibility,
+    )
 
 
-def _multiplicative(level: Level, mean: float) -> tuple[Floats, TermEstimate]:
-    effect_se, premium_se = level.relative_errors()
-    return np.log(level.relativity), TermEstimate(
-        level.raw_variance,
-        effect_se[:, None],
-        premium_se,
-        level.credibility,
-        level.variance / mean**2,
+def _multiplicative(tier: Tier, mean: float) -> tuple[Floats, TermEstimate]:
+    errors = tier.relative_errors()
+    return np.log(tier.relativity), TermEstimate(
+        raw_variance=tier.raw_variance,
+        effect_se=errors.effect[:, None],
+        premium_se=errors.premium,
+        z=tier.credibility,
+        relative_variance=tier.variance / mean**2,
     )

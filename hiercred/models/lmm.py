@@ -10,20 +10,20 @@ from hiercred.arrays import sum_by
 from hiercred.errors import BoundaryWarning, DataError, FormulaError, HiercredError, Note, choose
 from hiercred.estimators.reml import LinearLikelihood, fit_linear
 from hiercred.estimators.whitening import STRUCTURES
-from hiercred.models.arguments import check_flag, check_iteration, lists_keywords
+from hiercred.models.arguments import check_flag, check_iteration, fitting_function
 from hiercred.models.assemble import assemble
 from hiercred.models.correlated import correlated_errors
 from hiercred.models.known import known_variances
 from hiercred.models.linear import Residuals
 from hiercred.models.random_effects import RandomEffects
-from hiercred.models.syntax import check_syntax
+from hiercred.models.syntax import LMM
 from hiercred.portfolio.read import Portfolio, Reading, read, read_formula, refuse_constant
 from hiercred.portfolio.table import require_rows
 from hiercred.results.fit import Fit
 from hiercred.results.record import Statistics
 
 
-@lists_keywords
+@fitting_function
 def lmm(
     formula: str,
     data: Any,
@@ -70,7 +70,7 @@ def lmm(
     choose("errors", errors, STRUCTURES)
     check_iteration(tol, max_iter)
     parsed, source = read_formula(formula, data)
-    check_syntax(parsed, "lmm")
+    LMM.check(parsed)
     is_serial = errors in ("ar1", "ma1")
     if is_serial and not isinstance(period, str):
         raise HiercredError(f"errors={errors!r} needs period=, the name of the column of periods.")
@@ -79,7 +79,7 @@ def lmm(
         if parsed.finest() is None:
             raise FormulaError(
                 "Errors are correlated within the levels of a term that refines all the others, "
-                f"and this formula has none. Add (1 | {':'.join(parsed.factors)})."
+                f"and this formula has none. Add (1 | {':'.join(parsed.grouping)})."
             )
     period = period if is_serial else None
     portfolio = read(parsed, source, Reading(weights, missing, "any"), [period] if period else [])
@@ -95,10 +95,10 @@ def lmm(
     likelihood = LinearLikelihood(random.layout, products, random.blocks, reml, None, correlated)
     found = fit_linear(likelihood, tol, max_iter)
 
-    back, scale = portfolio.fixed.basis.back, found.posterior.scale
-    llf = found.llf + reml * np.linalg.slogdet(back)[1]  # REML's depends on the columns' scales
+    to_user, scale = portfolio.fixed.basis.to_user, found.posterior.scale
+    llf = found.llf + reml * np.linalg.slogdet(to_user)[1]  # REML's depends on the columns' scales
     count = (
-        len(back) + sum(b.size * (b.size + 1) // 2 for b in random.blocks) + 1 + bool(correlated)
+        len(to_user) + sum(b.size * (b.size + 1) // 2 for b in random.blocks) + 1 + bool(correlated)
     )
     notes = [*known.notes, *random.singular_notes(found.components.singular)]
     if correlated and found.correlation in correlated.bounds:
@@ -108,12 +108,12 @@ def lmm(
         )
         notes.append(Note(message, BoundaryWarning))
     statistics = Statistics(
-        "lmm",
-        f"Linear mixed model ({'REML' if reml else 'ML'}, {errors} errors)",
-        np.sqrt((back @ found.posterior.fixed_covariance @ back.T).diagonal()),
-        scale,
-        found.components.converged,
-        found.components.iterations,
+        model="lmm",
+        title=f"Linear mixed model ({'REML' if reml else 'ML'}, {errors} errors)",
+        covariance=to_user @ found.posterior.fixed_covariance @ to_user.T,
+        within=scale,
+        converged=found.components.converged,
+        iterations=found.components.iterations,
         scale=scale,
         llf=llf,
         aic=2 * (count - llf),

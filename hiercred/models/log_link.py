@@ -1,46 +1,122 @@
-"""What `glmc` and `glmm` share: the reading of the data, the chains, and the power's report."""
+"""What `glm`, `glmc` and `glmm` share: the reading of the data, the hierarchies, and the power."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 from hiercred.errors import BoundaryWarning, Note
-from hiercred.estimators.jewell import Level
-from hiercred.estimators.ohlsson import Chain, Solution
+from hiercred.estimators.jewell import Tier
+from hiercred.estimators.ohlsson import Hierarchy, Solution
+from hiercred.estimators.power import Family, GivenPower, fit_family
 from hiercred.estimators.tweedie import POWER_BOUNDS
-from hiercred.models.hierarchical import chain_parents
+from hiercred.models.hierarchical import tier_parents
 from hiercred.models.known import Known
-from hiercred.models.syntax import check_syntax
-from hiercred.portfolio.read import Portfolio, Reading, read, read_formula
+from hiercred.models.syntax import Syntax
+from hiercred.portfolio.cells import Cells
+from hiercred.portfolio.read import Portfolio, Reading, read, read_formula, refuse_constant
+
+_Solution = TypeVar("_Solution", bound=GivenPower)
 
 
 def read_for(
-    model: str, formula: str, data: Any, weights: Any, missing: str, power: float | None
+    syntax: Syntax, formula: str, data: Any, weights: Any, missing: str, power: float | None
 ) -> Portfolio:
     parsed, source = read_formula(formula, data)
-    check_syntax(parsed, model)
+    syntax.check(parsed)
     needs_claims = power is not None and power >= 2
     return read(
         parsed, source, Reading(weights, missing, "positive" if needs_claims else "non-negative")
     )
 
 
-def chains(portfolio: Portfolio, known: Known) -> list[Chain]:
+def hierarchies(portfolio: Portfolio, known: Known) -> list[Hierarchy]:
     return [
-        Chain(
-            portfolio.groups.levels[chain[-1]].of_group,
-            chain_parents(portfolio, chain),
-            [known.terms[position] for position in chain],
+        Hierarchy(
+            portfolio.groups.levels[hierarchy[-1]].of_group,
+            tier_parents(portfolio, hierarchy),
+            [known.terms[position] for position in hierarchy],
         )
-        for chain in portfolio.formula.hierarchies()
+        for hierarchy in portfolio.formula.hierarchies()
     ]
 
 
-def by_term(portfolio: Portfolio, solution: Solution) -> list[Level]:
+def by_term(portfolio: Portfolio, solution: Solution) -> list[Tier]:
     """The levels of all hierarchies, in the order of the terms."""
-    pairs = zip(portfolio.formula.hierarchies(), solution.hierarchies, strict=True)
-    found = {k: level for chain, h in pairs for k, level in zip(chain, h.levels, strict=True)}
+    pairs = zip(portfolio.formula.hierarchies(), solution.fits, strict=True)
+    found = {k: tier for hierarchy, h in pairs for k, tier in zip(hierarchy, h.tiers, strict=True)}
     return [found[position] for position in sorted(found)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Law:
+    """The power and, if that was estimated, what the likelihood gave with it."""
+
+    power: float
+    power_se: float | None = None
+    dispersion: float | None = None
+    llf: float | None = None
+    notes: tuple[Note, ...] = ()
+
+
+def fit_with_power(
+    portfolio: Portfolio,
+    cells: Cells,
+    fit_at: Callable[[float, Any], _Solution],
+    fixed_power: float | None,
+) -> tuple[_Solution, Law]:
+    """``fit_at(power, start)`` fits the model, from an earlier solution or from None.
+
+    An estimated power is found in turn with the means. The two are nearly orthogonal.
+    """
+    if fixed_power is not None:
+        return fit_at(fixed_power, None), Law(power=fixed_power)
+    refuse_constant(portfolio)
+    family = Family.of(portfolio.rows.claims(), cells.sums.weight.sum(), None)
+    power, solution, best, rounds = 1.5, None, None, 0
+    for _ in range(50):
+        solution = fit_at(power, solution)
+        best = fit_family(family, solution.means, best)
+        rounds += solution.iterations
+        dispersion, new_power = family.unpack(best.x)
+        settled, power = abs(new_power - power) < 1e-7, new_power
+        if settled or not solution.converged:
+            break
+    assert solution is not None and best is not None
+    converged = bool(settled and solution.converged and best.converged)
+    return replace(solution, iterations=rounds, converged=converged), Law(
+        power=power,
+        power_se=family.power_error(solution.means, best.x),
+        dispersion=dispersion,
+        llf=best.llf,
+        notes=tuple(power_on_bound(power)),
+    )
+
+
+def pearson_dispersion(portfolio: Portfolio, solution: GivenPower, power: float) -> float:
+    means = replace(solution.means, cells=portfolio.cells)  # without the token claims
+    return means.pearson(power) / (portfolio.nobs - float(solution.fixed.edf.sum()))
+
+
+def glm_figures(
+    portfolio: Portfolio, solution: GivenPower, law: Law, pearson: float
+) -> dict[str, Any]:
+    """The fields of `Statistics` that `glm` and `glmc` fill alike."""
+    means = replace(solution.means, cells=portfolio.cells)
+    is_estimated = law.dispersion is not None
+    return {
+        "converged": solution.converged,
+        "iterations": solution.iterations,
+        "power": law.power,
+        "power_se": law.power_se,
+        "scale": law.dispersion if is_estimated else pearson,
+        "pearson_scale": pearson if is_estimated else None,
+        "deviance": max(2 * means.half_deviance(law.power, portfolio.rows.power_sums)[0], 0.0),
+        "llf": law.llf,
+        "column_edf": solution.fixed.edf,
+        "contains_glm": True,
+    }
 
 
 def power_on_bound(power: float) -> list[Note]:

@@ -9,14 +9,14 @@ import numpy as np
 
 from hiercred.arrays import Floats, map_levels, sum_by
 from hiercred.errors import BoundaryWarning, Note
-from hiercred.estimators.components import Block
+from hiercred.estimators.components import CovarianceBlock
 from hiercred.estimators.factorisation import Layout, Posterior
 from hiercred.formula import design
 from hiercred.portfolio.read import Portfolio
 from hiercred.results.record import TermEstimate
 
 
-def orthonormal(portfolio: Portfolio, fitted: design.Fitted) -> tuple[Floats, Floats]:
+def orthonormal(portfolio: Portfolio, fitted: design.LearntDesign) -> tuple[Floats, Floats]:
     """A design made orthonormal under the weights, column by column; and the way back.
 
     Returns its values per pattern, and the matrix that turns its coefficients into the user's.
@@ -24,21 +24,21 @@ def orthonormal(portfolio: Portfolio, fitted: design.Fitted) -> tuple[Floats, Fl
     cells, basis = portfolio.cells, fitted.basis
     weights = sum_by(cells.pattern, cells.sums.weight, cells.shape[0])
     transform = np.linalg.inv(np.linalg.cholesky(basis.matrix.gram(weights / weights.sum()))).T
-    return basis.matrix.take(np.arange(cells.shape[0])) @ transform, basis.back @ transform
+    return basis.matrix.take(np.arange(cells.shape[0])) @ transform, basis.to_user @ transform
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class RandomEffects:
     portfolio: Portfolio
     layout: Layout
-    blocks: list[Block]
+    blocks: list[CovarianceBlock]
     values: list[Floats | None]  # each column on the patterns; None for an intercept
-    back: Floats  # turns the columns' effects into the user's
+    to_user: Floats  # turns the columns' effects into the user's
     columns: list[slice]  # of each term
 
     @classmethod
     def of(cls, portfolio: Portfolio, known: Sequence[float | None]) -> RandomEffects:
-        codes, blocks, backs, columns = [], [], [], []
+        codes, blocks, to_users, columns = [], [], [], []
         values: list[Floats | None] = []
         for levels, slopes, given in zip(
             portfolio.groups.levels, portfolio.slopes, known, strict=True
@@ -47,36 +47,55 @@ class RandomEffects:
             parts: list[tuple[Floats | None, Floats]] = [
                 orthonormal(portfolio, block) for block in slopes
             ]
-            for part, back in parts or [(None, np.ones((1, 1)))]:
-                blocks.append(Block(slice(len(values), len(values) + len(back)), given))
+            for part, to_user in parts or [(None, np.ones((1, 1)))]:
+                blocks.append(
+                    CovarianceBlock(slice(len(values), len(values) + len(to_user)), given)
+                )
                 values += [None] if part is None else list(part.T)
-                backs.append(back)
+                to_users.append(to_user)
             codes += [levels.of_group] * (len(values) - start)
             columns.append(slice(start, len(values)))
         whole = np.zeros((len(values),) * 2)
-        for block, back in zip(blocks, backs, strict=True):
-            whole[block.columns, block.columns] = back
-        return cls(portfolio, Layout(codes), blocks, values, whole, columns)
+        for block, to_user in zip(blocks, to_users, strict=True):
+            whole[block.columns, block.columns] = to_user
+        return cls(
+            portfolio=portfolio,
+            layout=Layout(codes),
+            blocks=blocks,
+            values=values,
+            to_user=whole,
+            columns=columns,
+        )
 
     def terms(self, posterior: Posterior) -> list[tuple[Floats, TermEstimate]]:
         """Each term's effects with their errors, and its variance."""
         formula, groups = self.portfolio.formula, self.portfolio.groups
-        root = self.back @ posterior.factor
+        root = self.to_user @ posterior.lambda_
         covariance = posterior.scale * root @ root.T
         terms = []
         for position, (levels, own) in enumerate(zip(groups.levels, self.columns, strict=True)):
             members = map_levels(levels.of_group, np.arange(groups.size), len(levels))
             effects, errors = np.transpose(
-                [posterior.combination(row, members) for row in self.back[own]], (1, 2, 0)
+                [posterior.combination(row, members) for row in self.to_user[own]], (1, 2, 0)
             )
             premium_se = None
             if not formula.covariates:
-                lineage = self.back[[self.columns[k].start for k in formula.lineage(position)]]
+                lineage = self.to_user[[self.columns[k].start for k in formula.lineage(position)]]
                 intercept = np.ones(posterior.dependence.shape[1])
                 premium_se = posterior.combination(lineage.sum(axis=0), members, intercept)[1]
             matrix = covariance[own, own] if formula.random[position].has_slopes else None
             variance = float(covariance[own.start, own.start])
-            terms.append((effects, TermEstimate(variance, errors, premium_se, covariance=matrix)))
+            terms.append(
+                (
+                    effects,
+                    TermEstimate(
+                        raw_variance=variance,
+                        effect_se=errors,
+                        premium_se=premium_se,
+                        covariance=matrix,
+                    ),
+                )
+            )
         return terms
 
     def singular_notes(self, singular: Sequence[bool]) -> list[Note]:

@@ -9,18 +9,18 @@ import numpy as np
 from hiercred.errors import DataError, HiercredError, choose, counted
 from hiercred.estimators.hachemeister import fit_regression
 from hiercred.estimators.jewell import METHODS
-from hiercred.models.arguments import check_iteration, lists_keywords
+from hiercred.models.arguments import check_iteration, fitting_function
 from hiercred.models.assemble import assemble, zero_variances
 from hiercred.models.known import known_variances
 from hiercred.models.linear import Residuals
 from hiercred.models.random_effects import orthonormal, singular_note
-from hiercred.models.syntax import check_syntax, with_fixed_slopes
+from hiercred.models.syntax import REGRESSION, with_fixed_slopes
 from hiercred.portfolio.read import Reading, read, read_formula, refuse_constant
 from hiercred.results.fit import Fit
 from hiercred.results.record import Statistics, TermEstimate
 
 
-@lists_keywords
+@fitting_function
 def regression(
     formula: str,
     data: Any,
@@ -71,7 +71,7 @@ def regression(
             f'method={method!r} needs intercept="barycenter". At the origin, use "iterative".'
         )
     parsed, source = read_formula(formula, data)
-    check_syntax(parsed, "regression")
+    REGRESSION.check(parsed)
     portfolio = read(with_fixed_slopes(parsed), source, Reading(weights, missing, "any"))
     known = known_variances(portfolio, None, "Add periods.")
     refuse_constant(portfolio)
@@ -80,26 +80,26 @@ def regression(
 
     residuals, (term,), (levels,) = Residuals.of(portfolio), parsed.random, portfolio.groups.levels
     cells = residuals.cells(portfolio.cells)
-    values, back = orthonormal(portfolio, portfolio.fixed)
+    values, to_user = orthonormal(portfolio, portfolio.fixed)
     group = levels.of_group[cells.group]
     found = fit_regression(
         values[cells.pattern], cells.sums, group, intercept == "barycenter", method, tol, max_iter
     )
 
     def deviations(errors: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.maximum(np.einsum("ij,...jk,ik->...i", back, errors, back), 0))
+        return np.sqrt(np.maximum(np.einsum("ij,...jk,ik->...i", to_user, errors, to_user), 0))
 
     basis = portfolio.fixed.basis
-    covariance = back @ found.between @ back.T
-    matrices = back @ found.credibility @ np.linalg.inv(back)
+    covariance = to_user @ found.between @ to_user.T
+    matrices = to_user @ found.credibility @ np.linalg.inv(to_user)
     estimate = TermEstimate(
-        float(covariance[0, 0] if term.has_slopes else found.raw_between[0, 0]),
-        deviations(found.effect_errors),
-        None if parsed.covariates else deviations(found.total_errors)[:, 0],
-        matrices[:, 0, 0] if len(back) == 1 else None,
+        raw_variance=float(covariance[0, 0] if term.has_slopes else found.raw_between[0, 0]),
+        effect_se=deviations(found.effect_errors),
+        premium_se=None if parsed.covariates else deviations(found.total_errors)[:, 0],
+        z=matrices[:, 0, 0] if len(to_user) == 1 else None,
         covariance=covariance if term.has_slopes else None,
         credibility_matrices=matrices,
-        individual=found.individual @ back.T + basis.back @ residuals.coefficients,
+        individual=found.individual @ to_user.T + basis.to_user @ residuals.coefficients,
     )
     notes = list(known.notes)
     if not term.has_slopes:
@@ -109,15 +109,15 @@ def regression(
     short = np.isnan(found.individual[:, 0])
     remarks = (f"{counted(int(short.sum()), 'group')} had too few points for a line of their own.",)
     statistics = Statistics(
-        "regression",
-        f"Regression credibility (intercept at the {intercept}, {method} estimators)",
-        deviations(found.mean_covariance),
-        found.within,
-        found.converged,
-        found.iterations,
+        model="regression",
+        title=f"Regression credibility (intercept at the {intercept}, {method} estimators)",
+        covariance=to_user @ found.mean_covariance @ to_user.T,
+        within=found.within,
+        converged=found.converged,
+        iterations=found.iterations,
         remarks=remarks if short.any() else (),
     )
-    coefficients = residuals.coefficients + np.linalg.solve(basis.back, back @ found.mean)
+    coefficients = residuals.coefficients + np.linalg.solve(basis.to_user, to_user @ found.mean)
     return assemble(
-        portfolio, coefficients, [(found.effects @ back.T, estimate)], statistics, notes
+        portfolio, coefficients, [(found.effects @ to_user.T, estimate)], statistics, notes
     )

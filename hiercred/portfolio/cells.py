@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import scipy
 
-from hiercred.arrays import Codes, Floats, sum_by
+from hiercred.arrays import Codes, Floats, Mask, sum_by
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Sums:
     """Count, weight, weighted mean, and weighted sum of squares about that mean.
 
@@ -23,6 +23,14 @@ class Sums:
     weight: Floats
     mean: Floats
     squares: Floats | None
+
+    def take(self, entries: Codes | Mask) -> Sums:
+        return Sums(
+            count=None if self.count is None else self.count[entries],
+            weight=self.weight[entries],
+            mean=self.mean[entries],
+            squares=None if self.squares is None else self.squares[entries],
+        )
 
     def pooled(self, codes: Codes, size: int) -> Sums:
         """Merge the entries that share a code. Every code must occur."""
@@ -35,7 +43,12 @@ class Sums:
         weighted *= gap
         if self.squares is not None:
             weighted += self.squares
-        return Sums(sum_by(codes, self.count, size), weight, mean, sum_by(codes, weighted, size))
+        return Sums(
+            count=sum_by(codes, self.count, size),
+            weight=weight,
+            mean=mean,
+            squares=sum_by(codes, weighted, size),
+        )
 
     def rows(self) -> int:
         return len(self.weight) if self.count is None else round(self.count.sum())
@@ -48,7 +61,7 @@ class Sums:
         return self.total_squares() / (self.rows() - len(self.weight))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Cells:
     """Sums with their pattern and group. Several entries may lie in the same cell."""
 
@@ -68,7 +81,7 @@ class Cells:
         cell = np.flatnonzero(filled)
         sums = self.sums.pooled((np.cumsum(filled) - 1)[key], len(cell))
         pattern, group = np.divmod(cell.astype(np.int32), self.shape[1])
-        return Cells(sums, pattern, group, self.shape)
+        return Cells(sums=sums, pattern=pattern, group=group, shape=self.shape)
 
     def with_means(self, mean: Floats) -> Cells:
         return replace(self, sums=replace(self.sums, mean=mean))

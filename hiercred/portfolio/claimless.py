@@ -61,15 +61,15 @@ def _levels_without_claims(portfolio: Portfolio, totals: Floats) -> tuple[Mask, 
     claimless = np.zeros(len(totals), bool)
     found: list[str] = []
     for names in portfolio.fixed.design.terms().values():
-        factors = [f for name in names if (f := _as_levels(portfolio, name)) is not None]
-        if len(factors) < len(names):
+        variables = [f for name in names if (f := _as_levels(portfolio, name)) is not None]
+        if len(variables) < len(names):
             continue
-        level, keys = combine([(codes, len(labels)) for codes, labels in factors], len(totals))
+        level, keys = combine([(codes, len(labels)) for codes, labels in variables], len(totals))
         patterns = (sum_by(level, totals, len(keys)) == 0)[level]
         found += [
             " and ".join(
                 f"{name} = {preview([labels[code]])}"
-                for name, (_, labels), code in zip(names, factors, key, strict=True)
+                for name, (_, labels), code in zip(names, variables, key, strict=True)
             )
             for key in keys[np.unique(level[patterns & ~claimless])[:11]]
         ]
@@ -79,11 +79,11 @@ def _levels_without_claims(portfolio: Portfolio, totals: Floats) -> tuple[Mask, 
 
 def _as_levels(portfolio: Portfolio, name: str) -> tuple[Codes, list[object]] | None:
     """A factor's level in each pattern. A number that takes just two values counts as a factor."""
-    factor, values = portfolio.fixed.design.factors[name], portfolio.fixed.values[name]
-    values = portfolio.patterns.to_patterns(values, factor.expression.columns)
-    if factor.levels is not None:
-        return values, factor.levels.tolist()
+    variable, values = portfolio.fixed.design.variables[name], portfolio.fixed.values[name]
+    values = portfolio.patterns.to_patterns(values, variable.expression.columns)
+    if variable.levels is not None:
+        return values, variable.levels.tolist()
     low, high = values.min(), values.max()
-    if factor.width == 1 and ((values == low) | (values == high)).all():
+    if variable.width == 1 and ((values == low) | (values == high)).all():
         return (values[:, 0] > low).astype(np.int32), [f"{low:g}", f"{high:g}"]
     return None

@@ -123,11 +123,11 @@ class Query:
         fault, counts = sums["fault"].to_numpy(int), sums["count"].to_numpy(float)
         weights, totals = sums["w"].to_numpy(float), sums["total"].to_numpy(float)
         return Table(
-            sums[list(self.keys)].rename(columns=self.keys),
-            np.where(fault == _SOUND, totals / weights, _STAND_IN[fault]),
-            np.where(fault == _BAD_WEIGHT, np.nan, weights),
-            counts,
-            np.where(counts > 1, squares, 0.0),
+            frame=sums[list(self.keys)].rename(columns=self.keys),
+            response=np.where(fault == _SOUND, totals / weights, _STAND_IN[fault]),
+            weights=np.where(fault == _BAD_WEIGHT, np.nan, weights),
+            counts=counts,
+            squares=np.where(counts > 1, squares, 0.0),
         )
 
     def _sum(self, rows: Any, keys: list[str]) -> pd.DataFrame:

@@ -49,7 +49,7 @@ def find_groups(
     }
     levels = []
     for term in terms:
-        factors = [(coded[name].codes, len(coded[name].labels)) for name in term.factors]
+        factors = [(coded[name].codes, len(coded[name].labels)) for name in term.grouping]
         of_group, keys = combine(factors, len(parts))
         levels.append(Levels(keys, of_group.astype(np.intp)))
     return group, Groups({name: c.labels for name, c in coded.items()}, tuple(levels), len(parts))

@@ -39,7 +39,7 @@ class Reading:
     support: Support
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Checked:
     """A table after the data check, with the coded columns of its live entries."""
 
@@ -52,7 +52,7 @@ class Checked:
     notes: list[Note]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Portfolio:
     formula: Formula
     reading: Reading
@@ -61,8 +61,10 @@ class Portfolio:
     entries: Cells  # the live entries, one by one
     cells: Cells
     patterns: Patterns
-    fixed: design.Fitted
-    slopes: tuple[tuple[design.Fitted, ...], ...]  # per term and block; empty for an intercept
+    fixed: design.LearntDesign
+    slopes: tuple[
+        tuple[design.LearntDesign, ...], ...
+    ]  # per term and block; empty for an intercept
     groups: Groups
     rows: RowSource
     extra: dict[str, Coded]  # the further columns that the model asked for
@@ -94,7 +96,7 @@ def check(
 
     ``extra`` columns are checked and coded like labels. ``carried`` ones only stay in the frame.
     """
-    labelled = list(dict.fromkeys([*formula.factors, *extra]))
+    labelled = list(dict.fromkeys([*formula.grouping, *extra]))
     keys = list(dict.fromkeys([*formula.covariates, *labelled, *carried]))
     query = None
     if is_lazy(source):
@@ -114,12 +116,13 @@ def check(
         table, formula.response.name, reading.weights, columns, reading.support, reading.missing
     )
     live, notes = screened.live, screened.notes
-    arrays: list[Any] = [table.counts, table.weights, table.response, table.squares]
+    sums = Sums(
+        count=table.counts, weight=table.weights, mean=table.response, squares=table.squares
+    )
     if live is not None:
         covariates = {name: take(column, live) for name, column in covariates.items()}
         labels = {name: column.take(live) for name, column in labels.items()}
-        arrays = [None if array is None else array[live] for array in arrays]
-    sums = Sums(*arrays)
+        sums = sums.take(live)
     if query is not None and len(sums.weight) > max(0.9 * sums.rows(), 1_000):
         notes.append(
             Note(
@@ -128,7 +131,15 @@ def check(
             )
         )
     rows = query or RowsInMemory(sums.mean, sums.weight)
-    return Checked(table, live, sums, covariates, labels, rows, notes)
+    return Checked(
+        table=table,
+        live=live,
+        sums=sums,
+        covariates=covariates,
+        labels=labels,
+        rows=rows,
+        notes=notes,
+    )
 
 
 def read(formula: Formula, source: Any, reading: Reading, extra: Sequence[str] = ()) -> Portfolio:
@@ -141,14 +152,14 @@ def read(formula: Formula, source: Any, reading: Reading, extra: Sequence[str] =
             "there are no relativities to estimate."
         )
     patterns = Patterns.of(checked.covariates, size)
-    factors = {name: checked.labels[name] for name in formula.factors}
-    group, groups = find_groups(formula.random, factors, size)
+    grouping = {name: checked.labels[name] for name in formula.grouping}
+    group, groups = find_groups(formula.random, grouping, size)
     learn = partial(
         design.learn,
         patterns=patterns,
         counts=sums.count,
         weights=sums.weight,
-        report=partial(refuse, checked.table, checked.live),
+        on_flaw=partial(refuse, checked.table, checked.live),
     )
     fixed = learn(formula.fixed, formula.offsets)
     slopes = tuple(
@@ -158,21 +169,23 @@ def read(formula: Formula, source: Any, reading: Reading, extra: Sequence[str] =
     notes = [*checked.notes, *fixed.notes]
     notes += [note for blocks in slopes for block in blocks for note in block.notes]
     notes += [note for name, labels in groups.labels.items() for note in lookalikes(labels, name)]
-    entries = Cells(sums, patterns.of_rows(), group, (len(patterns), groups.size))
+    entries = Cells(
+        sums=sums, pattern=patterns.of_rows(), group=group, shape=(len(patterns), groups.size)
+    )
     return Portfolio(
-        formula,
-        reading,
-        checked.table,
-        checked.live,
-        entries,
-        entries.merged(),
-        patterns,
-        fixed,
-        slopes,
-        groups,
-        checked.rows,
-        {name: checked.labels[name] for name in extra},
-        tuple(dict.fromkeys(notes)),
+        formula=formula,
+        reading=reading,
+        table=checked.table,
+        live=checked.live,
+        entries=entries,
+        cells=entries.merged(),
+        patterns=patterns,
+        fixed=fixed,
+        slopes=slopes,
+        groups=groups,
+        rows=checked.rows,
+        extra={name: checked.labels[name] for name in extra},
+        notes=tuple(dict.fromkeys(notes)),
     )
 
 

@@ -18,7 +18,7 @@ from hiercred.formula.tokens import no_such_column
 Support = Literal["any", "non-negative", "positive"]  # the responses that a model accepts
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Table:
     """Entries with their covariates and labels: rows, or cells that an engine has summed."""
 
@@ -123,7 +123,7 @@ def from_rows(frame: pd.DataFrame, response: Expression, weights: Any) -> Table:
         values = np.array(result, float)
         for column in columns.values():  # a comparison would hide that a value is missing
             values[np.isnan(column)] = np.nan
-    return Table(frame, values, _weights(frame, weights))
+    return Table(frame=frame, response=values, weights=_weights(frame, weights))
 
 
 def _weights(frame: pd.DataFrame, weights: Any) -> Floats:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Iterable
 from dataclasses import replace
 from statistics import NormalDist
@@ -10,10 +11,13 @@ from typing import Any
 import pandas as pd
 
 from hiercred.errors import BoundaryWarning, HiercredError, choose
-from hiercred.results import excel, explain, levels, rating, sample, storage, summary
+from hiercred.portfolio.table import open_source
+from hiercred.results import excel, explain, levels, rating, sample, summary
 from hiercred.results.files import FilePath
+from hiercred.results.pricer import Target
 from hiercred.results.record import Record, Rows
 from hiercred.results.report import Report
+from hiercred.results.storage import fits as storage
 
 
 def _statistic(name: str, doc: str) -> Any:
@@ -50,15 +54,17 @@ class Fit:
     aic = _statistic("aic", "Akaike's criterion for `lmm` and `glmm`, else None.")
     correlation = _statistic("correlation", "That of errors one period apart, or None.")
 
+    approximation = _statistic("approximation", 'For `glmm`, "laplace" or "quadrature"; else None.')
+
     @property
     def formula(self) -> str:
         """The formula, as it was given."""
-        return self._record.tariff.formula.text
+        return self._record.predictor.formula.text
 
     @property
     def nobs(self) -> int:
         """The number of rows fitted. Rows of weight zero and dropped rows do not count."""
-        return int(self._record.experience[0].n.sum())
+        return self._record.nobs
 
     @property
     def on_boundary(self) -> bool:
@@ -68,18 +74,20 @@ class Fit:
     @property
     def params(self) -> pd.Series:
         """The fixed effects on the link scale, under patsy's names."""
-        tariff = self._record.tariff
-        return pd.Series(tariff.coefficients, tariff.design.names, copy=True)
+        predictor = self._record.predictor
+        return pd.Series(predictor.coefficients, predictor.design.names, copy=True)
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of `params`."""
-        return pd.Series(self._record.statistics.bse, self._record.tariff.design.names, copy=True)
+        return pd.Series(
+            self._record.statistics.bse, self._record.predictor.design.names, copy=True
+        )
 
     @property
     def mean(self) -> float:
         """The collective premium, or the base rate, on the response scale."""
-        return float(self._record.tariff.inverse_link(self._record.tariff.intercept))
+        return float(self._record.predictor.inverse_link(self._record.predictor.intercept))
 
     @property
     def variances(self) -> pd.Series:
@@ -184,7 +192,7 @@ class Fit:
         1       24  0.916  1946.859
         2       36  0.926  1543.250
         """
-        return levels.level_table(self._record, levels.choose_term(self._record.tariff, term))
+        return levels.level_table(self._record, levels.choose_term(self._record.predictor, term))
 
     def predict(
         self, data: Any = None, *, terms: Iterable[str] | None = None, unseen: str = "parent"
@@ -221,11 +229,11 @@ class Fit:
                     "terms= needs the rows. Pass the data: predict(data, terms=...)."
                 )
             return self.fittedvalues
-        tariff = self._record.tariff
-        frame, chosen = tariff.read(data, terms, "predict")
-        rows = tariff.locate(frame, chosen)
-        tariff.check_unseen(rows, frame.index, unseen)
-        return pd.Series(tariff.price(rows), frame.index.copy(), copy=False)
+        predictor = self._record.predictor
+        frame, chosen = predictor.read(data, terms, "predict")
+        rows = predictor.locate(frame, chosen)
+        predictor.check_unseen(rows, frame.index, unseen)
+        return pd.Series(predictor.price(rows), frame.index.copy(), copy=False)
 
     def explain(self, data: Any) -> pd.DataFrame:
         """Split each row's premium into its parts.
@@ -250,7 +258,7 @@ class Fit:
              base  cohort  cohort:state  premium        unseen
         0  1745.1   201.8           0.0   1946.9  cohort:state
         """
-        return explain.explain(self._record.tariff, data)
+        return explain.explain(self._record.predictor, data)
 
     def summary(self, max_levels: int = 10) -> Report:
         """Summarise the fit, and repeat its warnings.
@@ -349,6 +357,43 @@ class Fit:
         """
         storage.save(self._record, path)
 
+    def refit(self, data: Any, *, weights: Any = None) -> Fit:
+        """Fit the same function, formula and keywords to other data.
+
+        Parameters
+        ----------
+        data : DataFrame
+            As for the fitting function.
+        weights : str or array, optional
+            By default the fit's column. A fit whose weights were an array needs them.
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> data = hc.datasets.hachemeister()
+        >>> fit = hc.hierarchical("ratio ~ (1 | state)", data, weights="weight")
+        >>> fit.refit(data[data["time"] <= 6]).nobs
+        30
+        """
+        record = self._record
+        if record.keywords is None:
+            raise HiercredError(
+                "This fit is from a file of format version 1, which does not hold its keywords. "
+                f"Call {self.model}() again with the formula {self.formula!r}."
+            )
+        if weights is None:
+            weights = sample.default_weights(record, self._rows, open_source(data))
+        function = getattr(importlib.import_module("hiercred"), self.model)
+        return function(
+            self.formula, data, weights=weights, missing=record.missing, **record.keywords
+        )
+
+    def _target(self) -> Target:
+        return sample.target_of(self._record, self._rows)
+
     def __repr__(self) -> str:
         return f"<hiercred.Fit: {self.model}({self.formula!r}), {self.nobs:,} rows>"
 
@@ -434,10 +479,10 @@ def ranef(fit: Fit, *, log: bool = False) -> dict[str, pd.DataFrame]:
     1           201.8
     2          -201.8
     """
-    tariff = record_of(fit).tariff
-    if log and not tariff.log_link:
+    predictor = record_of(fit).predictor
+    if log and not predictor.log_link:
         raise HiercredError("log=True is for relativities, but an additive fit has deviations.")
-    return {t.name: levels.effects_table(tariff, k, log) for k, t in enumerate(tariff.terms)}
+    return {t.name: levels.effects_table(predictor, k, log) for k, t in enumerate(predictor.terms)}
 
 
 def rebalance(fit: Fit) -> Fit:

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hiercred.arrays import Floats
 from hiercred.errors import HiercredError, Note
-from hiercred.results.tariff import Tariff
+from hiercred.estimators.recursion import LeafSums
+from hiercred.results.predictor import Predictor
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class TermEstimate:
     """A random term's variance, and what is known of each level beside its effect.
 
@@ -27,9 +29,11 @@ class TermEstimate:
     covariance: Floats | None = None  # for a term with slopes
     credibility_matrices: Floats | None = None  # for the regression model, as is the next
     individual: Floats | None = None  # each level's own coefficients
+    k: float | None = None  # the credibility constant
+    edf: float | None = None  # the effective degrees of freedom
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Experience:
     """Per level: its rows, its weight, and the weighted means of response and premium."""
 
@@ -39,11 +43,11 @@ class Experience:
     fitted: Floats
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Statistics:
     model: str  # the fitting function
     title: str
-    bse: Floats
+    covariance: Floats  # of the coefficients; NaN off the diagonal if a file did not hold it
     within: float | None = None
     converged: bool = True
     iterations: int = 0
@@ -56,55 +60,76 @@ class Statistics:
     aic: float | None = None
     correlation: float | None = None
     remarks: tuple[str, ...] = ()
+    column_edf: Floats | None = None  # each coefficient's effective degrees of freedom; None for 1
+    covariance_is_conditional: bool = False  # it takes the relativities as known
+    variances_on_log_scale: bool = False
+    contains_glm: bool = False  # the fixed part is a GLM with the relativities as an offset
+    approximation: str | None = None  # of the integral over the random effects
+    llf_is_bound: bool = False  # `llf` is only a lower bound
+    # The percentage of the fixed part's deviance that the random terms remove from left-out rows.
+    left_out_gain: float | None = None
+    left_out_gain_se: float | None = None
+
+    @property
+    def bse(self) -> Floats:
+        return np.sqrt(np.maximum(self.covariance.diagonal(), 0))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Record:
-    tariff: Tariff
+    predictor: Predictor
     statistics: Statistics
     estimates: tuple[TermEstimate, ...]
     experience: tuple[Experience, ...]
+    total: Experience  # of all rows, as one level
     weights: str | None  # the column's name
     weights_were_array: bool
     missing: str
     notes: tuple[Note, ...]
     balance_shift: float = 0.0  # what balancing has added to the intercept
+    keywords: dict[str, Any] | None = None  # the fitting function's others; None if not known
+    sums: tuple[LeafSums, ...] | None = None  # per hierarchy, for a fit that can be updated
+
+    @property
+    def nobs(self) -> int:
+        return int(self.total.n[0])
 
     def totals(self) -> tuple[float, float]:
         """Σwy and Σwŷ over the fitted rows."""
-        top = self.experience[0]
+        top = self.total
         return float(top.weight @ top.observed), float(top.weight @ top.fitted)
 
     def balanced(self) -> Record:
         """The same with the intercept that makes the two totals equal."""
-        if not self.tariff.design.has_intercept:
+        if not self.predictor.design.has_intercept:
             raise HiercredError("The fit has no intercept with which to restore the balance.")
         observed, predicted = self.totals()
-        log_link, estimates = self.tariff.log_link, self.estimates
-        shift = (observed - predicted) / self.experience[0].weight.sum()
+        log_link, estimates = self.predictor.log_link, self.estimates
+        shift = (observed - predicted) / self.total.weight[0]
         if log_link:
             shift = np.log(observed / predicted)
-        if log_link and self.statistics.model != "glmm":  # these are over the squared base rate
+        if log_link and not self.statistics.variances_on_log_scale:  # over the squared base rate
             estimates = tuple(
                 replace(e, relative_variance=(e.relative_variance or 0.0) * np.exp(-2 * shift))
                 for e in estimates
             )
         return replace(
             self,
-            tariff=self.tariff.shifted(shift),
+            predictor=self.predictor.shifted(shift),
             estimates=estimates,
             experience=tuple(
                 replace(e, fitted=self.move(e.fitted, shift)) for e in self.experience
             ),
+            total=replace(self.total, fitted=self.move(self.total.fitted, shift)),
             balance_shift=float(self.balance_shift + shift),
         )
 
     def move(self, premiums: Floats, shift: float | Floats) -> Floats:
         """Premiums after a shift on the link scale."""
-        return premiums * np.exp(shift) if self.tariff.log_link else premiums + shift
+        return premiums * np.exp(shift) if self.predictor.log_link else premiums + shift
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Rows:
     """What a fit in memory keeps of its rows. It is never saved."""
 

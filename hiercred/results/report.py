@@ -15,7 +15,7 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 1e6 <= abs(value) < 1e12 else f"{value:.6g}"
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Report:
     title: str
     facts: Mapping[str, str]

@@ -11,19 +11,19 @@ from hiercred.results.report import Report, number
 
 
 def facts(record: Record) -> dict[str, str]:
-    tariff, statistics = record.tariff, record.statistics
+    predictor, statistics = record.predictor, record.statistics
     observed, predicted = record.totals()
     rounds = f" ({counted(statistics.iterations, 'iteration')})" if statistics.iterations else ""
     found = {
-        "Formula": tariff.formula.text,
+        "Formula": predictor.formula.text,
         "Weights": "an array" if record.weights_were_array else record.weights or "none",
-        "Rows": f"{int(record.experience[0].n.sum()):,}",
+        "Rows": f"{record.nobs:,}",
         "Converged": ("yes" if statistics.converged else "NO") + rounds,
     }
     has_both = statistics.pearson_scale is not None
     figures = {
-        "Base rate" if tariff.formula.covariates else "Collective premium": (
-            tariff.inverse_link(tariff.intercept)
+        "Base rate" if predictor.formula.covariates else "Collective premium": (
+            predictor.inverse_link(predictor.intercept)
         ),
         "Power": statistics.power,
         "Standard error of the power": statistics.power_se,
@@ -39,22 +39,22 @@ def facts(record: Record) -> dict[str, str]:
 
 
 def summarise(record: Record, max_levels: int) -> Report:
-    tariff, statistics = record.tariff, record.statistics
+    predictor, statistics = record.predictor, record.statistics
     variances = levels.raw_variances(record).clip(lower=0).to_frame()
     if (relative := levels.relative_variances(record)) is not None:
         variances[relative.name] = relative
-    sizes = {term.name: f"{len(term.keys):,}" for term in tariff.terms}
+    sizes = {term.name: f"{len(term.keys):,}" for term in predictor.terms}
     variances["levels"] = [sizes.get(name, "") for name in variances.index]
     fixed = pd.DataFrame(
-        {"estimate": tariff.coefficients, "std. error": statistics.bse}, tariff.design.names
+        {"estimate": predictor.coefficients, "std. error": statistics.bse}, predictor.design.names
     )
-    if tariff.log_link:
-        fixed["relativity"] = tariff.inverse_link(fixed["estimate"])
+    if predictor.log_link:
+        fixed["relativity"] = predictor.inverse_link(fixed["estimate"])
 
-    tables = {"Variances": variances}
+    tables = {"Variances": variances} if predictor.terms else {}
     tables |= {f"Covariances of {name}": m for name, m in levels.covariances(record).items()}
     tables["Fixed effects"] = fixed
-    for position, term in enumerate(tariff.terms if max_levels else ()):
+    for position, term in enumerate(predictor.terms if max_levels else ()):
         table, heading = levels.level_table(record, position), f"Levels of {term.name}"
         if len(table) > max_levels:
             heading += f" (the {max_levels} heaviest of {len(table):,})"
@@ -67,4 +67,10 @@ def summarise(record: Record, max_levels: int) -> Report:
             f"The intercept includes {record.balance_shift:+.3g} to restore the balance."
         )
     warnings = [note.message for note in record.notes]
-    return Report(statistics.title, facts(record), tables, remarks, warnings)
+    return Report(
+        title=statistics.title,
+        facts=facts(record),
+        tables=tables,
+        remarks=remarks,
+        warnings=warnings,
+    )

@@ -17,7 +17,13 @@ def two_way(data):
         data.assign(s=data["x"] * data["w"]).groupby(["a", "b"], as_index=False)[["w", "s"]].sum()
     )
     row, column = (np.unique(sums[name], return_inverse=True)[1] for name in "ab")
-    return TwoWay(row, column, sums["w"].to_numpy(), (sums["s"] / sums["w"]).to_numpy(), 5.0)
+    return TwoWay(
+        row=row,
+        column=column,
+        weight=sums["w"].to_numpy(),
+        mean=(sums["s"] / sums["w"]).to_numpy(),
+        within=5.0,
+    )
 
 
 def theorem_1(table, b):

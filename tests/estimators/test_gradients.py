@@ -30,7 +30,7 @@ def check(likelihood, random, others):
     found = evaluate(x)
     expected = central_gradient(lambda x: evaluate(x).value, x)
     assert_allclose(
-        np.append(found.by_factor[free], found.by_others), expected, rtol=2e-6, atol=1e-5
+        np.append(found.by_lambda[free], found.by_others), expected, rtol=2e-6, atol=1e-5
     )
 
 

@@ -90,7 +90,7 @@ def test_small_members():
     additive = hc.hierarchical("y ~ (1 | a)", DATA)
     with pytest.raises(hc.HiercredError, match="deviations"):
         hc.ranef(additive, log=True)
-    with pytest.raises(hc.HiercredError, match="for glmc"):
+    with pytest.raises(hc.HiercredError, match="for glm and glmc"):
         additive.to_statsmodels(DATA)
     with pytest.raises(hc.DataError, match="overflows"):
         hc.glmc("y ~ x + (1 | a)", DATA, power=2).predict(DATA.assign(x=1e9))

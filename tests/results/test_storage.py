@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hiercred as hc
-from hiercred.results import storage
+from hiercred.results.storage import fits as storage
 from tests.examples import MODELS, every_model, portfolio, quietly
 
 DATA = portfolio()

@@ -51,18 +51,18 @@ def plot_ranef(
     >>> hc.plot_ranef(fit).savefig("effects.png")
     """
     record = record_of(fit)
-    tariff = record.tariff
-    position = len(tariff.terms) - 1 if term is None else tariff.position(term)
-    effects = tariff.terms[position]
+    predictor = record.predictor
+    position = len(predictor.terms) - 1 if term is None else predictor.position(term)
+    effects = predictor.terms[position]
     coefficient = effects.columns[0] if coefficient is None else coefficient
     choose("coefficient", coefficient, effects.columns)
     column = effects.columns.index(coefficient)
     value = effects.values[:, column]
     margin = normal_quantile(alpha) * record.estimates[position].effect_se[:, column]
-    count, index = len(value), tariff.index(effects)
+    count, index = len(value), predictor.index(effects)
 
     # Group under the lowest parent that has few enough levels to be named.
-    above = [tariff.terms[k] for k in tariff.formula.lineage(position)[:-1]]
+    above = [predictor.terms[k] for k in predictor.formula.lineage(position)[:-1]]
     parent = next((t for t in reversed(above) if len(t.keys) <= MAX_LABELS), None)
     family: Codes = np.zeros(count, int) if parent is None else place_in(effects, parent)
     standing = np.zeros(count) if parent is None else parent.values[family, 0]
@@ -73,11 +73,11 @@ def plot_ranef(
         ax, size=(7.0, float(np.clip(1.6 + 0.2 * count, 3.0, 11 if count <= MAX_LABELS else 7.5)))
     )
     centre, low, high = (
-        tariff.inverse_link(v[order]) for v in (value, value - margin, value + margin)
+        predictor.inverse_link(v[order]) for v in (value, value - margin, value + margin)
     )
     ax.hlines(line, low, high, color="#9CC3DF", linewidth=float(np.clip(150 / count, 0.3, 1.8)))
     ax.scatter(centre, line, canvas.marker_size(count), COLOURS[0], linewidths=0, zorder=3)
-    ax.axvline(tariff.inverse_link(0.0), color=GREY, linewidth=0.8)
+    ax.axvline(predictor.inverse_link(0.0), color=GREY, linewidth=0.8)
     starts = np.flatnonzero(np.diff(family[order], prepend=-1))
     ends = np.append(starts[1:], count)
     for start, end in list(zip(starts, ends, strict=True))[1::2]:
@@ -86,16 +86,16 @@ def plot_ranef(
         canvas.name_ticks(ax.yaxis, line, index[order], fontsize="small")
     elif parent is not None:
         wide = ends - starts >= count / 70  # a thinner band's name would cover its neighbour's
-        names = tariff.index(parent)[family[order][starts[wide]]]
+        names = predictor.index(parent)[family[order][starts[wide]]]
         canvas.name_ticks(ax.yaxis, (starts + ends - 1)[wide] / 2, names, fontsize="small")
     else:
         canvas.name_ticks(ax.yaxis, [0, count - 1], index[order[[0, -1]]], fontsize="small")
     ax.set_ylim(-0.5 - count / 100, count - 0.5 + count / 100)
-    if tariff.log_link:
+    if predictor.log_link:
         canvas.log_axis(ax, "x")
     what = (
         "Relativity"
-        if tariff.log_link
+        if predictor.log_link
         else "Deviation"
         if coefficient == "Intercept"
         else f"Deviation in {coefficient}"
@@ -128,7 +128,7 @@ def plot_shrinkage(fit: Fit, term: str | None = None, *, ax: Axes | None = None)
     >>> fit = hc.hierarchical("ratio ~ (1 | state)", hc.datasets.hachemeister(), weights="weight")
     >>> hc.plot_shrinkage(fit).savefig("shrinkage.png")
     """
-    term = record_of(fit).tariff.terms[-1].name if term is None else term
+    term = record_of(fit).predictor.terms[-1].name if term is None else term
     table = fit.table(term)
     weight, observed, fitted = (table[name].to_numpy() for name in ("weight", "observed", "fitted"))
     size = canvas.marker_size(len(table))
@@ -176,5 +176,5 @@ def plot_shrinkage(fit: Fit, term: str | None = None, *, ax: Axes | None = None)
                 color=GREY,
             )
     canvas.log_axis(ax, "x")
-    response = record_of(fit).tariff.formula.response.name
+    response = record_of(fit).predictor.formula.response.name
     return canvas.finish(ax, f"Shrinkage of {term}", "Weight of the level", response, legend)

@@ -44,16 +44,16 @@ def plot_regression(
     >>> hc.plot_regression(fit, [4]).savefig("state.png")
     """
     record = record_of(fit)
-    tariff, individual = record.tariff, record.estimates[0].individual
-    columns = rating.curve_columns(tariff.design)
+    predictor, individual = record.predictor, record.estimates[0].individual
+    columns = rating.curve_columns(predictor.design)
     if individual is None or not columns:
         raise HiercredError(
             "plot_regression needs a fit from regression, with a numeric regressor."
         )
     x = next(iter(columns)) if x is None else x
     choose("x", x, columns)
-    term = tariff.terms[0]
-    index = tariff.index(term)
+    term = predictor.terms[0]
+    index = predictor.index(term)
     chosen = np.sort(np.argsort(-record.experience[0].weight, kind="stable")[:6])
     if groups is not None:
         wanted = (
@@ -70,14 +70,14 @@ def plot_regression(
         panel = axes[number % len(axes)]
         lines = {
             "Individual": (individual[group], {"color": GREY, "linestyle": ":"}),
-            "Collective": (tariff.coefficients, {"color": COLOURS[1], "linestyle": "--"}),
-            "Credibility": (tariff.coefficients + term.values[group], {"color": COLOURS[0]}),
+            "Collective": (predictor.coefficients, {"color": COLOURS[1], "linestyle": "--"}),
+            "Credibility": (predictor.coefficients + term.values[group], {"color": COLOURS[0]}),
         }
         legend = [
             (
-                panel.plot(*rating.curve(tariff.design, x, tariff.design.padded(values)), **style)[
-                    0
-                ],
+                panel.plot(
+                    *rating.curve(predictor.design, x, predictor.design.padded(values)), **style
+                )[0],
                 name,
             )
             for name, (values, style) in lines.items()
@@ -86,7 +86,7 @@ def plot_regression(
             panel.sharey(axes[0])
         title = term.name + (f" {canvas.label(index[group])}" if len(axes) == len(chosen) else "")
         figure = canvas.finish(
-            panel, title, x, tariff.formula.response.name, () if number else legend
+            panel, title, x, predictor.formula.response.name, () if number else legend
         )
     axes[0].autoscale(axis="y")
     return figure

@@ -43,16 +43,16 @@ def plot_relativities(fit: Fit, term: str | None = None, *, ax: Axes | None = No
     >>> hc.plot_relativities(fit, "driver_age").savefig("age.png")
     """
     record = record_of(fit)
-    design = record.tariff.design
+    design = record.predictor.design
     panel_of: dict[str, str] = {}  # from a term or a column's name to the panel's
     by_level = set()  # the other panels are curves
     for name, names in design.terms().items():
-        factors = [design.factors[n] for n in names]
-        if all(factor.levels is not None for factor in factors):
+        variables = [design.variables[n] for n in names]
+        if all(variable.levels is not None for variable in variables):
             panel_of[name] = name
             by_level.add(name)
-        elif len(factors) == 1 and len(factors[0].span):
-            (column,) = factors[0].expression.columns
+        elif len(variables) == 1 and len(variables[0].span):
+            (column,) = variables[0].expression.columns
             panel_of[name] = panel_of[column] = column
     if not panel_of:
         raise HiercredError(
@@ -67,24 +67,27 @@ def plot_relativities(fit: Fit, term: str | None = None, *, ax: Axes | None = No
 
     for name, axes in zip(chosen, canvas.panels(ax, len(chosen), (5.5, 3.8)), strict=True):
         bars = (_draw_levels if name in by_level else _draw_curve)(axes, record, name)
-        axes.axhline(record.tariff.inverse_link(0.0), color=GREY, linewidth=0.8)
+        axes.axhline(record.predictor.inverse_link(0.0), color=GREY, linewidth=0.8)
         if bars is not None:
             _draw_exposure(axes, *bars)
-        figure = canvas.finish(axes, name, "", "Relativity" if record.tariff.log_link else "Effect")
+        figure = canvas.finish(
+            axes, name, "", "Relativity" if record.predictor.log_link else "Effect"
+        )
     return figure
 
 
 def _draw_levels(ax: Any, record: Record, term: str) -> tuple[Any, Any, float] | None:
-    tariff, table = record.tariff, rating.fixed_table(record.tariff, term).table
+    predictor, table = record.predictor, rating.fixed_table(record.predictor, term).table
     x, value = np.arange(len(table)), table.iloc[:, 0].to_numpy()
-    block = next(block for block in tariff.design.blocks if block.term == term)
-    contrast = block.contrasts[0]
+    subterm = next(subterm for subterm in predictor.design.subterms if subterm.term == term)
+    contrast = subterm.contrasts[0]
     if "weight" in table and contrast is not None and (contrast != 0).sum(axis=1).max() == 1:
         errors = (
-            abs(contrast) @ tariff.design.padded(record.statistics.bse)[block.start : block.stop]
+            abs(contrast)
+            @ predictor.design.padded(record.statistics.bse)[subterm.start : subterm.stop]
         )
         margin = normal_quantile(0.05) * errors
-        if tariff.log_link:  # a level without claims has an interval that says nothing
+        if predictor.log_link:  # a level without claims has an interval that says nothing
             margin = np.where(margin < 3, margin, np.nan)
         ends = [record.move(value, side * margin) for side in (-1, 1)]
         ax.vlines(x, *ends, color="#9CC3DF", linewidth=float(np.clip(100 / len(x), 0.3, 2)))
@@ -101,21 +104,23 @@ def _draw_levels(ax: Any, record: Record, term: str) -> tuple[Any, Any, float] |
 
 
 def _draw_curve(ax: Any, record: Record, column: str) -> tuple[Any, Any, float]:
-    tariff = record.tariff
-    x, linear = rating.curve(tariff.design, column, tariff.design.padded(tariff.coefficients))
-    factor = rating.curve_columns(tariff.design)[column]
+    predictor = record.predictor
+    x, linear = rating.curve(
+        predictor.design, column, predictor.design.padded(predictor.coefficients)
+    )
+    variable = rating.curve_columns(predictor.design)[column]
     centres, weights, width = (
-        (factor.edges[:-1] + factor.edges[1:]) / 2,
-        factor.weights,
-        factor.edges[1] - factor.edges[0],
+        (variable.edges[:-1] + variable.edges[1:]) / 2,
+        variable.weights,
+        variable.edges[1] - variable.edges[0],
     )
     filled = weights > 0
     ax.plot(
         x,
-        tariff.inverse_link(linear - np.interp(centres[weights.argmax()], x, linear)),
+        predictor.inverse_link(linear - np.interp(centres[weights.argmax()], x, linear)),
         color=COLOURS[0],
     )
-    if factor.whole:
+    if variable.whole:
         ax.xaxis.get_major_locator().set_params(integer=True)
     return centres[filled], weights[filled], 0.9 * width
 

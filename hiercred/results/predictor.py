@@ -13,35 +13,35 @@ from hiercred.arrays import Codes, Floats, Mask
 from hiercred.columns.keys import combine, locate
 from hiercred.columns.labels import Coded, encode, is_of_kinds, kinds, match
 from hiercred.errors import DataError, HiercredError, nearest, preview, warn
-from hiercred.formula.design import Design, Report
-from hiercred.formula.factors import Flaw
+from hiercred.formula.design import Design, OnFlaw
 from hiercred.formula.matrix import DesignMatrix
 from hiercred.formula.parse import Formula
 from hiercred.formula.patterns import Patterns, is_missing, read_covariate
+from hiercred.formula.variables import Flaw
 from hiercred.portfolio.table import describe_rows, open_source, require_rows, to_pandas
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Effects:
     """One random term's effects, on the link scale."""
 
-    factors: tuple[str, ...]
-    keys: Codes  # levels × factors: positions among each factor's labels
+    grouping: tuple[str, ...]
+    keys: Codes  # levels × grouping columns: positions among each column's labels
     values: Floats  # levels × coefficients
     designs: tuple[Design, ...]  # of the coefficients; empty for a lone intercept
 
     @property
     def name(self) -> str:
-        return ":".join(self.factors)
+        return ":".join(self.grouping)
 
     @property
     def columns(self) -> list[str]:
         return [name for design in self.designs for name in design.names] or ["Intercept"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Located:
-    """Rows as a tariff sees them."""
+    """Rows as a predictor sees them."""
 
     patterns: Patterns
     matrix: DesignMatrix
@@ -50,7 +50,7 @@ class Located:
     terms: list[Effects]
     levels: list[Codes]  # per term, each group's level; -1 for an unseen one
     slopes: list[Floats | None]  # per term, its design on the patterns
-    report: Report
+    on_flaw: OnFlaw
     new_labels: tuple[object, ...] = ()  # the first few that the fit has not seen
 
     @classmethod
@@ -61,15 +61,24 @@ class Located:
         group: Codes,
         terms: list[Effects],
         levels: list[Codes],
-        report: Report,
+        on_flaw: OnFlaw,
     ) -> Located:
         def slopes(term: Effects) -> Floats | None:
-            blocks = [d.evaluate(patterns, report)[0].select(d.kept) for d in term.designs]
+            blocks = [d.evaluate(patterns, on_flaw)[0].select(d.kept) for d in term.designs]
             every = np.arange(len(patterns) if blocks else 0)
             return np.hstack([block.take(every) for block in blocks]) if blocks else None
 
-        matrix, offset = design.evaluate(patterns, report)
-        return cls(patterns, matrix, offset, group, terms, levels, list(map(slopes, terms)), report)
+        matrix, offset = design.evaluate(patterns, on_flaw)
+        return cls(
+            patterns=patterns,
+            matrix=matrix,
+            offset=offset,
+            group=group,
+            terms=terms,
+            levels=levels,
+            slopes=list(map(slopes, terms)),
+            on_flaw=on_flaw,
+        )
 
     def unseen(self, position: int) -> Mask:
         return (self.levels[position] < 0)[self.group]
@@ -86,8 +95,8 @@ class Located:
         return np.where(level[:, None] < 0, 0.0, self.terms[position].values[level])
 
 
-@dataclass(frozen=True)
-class Tariff:
+@dataclass(frozen=True, kw_only=True)
+class Predictor:
     formula: Formula
     log_link: bool
     design: Design
@@ -114,10 +123,10 @@ class Tariff:
 
     def index(self, effects: Effects) -> pd.Index:
         """A term's levels under the user's labels."""
-        levels = [self.labels[name] for name in effects.factors]
+        levels = [self.labels[name] for name in effects.grouping]
         if len(levels) == 1:
-            return levels[0].take(effects.keys[:, 0]).rename(effects.factors[0])
-        return pd.MultiIndex(levels, effects.keys.T.copy(), names=effects.factors)
+            return levels[0].take(effects.keys[:, 0]).rename(effects.grouping[0])
+        return pd.MultiIndex(levels, effects.keys.T.copy(), names=effects.grouping)
 
     def read(
         self, data: Any, terms: Iterable[str] | None, purpose: str
@@ -127,18 +136,18 @@ class Tariff:
         chosen = list(self.terms)
         if names is not None:
             chosen = [self.terms[position] for position in sorted(set(map(self.position, names)))]
-        covariates, factors = self._columns(chosen)
+        covariates, grouping = self._columns(chosen)
         source = open_source(data)
         require_rows(source, purpose)
-        return to_pandas(source, [*covariates, *factors]), chosen
+        return to_pandas(source, [*covariates, *grouping]), chosen
 
     def _columns(self, terms: list[Effects]) -> tuple[list[str], list[str]]:
         designs = [self.design, *(design for term in terms for design in term.designs)]
         covariates = dict.fromkeys(name for design in designs for name in design.columns)
-        return list(covariates), list(dict.fromkeys(name for t in terms for name in t.factors))
+        return list(covariates), list(dict.fromkeys(name for t in terms for name in t.grouping))
 
     def locate(
-        self, frame: pd.DataFrame, terms: list[Effects], report: Report | None = None
+        self, frame: pd.DataFrame, terms: list[Effects], on_flaw: OnFlaw | None = None
     ) -> Located:
         """Code the rows and look them up. Rows that cannot be priced are refused, or reported."""
 
@@ -146,9 +155,9 @@ class Tariff:
             where = describe_rows(frame.index, flaw.where)
             raise DataError(f"{flaw.problem} in {where}. {flaw.remedy}")
 
-        names, factors = self._columns(terms)
+        names, grouping = self._columns(terms)
         covariates = {name: read_covariate(frame[name], name) for name in names}
-        labels = {name: encode(frame[name], name) for name in factors}
+        labels = {name: encode(frame[name], name) for name in grouping}
         for name, column in {**covariates, **labels}.items():
             if (gaps := is_missing(column)).any():
                 remedy = 'Fill them in or leave those rows out; missing="drop" is for fitting only.'
@@ -160,8 +169,8 @@ class Tariff:
             name: match(Coded(parts[:, j], column.labels), self.labels[name], name)
             for j, (name, column) in enumerate(labels.items())
         }
-        levels = [locate(np.column_stack([codes[f] for f in t.factors]), t.keys) for t in terms]
-        rows = Located.of(self.design, patterns, group, terms, levels, report or refuse)
+        levels = [locate(np.column_stack([codes[f] for f in t.grouping]), t.keys) for t in terms]
+        rows = Located.of(self.design, patterns, group, terms, levels, on_flaw or refuse)
         new = [
             label
             for j, (name, column) in enumerate(labels.items())
@@ -183,7 +192,7 @@ class Tariff:
             return linear
         if len(linear) and max(linear.max(), -linear.min()) > 700:
             remedy = "A covariate lies far outside the fitted data: check its unit."
-            rows.report(Flaw(abs(linear) > 700, "The price overflows or vanishes", remedy))
+            rows.on_flaw(Flaw(abs(linear) > 700, "The price overflows or vanishes", remedy))
         return np.exp(np.minimum(linear, 700, out=linear), out=linear)
 
     def check_unseen(self, rows: Located, index: pd.Index, unseen: str) -> None:
@@ -207,9 +216,9 @@ class Tariff:
         terms = list(self.terms)
         held = {name: kinds(labels) for name, labels in self.labels.items()}
         for design in (self.design, *(design for term in terms for design in term.designs)):
-            held |= {name: set(k) for f in design.factors.values() for name, k in f.kinds.items()}
+            held |= {name: set(k) for f in design.variables.values() for name, k in f.kinds.items()}
         sound = [is_of_kinds(encode(frame[name], name), kind) for name, kind in held.items()]
-        complete = np.flatnonzero(np.logical_and.reduce(sound))
+        complete = np.flatnonzero(np.logical_and.reduce([np.ones(len(frame), bool), *sound]))
         flaws: list[Flaw] = []
         prices = np.full(len(frame), np.nan)
         prices[complete] = self.price(self.locate(frame.iloc[complete], terms, flaws.append))
@@ -217,7 +226,7 @@ class Tariff:
             prices[complete[flaw.where]] = np.nan
         return prices
 
-    def shifted(self, shift: float) -> Tariff:
+    def shifted(self, shift: float) -> Predictor:
         coefficients = self.coefficients.copy()
         coefficients[0] += shift
         return replace(self, coefficients=coefficients)

@@ -21,48 +21,57 @@ from hiercred.errors import (
     HiercredError,
     HiercredWarning,
     Note,
+    OverfitWarning,
 )
-from hiercred.formula.design import Block, Design
-from hiercred.formula.factors import Factor
 from hiercred.formula.parse import Formula, parse
 from hiercred.results.files import FilePath, write_atomically
+from hiercred.results.predictor import Effects, Predictor
 from hiercred.results.record import Experience, Record, Statistics, TermEstimate
-from hiercred.results.tariff import Effects, Tariff
-from hiercred.results.values import read_array, read_labels, write_array, write_labels, write_number
+from hiercred.results.storage.designs import read_design, write_design
+from hiercred.results.storage.values import (
+    read_array,
+    read_labels,
+    write_array,
+    write_labels,
+    write_number,
+)
 
 FORMAT = "hiercred-fit"
 VERSION = 1
 
-_WARNINGS = {c.__name__: c for c in (HiercredWarning, BoundaryWarning, ConvergenceWarning)}
+_WARNINGS = {
+    c.__name__: c for c in (HiercredWarning, BoundaryWarning, ConvergenceWarning, OverfitWarning)
+}
 
 
 def save(record: Record, path: FilePath) -> None:
-    tariff = record.tariff
-    _check_formula(tariff.formula, "saved")
+    predictor = record.predictor
+    _check_formula(predictor.formula, "saved")
     fit = {
-        "formula": tariff.formula.text,
-        "columns": tariff.formula.columns,
-        "link": "log" if tariff.log_link else "identity",
+        "formula": predictor.formula.text,
+        "columns": predictor.formula.columns,
+        "link": "log" if predictor.log_link else "identity",
         "weights": record.weights,
         "weights_were_array": record.weights_were_array,
         "missing": record.missing,
         "balance_shift": record.balance_shift,
+        "total": _write_fields(record.total),
         "statistics": _write_fields(record.statistics),
         "warnings": [[note.category.__name__, note.message] for note in record.notes],
-        "design": _write_design(tariff.design),
-        "coefficients": write_array(tariff.coefficients),
-        "labels": {name: write_labels(labels) for name, labels in tariff.labels.items()},
+        "design": write_design(predictor.design),
+        "coefficients": write_array(predictor.coefficients),
+        "labels": {name: write_labels(labels) for name, labels in predictor.labels.items()},
         "terms": [
             {
-                "factors": list(term.factors),
+                "factors": list(term.grouping),
                 "keys": write_array(term.keys),
                 "effects": write_array(term.values),
-                "designs": list(map(_write_design, term.designs)),
+                "designs": list(map(write_design, term.designs)),
                 "estimate": _write_fields(estimate),
                 "experience": _write_fields(experience),
             }
             for term, estimate, experience in zip(
-                tariff.terms, record.estimates, record.experience, strict=True
+                predictor.terms, record.estimates, record.experience, strict=True
             )
         ],
     }
@@ -120,7 +129,7 @@ def load(path: FilePath) -> Record:
 
 
 def _check_formula(formula: Formula, action: str) -> None:
-    for expression in (formula.response, *formula.predictors):
+    for expression in (formula.response, *formula.expressions):
         if (part := expression.unsafe_part()) is not None:
             raise FormulaError(
                 f"A model with {expression.name} in its formula cannot be {action}: {part} is not "
@@ -150,100 +159,55 @@ def _read_fields(kind: Any, written: dict[str, Any]) -> Any:
     return kind(**{name: read(value) for name, value in written.items()})
 
 
-def _write_design(design: Design) -> dict[str, Any]:
-    return {
-        "names": list(design.all_names),
-        "kept": design.kept.tolist(),
-        "null": write_array(design.null),
-        "offsets": list(design.offsets),
-        "factors": {
-            name: {
-                "kinds": factor.kinds,
-                "states": factor.states,
-                "levels": None if factor.levels is None else write_labels(factor.levels),
-                "width": factor.width,
-                "weights": write_array(factor.weights),
-                "span": write_array(factor.span),
-                "whole": factor.whole,
-            }
-            for name, factor in design.factors.items()
-        },
-        "blocks": [
-            {
-                "term": block.term,
-                "factors": list(block.factors),
-                "contrasts": [None if c is None else write_array(c) for c in block.contrasts],
-                "start": block.start,
-                "stop": block.stop,
-            }
-            for block in design.blocks
-        ],
-    }
-
-
-def _read_design(written: dict[str, Any], formula: Formula) -> Design:
-    expressions = {expression.name: expression for expression in formula.predictors}
-    factors = {
-        name: Factor(
-            expressions[name],
-            factor["kinds"],
-            factor["states"],
-            None if factor["levels"] is None else read_labels(factor["levels"]),
-            factor["width"],
-            read_array(factor["weights"]),
-            read_array(factor["span"]),
-            factor["whole"],
-        )
-        for name, factor in written["factors"].items()
-    }
-    blocks = tuple(
-        Block(
-            block["term"],
-            tuple(block["factors"]),
-            tuple(None if c is None else read_array(c) for c in block["contrasts"]),
-            block["start"],
-            block["stop"],
-        )
-        for block in written["blocks"]
-    )
-    names, kept = tuple(written["names"]), np.array(written["kept"], bool)
-    return Design(
-        factors, blocks, tuple(written["offsets"]), names, kept, read_array(written["null"])
-    )
-
-
 def _read_record(fit: dict[str, Any], formula: Formula) -> Record:
     terms = tuple(
         Effects(
-            tuple(term["factors"]),
-            read_array(term["keys"], np.int32),
-            read_array(term["effects"]),
-            tuple(_read_design(design, formula) for design in term["designs"]),
+            grouping=tuple(term["factors"]),
+            keys=read_array(term["keys"], np.int32),
+            values=read_array(term["effects"]),
+            designs=tuple(read_design(design, formula) for design in term["designs"]),
         )
         for term in fit["terms"]
     )
-    tariff = Tariff(
-        formula,
-        {"log": True, "identity": False}[fit["link"]],
-        _read_design(fit["design"], formula),
-        read_array(fit["coefficients"]),
-        {name: read_labels(labels) for name, labels in fit["labels"].items()},
-        terms,
+    predictor = Predictor(
+        formula=formula,
+        log_link={"log": True, "identity": False}[fit["link"]],
+        design=read_design(fit["design"], formula),
+        coefficients=read_array(fit["coefficients"]),
+        labels={name: read_labels(labels) for name, labels in fit["labels"].items()},
+        terms=terms,
     )
     if (
-        [term.factors for term in terms] != [term.factors for term in formula.random]
-        or tariff.coefficients.shape != (len(tariff.design.names),)
+        [term.grouping for term in terms] != [term.grouping for term in formula.random]
+        or predictor.coefficients.shape != (len(predictor.design.names),)
         or any(term.values.shape != (len(term.keys), len(term.columns)) for term in terms)
     ):
         raise ValueError("its estimates do not match its formula")
+    statistics = dict(fit["statistics"])
+    if "bse" in statistics:
+        errors = read_array(statistics.pop("bse"))
+        statistics["covariance"] = write_array(np.where(np.eye(len(errors)), errors**2, np.nan))
+        statistics["variances_on_log_scale"] = statistics["model"] == "glmm"
+        statistics["contains_glm"] = statistics["model"] == "glmc"
+        top = _read_fields(Experience, fit["terms"][0]["experience"])
+        weight = top.weight.sum(keepdims=True)
+        total = Experience(
+            n=top.n.sum(keepdims=True),
+            weight=weight,
+            observed=top.weight @ top.observed / weight,
+            fitted=top.weight @ top.fitted / weight,
+        )
+    else:
+        total = _read_fields(Experience, fit["total"])
     return Record(
-        tariff,
-        _read_fields(Statistics, fit["statistics"]),
-        tuple(_read_fields(TermEstimate, term["estimate"]) for term in fit["terms"]),
-        tuple(_read_fields(Experience, term["experience"]) for term in fit["terms"]),
-        fit["weights"],
-        fit["weights_were_array"],
-        fit["missing"],
-        tuple(Note(message, _WARNINGS[category]) for category, message in fit["warnings"]),
-        fit["balance_shift"],
+        total=total,
+        predictor=predictor,
+        statistics=_read_fields(Statistics, statistics),
+        estimates=tuple(_read_fields(TermEstimate, term["estimate"]) for term in fit["terms"]),
+        experience=tuple(_read_fields(Experience, term["experience"]) for term in fit["terms"]),
+        weights=fit["weights"],
+        weights_were_array=fit["weights_were_array"],
+        missing=fit["missing"],
+        notes=tuple(Note(message, _WARNINGS[category]) for category, message in fit["warnings"]),
+        balance_shift=fit["balance_shift"],
     )

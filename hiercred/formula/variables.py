@@ -38,18 +38,18 @@ class Flaw:
     remedy: str
 
 
-@dataclass(frozen=True)
-class Factor:
+@dataclass(frozen=True, kw_only=True)
+class Variable:
     """What a fit learnt of one expression."""
 
     expression: Expression
     kinds: dict[str, list[str]]  # what each of its columns held
     states: list[State]
-    levels: pd.Index | None  # None for a numeric factor
-    width: int  # a numeric factor's number of columns
-    # The weight in each level or, for a numeric factor of one column, between the `edges`.
+    levels: pd.Index | None  # None for a numeric variable
+    width: int  # a numeric variable's number of columns
+    # The weight in each level or, for a numeric variable of one column, between the `edges`.
     weights: Floats
-    span: Floats  # that column's least and greatest value; empty for any other factor
+    span: Floats  # that column's least and greatest value; empty for any other variable
     whole: bool = False  # that column held whole numbers only
 
     @property
@@ -85,10 +85,10 @@ class Factor:
         )
 
 
-@dataclass(frozen=True)
-class Learnt:
-    factor: Factor
-    values: np.ndarray  # as Factor.evaluate gives them
+@dataclass(frozen=True, kw_only=True)
+class LearntVariable:
+    variable: Variable
+    values: np.ndarray  # as Variable.evaluate gives them
     flaw: Flaw | None = None
     contrast: Any = None
     notes: tuple[Note, ...] = ()
@@ -96,7 +96,7 @@ class Learnt:
 
 def learn(
     expression: Expression, columns: dict[str, Column], counts: Floats, weights: Floats
-) -> Learnt:
+) -> LearntVariable:
     """Learn an expression's type, levels and states. Entries stand for ``counts`` rows each."""
     name = expression.name
     states: list[State] = []
@@ -114,11 +114,19 @@ def learn(
 
     if not _is_categorical(value):
         matrix, flaw = _finite(_as_matrix(value, name), name, states)
-        factor = Factor(expression, held, states, None, matrix.shape[1], np.zeros(0), np.zeros(0))
+        variable = Variable(
+            expression=expression,
+            kinds=held,
+            states=states,
+            levels=None,
+            width=matrix.shape[1],
+            weights=np.zeros(0),
+            span=np.zeros(0),
+        )
         if list(held.values()) == [["numbers"]]:
             (column,) = columns.values()
-            factor = _with_bands(factor, _as_matrix(column, name)[:, 0], weights)
-        return Learnt(factor, matrix, flaw)
+            variable = _with_bands(variable, _as_matrix(column, name)[:, 0], weights)
+        return LearntVariable(variable=variable, values=matrix, flaw=flaw)
 
     coded = _as_labels(value, name)
     if not isinstance(value, AsFactor):
@@ -148,8 +156,22 @@ def learn(
     coded = coded.trimmed()
     notes += lookalikes(coded.labels, name)
     by_level = sum_by(coded.codes, weights, len(coded.labels))
-    factor = Factor(expression, held, states, coded.labels, 0, by_level, np.zeros(0))
-    return Learnt(factor, coded.codes, None, getattr(value, "contrast", None), tuple(notes))
+    variable = Variable(
+        expression=expression,
+        kinds=held,
+        states=states,
+        levels=coded.labels,
+        width=0,
+        weights=by_level,
+        span=np.zeros(0),
+    )
+    return LearntVariable(
+        variable=variable,
+        values=coded.codes,
+        flaw=None,
+        contrast=getattr(value, "contrast", None),
+        notes=tuple(notes),
+    )
 
 
 def _evaluate(
@@ -221,17 +243,17 @@ def _finite(matrix: Floats, name: str, states: list[State]) -> tuple[Floats, Fla
     return np.where(bad[:, None], 0.0, matrix), flaw
 
 
-def _with_bands(factor: Factor, x: Floats, weights: Floats) -> Factor:
+def _with_bands(variable: Variable, x: Floats, weights: Floats) -> Variable:
     """Keep the column's range and its weight by band, for plots and rating tables."""
     low, high = float(x.min()), float(x.max())
     if not np.isfinite(high - low):
-        return factor
+        return variable
     whole = max(-low, high) < 1e15 and bool((x[:1000] % 1 == 0).all() and (x % 1 == 0).all())
-    factor = replace(factor, span=np.array([low, high]), whole=whole)
-    edges = factor.edges
+    variable = replace(variable, span=np.array([low, high]), whole=whole)
+    edges = variable.edges
     band = ((x - edges[0]) * ((len(edges) - 1) / (edges[-1] - edges[0] or 1.0))).astype(np.int32)
     return replace(
-        factor, weights=sum_by(np.minimum(band, len(edges) - 2), weights, len(edges) - 1)
+        variable, weights=sum_by(np.minimum(band, len(edges) - 2), weights, len(edges) - 1)
     )
 
 

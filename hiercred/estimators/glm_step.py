@@ -1,0 +1,105 @@
+"""The fixed part's GLM, which every log-link model refits as its relativities change."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hiercred.arrays import Floats
+from hiercred.estimators.irls import Point, fit_glm, raised, solve_scaled
+from hiercred.formula.matrix import Basis
+from hiercred.portfolio.cells import Cells
+
+
+@dataclass(frozen=True, kw_only=True)
+class PatternSums:
+    """What the GLM needs of each pattern's rows, given their relativities U."""
+
+    totals: Floats  # Σ w·y·U^(1-p)
+    weights: Floats  # Σ w·U^(2-p)
+    squares: Callable[[], Floats]  # Σ w·y²·U^(-p), which only a penalty needs
+
+    @classmethod
+    def given(cls, cells: Cells, of_group: Floats, power: float) -> PatternSums:
+        """``of_group`` is each group's log relativity."""
+        return cls(
+            totals=cells.totals.per_pattern(raised(of_group, 1 - power)),
+            weights=cells.weights.per_pattern(raised(of_group, 2 - power)),
+            squares=lambda: cells.raw_squares.per_pattern(raised(of_group, -power)),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FixedPart:
+    """A fitted fixed part, in the standardised basis. It minimises deviance + βᵀ·penalty·β."""
+
+    coefficients: Floats
+    log_mean: Floats  # per pattern, the offset included
+    penalty: Floats  # columns × columns; zero without smooth terms
+    edf: Floats  # each column's effective degrees of freedom; 1 where it has no penalty
+
+
+class GlmStep:
+    """Holds the last fit, from which the next one starts. The first column is the intercept."""
+
+    def __init__(
+        self,
+        cells: Cells,
+        basis: Basis,
+        offset: Floats,
+        power: float,
+        start: FixedPart | None = None,
+        hold_smoothness: bool = False,
+    ) -> None:
+        self.cells, self.basis, self.power = cells, basis, power
+        self.hold_smoothness = hold_smoothness
+        size = basis.matrix.shape[1]
+        if start is None:
+            coefficients = np.zeros(size)
+            exposure = cells.weights.per_group(np.exp(offset)).sum()
+            coefficients[0] = np.log(cells.totals.per_group(np.ones(len(offset))).sum() / exposure)
+            start = FixedPart(
+                coefficients=coefficients,
+                log_mean=offset + coefficients[0],
+                penalty=np.zeros((size, size)),
+                edf=np.ones(size),
+            )
+        self.point = Point.at(start.coefficients, start.log_mean, power)
+        self.penalty, self.edf = start.penalty, start.edf
+        self.iterations = 0
+
+    def fit(self, sums: PatternSums, tol: float, max_iter: int = 100) -> bool:
+        """Refit until a step moves no log mean by more than ``tol``. Says whether it converged."""
+        newton = fit_glm(
+            self.basis.matrix, sums.totals, sums.weights, self.power, self.point, tol, max_iter
+        )
+        self.point = newton.point
+        self.iterations += newton.iterations
+        return newton.converged
+
+    def fit_given(self, of_group: Floats, tol: float, max_iter: int = 100) -> bool:
+        """Refit with each group's log relativity as an offset."""
+        return self.fit(PatternSums.given(self.cells, of_group, self.power), tol, max_iter)
+
+    def result(self) -> FixedPart:
+        return FixedPart(
+            coefficients=self.point.coefficients,
+            log_mean=self.point.log_mean,
+            penalty=self.penalty,
+            edf=self.edf,
+        )
+
+
+def conditional_information(
+    cells: Cells, basis: Basis, fixed: FixedPart, of_group: Floats, power: float
+) -> Floats:
+    """XᵀWX + penalty with Fisher's weights, at a dispersion of 1, the relativities being known."""
+    weights = cells.weights.per_pattern(raised(of_group, 2 - power))
+    return basis.matrix.gram(weights * raised(fixed.log_mean, 2 - power)) + fixed.penalty
+
+
+def covariance_for_user(basis: Basis, information: Floats, dispersion: float) -> Floats:
+    """The covariance of the user's coefficients, from the information in the standardised basis."""
+    return dispersion * basis.to_user @ solve_scaled(information, basis.to_user.T)

@@ -1,0 +1,1 @@
+"""The saved formats, which docs/format.md describes."""
