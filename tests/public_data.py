@@ -7,6 +7,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from hiercred import datasets
+
 ROOT = Path(__file__).resolve().parent.parent
 FOLDER = Path(os.environ.get("HIERCRED_DATA") or ROOT.parent / "shared" / "data").resolve()
 
@@ -19,29 +21,46 @@ def unavailable(reason):
 
 
 def path(pattern):
-    found = sorted(FOLDER.glob(pattern))
-    if not found:
+    files = sorted(FOLDER.glob(pattern))
+    if not files:
         unavailable(f"needs the public data file {pattern} in the folder that HIERCRED_DATA names")
-    return found[0]
+    return files[0]
+
+
+def _file(name):
+    return pd.read_csv(path(f"{name}.csv*"))
+
+
+# A name that is not here is a file, as it stands. The first four are bundled, so they never skip.
+_PREPARED = {
+    "hachemeister": lambda: datasets.hachemeister().sort_values(
+        ["time", "state"], ignore_index=True
+    ),
+    "debt_cells": datasets.debt_cells,
+    "motor": datasets.motor,
+    "motor_severity": lambda: load("motor").query("claims > 0").eval("severity = loss / claims"),
+    "belgian_mtpl": lambda: (
+        _file("belgian_mtpl").eval("freq = nclaims / expo").eval("pp = amount / expo")
+    ),
+    "belgian_located": lambda: load("belgian_mtpl").merge(load("belgian_postcodes"), how="left"),
+    "belgian_severity": lambda: (
+        load("belgian_mtpl")
+        .query("nclaims > 0 and amount < 80000")
+        .eval("severity = amount / nclaims")
+    ),
+    "french_motor_head": lambda: load("french_motor").head(30_000),
+    "french_panel_head": lambda: load("french_panel").query("policy < 5000"),
+    "mines": lambda: _file("mines").query("exposure > 0").eval("rate = injuries / exposure"),
+    "swedish_motor": lambda: (
+        _file("swedish_motor").query("Insured > 0").eval("pp = Payment / Insured")
+    ),
+    "workers_comp": lambda: _file("workers_comp").query("PR > 0").eval("rate = LOSS / PR"),
+}
 
 
 @cache
 def _read(name):
-    if name == "hachemeister":
-        import hiercred as hc
-
-        return hc.datasets.hachemeister().sort_values(["time", "state"], ignore_index=True)
-    if name == "belgian_severity":
-        claims = _read("belgian_mtpl").query("nclaims > 0 and amount < 80000")
-        return claims.eval("severity = amount / nclaims")
-    data = pd.read_csv(path(f"{name}.csv*"))
-    if name == "belgian_mtpl":
-        return data.eval("freq = nclaims / expo").eval("pp = amount / expo")
-    if name == "swedish_motor":
-        return data.query("Insured > 0").eval("pp = Payment / Insured")
-    if name == "workers_comp":
-        return data.query("PR > 0").eval("rate = LOSS / PR")
-    return data
+    return _PREPARED[name]() if name in _PREPARED else _file(name)
 
 
 def load(name):
