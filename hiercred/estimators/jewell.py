@@ -1,19 +1,28 @@
 """Jewell's hierarchical credibility model, at any depth.
 
 Variances are estimated from the bottom up and premiums computed from the top down, as in
-Bühlmann and Gisler (2005), chapter 6. One level is the Bühlmann–Straub model.
+Bühlmann and Gisler (2005), chapter 6. One tier is the Bühlmann–Straub model.
+
+For the levels i of one tier, and their parents, the names stand for:
+
+    weight       wᵢ   the lowest tier's summed weights; above it, the sum of the children's z
+    mean         Xᵢ   the mean of the rows, or of the children, under those weights
+    within       s²   a row's variance at unit weight; above the lowest tier, the children's b
+    variance     b    that of a level's true mean about its parent's
+    credibility  zᵢ   wᵢ·b / (wᵢ·b + s²), which equals Bᵢ / (Bᵢ + K)
+    information  Bᵢ   the lowest tier's summed weights; above it, the children's Σ (1 - z)·B
+    k            K    the rows' within variance over b
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from hiercred.arrays import Codes, Floats, sum_by
 
-METHODS = ("ohlsson", "buhlmann-gisler", "iterative")
 _SMALLEST_RELATIVITY = 1e-12  # a claimless level with z = 1 would otherwise have a log of -inf
 
 
@@ -25,10 +34,11 @@ class RelativeErrors:
 
 @dataclass(frozen=True, kw_only=True)
 class Tier:
-    """One level of the hierarchy; each array has an element per node."""
+    """One tier of the hierarchy; each array has an element per level."""
 
     raw_variance: float
     variance: float
+    k: float
     parent: Codes
     credibility: Floats
     premium: Floats
@@ -53,6 +63,13 @@ class Tier:
         return self.own_error + self.credibility**2 * self.parent_error
 
     @property
+    def edf(self) -> float:
+        """The tier's share of the trace of the hat matrix: Σz, less what the parents take."""
+        if not self.variance > 0:
+            return float(self.credibility.sum())
+        return float(np.sum(1 - self.deviation_error / self.variance))
+
+    @property
     def relativity(self) -> Floats:
         """Child over parent."""
         above = self.parent_premium
@@ -69,11 +86,125 @@ class Tier:
         )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class HierarchyFit:
     mean: float
     mean_error: float  # its variance; zero for a known mean
     tiers: tuple[Tier, ...]  # from the top down
+    iterations: int = 0  # the most that a tier's variance took
+    converged: bool = True
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """When the iterative estimator ends: at this relative change, or after so many steps."""
+
+    tol: float = 1e-13
+    max_iter: int = 100
+
+
+@dataclass(frozen=True)
+class Between:
+    """An estimate of b, which may be negative."""
+
+    variance: float
+    iterations: int = 0
+    converged: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Siblings:
+    """A tier's levels, from whose spread within their parents b is estimated."""
+
+    weight: Floats
+    mean: Floats
+    within: float
+    parent: Codes
+
+    @property
+    def freedom(self) -> int:
+        return len(self.parent) - (int(self.parent.max()) + 1)
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """Per parent of several levels, an excess whose expectation is b times the spread."""
+        weight, parent = self.weight, self.parent
+        total, centre = _pool(weight, self.mean, parent)
+        freedom = sum_by(parent, None, 0) - 1
+        squares = sum_by(parent, weight * (self.mean - centre[parent]) ** 2, 0)
+        excess = squares - freedom * self.within  # Σ wᵢ(Xᵢ - X̄)² - (I - 1)s²
+        spread = total - sum_by(parent, weight**2, 0) / total  # Σ wᵢ - Σ wᵢ² / Σ wᵢ
+        return excess[freedom > 0], spread[freedom > 0]
+
+
+def _ohlsson(siblings: Siblings, stopping: Stopping) -> Between:
+    """The ratio of the parents' summed moments."""
+    excess, spread = siblings.moments()
+    return Between(float(excess.sum() / spread.sum()))
+
+
+def _buhlmann_gisler(siblings: Siblings, stopping: Stopping) -> Between:
+    """The mean of the parents' own estimates, each at least zero. An only child's is zero."""
+    excess, spread = siblings.moments()
+    each = excess / spread
+    return Between(float((np.maximum(each, 0).sum() or each.sum()) / (siblings.parent.max() + 1)))
+
+
+def _iterative(siblings: Siblings, stopping: Stopping) -> Between:
+    """The positive root of b = Σ z(X - X_z)² / d, with d the degrees of freedom.
+
+    Plain iteration crawls when z is small. With Q(b) = Σ z(X - X_z)² / b the equation is
+    1/Q = 1/d, and 1/Q is concave, so Newton's method from below cannot overshoot.
+    """
+    start = _ohlsson(siblings, stopping)
+    if start.variance <= 0:  # then there is no positive root
+        return start
+    weight, mean, parent = siblings.weight, siblings.mean, siblings.parent
+    variance, freedom = 0.0 if siblings.within > 0 else start.variance, siblings.freedom
+    for iteration in range(1, stopping.max_iter + 1):
+        precision = weight / (weight * variance + siblings.within)  # z / b
+        gap = mean - _pool(precision, mean, parent)[1][parent]  # X - X_z
+        score = precision * gap
+        form = score @ gap  # Q
+        step = float((form / freedom - 1) * form / (score @ score))
+        variance += step
+        is_rounding = step < 0 < iteration - 1  # in exact numbers the steps only climb
+        if abs(step) <= stopping.tol * variance or is_rounding:
+            return Between(variance, iteration)
+    return Between(variance, stopping.max_iter, converged=False)
+
+
+METHODS: dict[str, Callable[[Siblings, Stopping], Between]] = {
+    "ohlsson": _ohlsson,
+    "buhlmann-gisler": _buhlmann_gisler,
+    "iterative": _iterative,
+}
+
+
+def _estimate(siblings: Siblings, method: str, stopping: Stopping) -> Between:
+    if not siblings.freedom:
+        return Between(0.0)
+    between = METHODS[method](siblings, stopping)
+    is_rounding = 0 < between.variance < (1e-14 * siblings.mean[0]) ** 2  # of a constant response
+    return Between(0.0) if is_rounding else between
+
+
+def between_variance(
+    weight: Floats, mean: Floats, within: float, parent: Codes, method: str
+) -> float:
+    """Estimate the variance between the children of one parent. It may be negative."""
+    siblings = Siblings(weight=weight, mean=mean, within=within, parent=parent)
+    return METHODS[method](siblings, Stopping()).variance if siblings.freedom else 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Climbed:
+    """What the way up learns of a tier."""
+
+    between: Between
+    k: float
+    parent: Codes
+    credibility: Floats
+    mean: Floats
 
 
 def fit_hierarchy(
@@ -84,91 +215,74 @@ def fit_hierarchy(
     known: Sequence[float | None],
     method: str,
     collective: float | None = None,
+    *,
+    constants: Sequence[float | None] | None = None,
+    stopping: Stopping | None = None,
 ) -> HierarchyFit:
-    """Fit the model to the weights and weighted means of the finest nodes.
+    """Fit the model to the weights and weighted means of the lowest tier's levels.
 
-    ``parents[k]`` gives each node of level k its node in level k - 1 (zeros for the top level),
-    and ``known[k]`` that level's variance or None. ``within`` is the variance s² of a row of unit
-    weight, and ``collective`` a known mean m.
+    ``parents[t]`` gives each level of tier t its level in tier t - 1 (zeros for the top tier).
+    ``known[t]`` is that tier's variance or None, and ``constants[t]`` its K, in the units of
+    ``weight``, or None. A K comes before a variance. ``collective`` is a known mean.
     """
+    row_within, information = within, weight
     climbed = []
-    for parent, given in zip(reversed(parents), reversed(known), strict=True):
-        raw = between_variance(weight, mean, within, parent, method) if given is None else given
-        if given is None and 0 < raw < (1e-14 * mean[0]) ** 2:  # rounding, of a constant response
-            raw = 0.0
-        variance = max(raw, 0.0)
-        credibility = np.zeros(len(weight))
-        if variance > 0:  # otherwise this level passes its own weights and within variance up
-            credibility = weight * variance / (weight * variance + within)
-            weight, within = credibility, variance
-        climbed.append((raw, variance, parent, credibility, mean))
+    tiers = zip(parents, known, constants or [None] * len(parents), strict=True)
+    for parent, given, k in reversed(list(tiers)):
+        if k is not None:
+            between, credibility = Between(row_within / k), information / (information + k)
+        else:
+            siblings = Siblings(weight=weight, mean=mean, within=within, parent=parent)
+            between = (
+                _estimate(siblings, method, stopping or Stopping())
+                if given is None
+                else Between(given)
+            )
+            k, credibility = np.inf, np.zeros(len(weight))
+            if (variance := between.variance) > 0:
+                k = row_within / variance
+                credibility = weight * variance / (weight * variance + within)
+        climbed.append(
+            _Climbed(between=between, k=k, parent=parent, credibility=credibility, mean=mean)
+        )
+        passed = information
+        if credibility.any():  # otherwise the tier passes its own weights and within variance up
+            weight, within, passed = credibility, between.variance, k * credibility
+        information = sum_by(parent, passed, 0)
         weight, mean = _pool(weight, mean, parent)
 
     top = float(mean[0]) if collective is None else collective
     top_error = float(within / weight[0]) if collective is None else 0.0
+    return HierarchyFit(
+        mean=top,
+        mean_error=top_error,
+        tiers=_descend(climbed[::-1], top, top_error),
+        iterations=max(tier.between.iterations for tier in climbed),
+        converged=all(tier.between.converged for tier in climbed),
+    )
+
+
+def _descend(climbed: Sequence[_Climbed], top: float, top_error: float) -> tuple[Tier, ...]:
     premium: Floats = np.array([top])
     error: Floats = np.array([top_error])
     tiers = []
-    for raw, variance, parent, credibility, mean in reversed(climbed):
-        above = premium[parent]
-        premium = above + credibility * (mean - above)
-        tiers.append(
-            Tier(
-                raw_variance=raw,
-                variance=variance,
-                parent=parent,
-                credibility=credibility,
-                premium=premium,
-                parent_premium=above,
-                parent_error=error[parent],
-            )
+    for step in climbed:
+        above = premium[step.parent]
+        tier = Tier(
+            raw_variance=step.between.variance,
+            variance=max(step.between.variance, 0.0),
+            k=step.k,
+            parent=step.parent,
+            credibility=step.credibility,
+            premium=above + step.credibility * (step.mean - above),
+            parent_premium=above,
+            parent_error=error[step.parent],
         )
-        error = tiers[-1].premium_error
-    return HierarchyFit(top, top_error, tuple(tiers))
+        premium, error = tier.premium, tier.premium_error
+        tiers.append(tier)
+    return tuple(tiers)
 
 
 def _pool(weight: Floats, mean: Floats, parent: Codes) -> tuple[Floats, Floats]:
     total = sum_by(parent, weight, 0)
     return total, sum_by(parent, weight * mean, 0) / total
-
-
-def between_variance(
-    weight: Floats, mean: Floats, within: float, parent: Codes, method: str
-) -> float:
-    """Estimate the variance between the children of one parent. It may be negative."""
-    total, centre = _pool(weight, mean, parent)
-    freedom = sum_by(parent, None, 0) - 1
-    has_siblings = freedom > 0
-    if not has_siblings.any():
-        return 0.0
-    excess = sum_by(parent, weight * (mean - centre[parent]) ** 2, 0) - freedom * within
-    spread = total - sum_by(parent, weight**2, 0) / total
-    excess, spread = excess[has_siblings], spread[has_siblings]
-    if method == "buhlmann-gisler":  # a parent with one child counts as zero in the average
-        each = excess / spread
-        return float((np.maximum(each, 0).sum() or each.sum()) / len(total))
-    ohlsson = float(excess.sum() / spread.sum())
-    if method == "ohlsson" or ohlsson <= 0:
-        return ohlsson
-    return _pseudo_estimate(weight, mean, within, parent, freedom.sum(), ohlsson)
-
-
-def _pseudo_estimate(
-    weight: Floats, mean: Floats, within: float, parent: Codes, freedom: float, start: float
-) -> float:
-    """The positive root of b = Σ z(X - X_z)² / d.
-
-    Plain iteration crawls when z is small. With Q(b) = Σ z(X - X_z)² / b the equation is
-    1/Q = 1/d, and 1/Q is concave, so Newton's method from below cannot overshoot.
-    """
-    variance = 0.0 if within > 0 else start
-    for _ in range(100):
-        precision = weight / (weight * variance + within)
-        gap = mean - _pool(precision, mean, parent)[1][parent]
-        score = precision * gap
-        form = score @ gap
-        step = float((form / freedom - 1) * form / (score @ score))
-        variance += step
-        if abs(step) <= 1e-13 * variance:
-            break
-    return variance

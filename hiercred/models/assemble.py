@@ -8,15 +8,16 @@ from functools import partial
 
 import numpy as np
 
-from hiercred.arrays import Floats, sum_by
+from hiercred.arrays import Floats
 from hiercred.errors import BoundaryWarning, ConvergenceWarning, DataError, Note, warn
 from hiercred.estimators.recursion import LeafSums
+from hiercred.models import experience
 from hiercred.portfolio.checks import refuse
 from hiercred.portfolio.read import Portfolio
 from hiercred.portfolio.table import describe_rows
 from hiercred.results.fit import Fit
 from hiercred.results.predictor import Effects, Located, Predictor
-from hiercred.results.record import Experience, Record, Rows, Statistics, TermEstimate
+from hiercred.results.record import Record, Rows, Statistics, TermEstimate
 
 
 def assemble(
@@ -29,8 +30,13 @@ def assemble(
     log_link: bool = False,
     balance: bool = False,
     sums: Sequence[LeafSums] | None = None,
+    base_shift: float = 0.0,
 ) -> Fit:
-    """``coefficients`` are in the standardised basis. Each term has its effects and estimate."""
+    """``coefficients`` are in the standardised basis. Each term has its effects and estimate.
+
+    ``sums`` has an entry for each of the formula's hierarchies. ``base_shift`` is a constant on
+    the link scale that the prices include and the coefficients do not.
+    """
     groups, fixed = portfolio.groups, portfolio.fixed
     effects = tuple(
         Effects(
@@ -55,6 +61,7 @@ def assemble(
         coefficients=fixed.basis.to_user @ coefficients,
         labels=groups.labels,
         terms=effects,
+        base_shift=float(base_shift),
     )
     levels = [term.of_group for term in groups.levels]
     on_flaw = partial(refuse, portfolio.table, portfolio.live)
@@ -63,13 +70,15 @@ def assemble(
     )
     premiums = predictor.price(located)
     weights = portfolio.reading.weights
-    total, *experience = _experience(portfolio, premiums)
+    charged = portfolio.entries.sums.weight * premiums
+    totals = experience.by_group(portfolio, charged)
     record = Record(
         predictor=predictor,
         statistics=statistics,
         estimates=tuple(estimate for _, estimate in terms),
-        experience=tuple(experience),
-        total=total,
+        experience=tuple(totals.pooled(of_group).experience() for of_group in levels),
+        total=totals.pooled(np.zeros(groups.size, np.intp)).experience(),
+        variable_experience=experience.by_variable(portfolio, charged),
         sums=None if sums is None else tuple(sums),
         weights=weights if isinstance(weights, str) else None,
         weights_were_array=not (weights is None or isinstance(weights, str)),
@@ -108,32 +117,14 @@ def zero_variances(
     """Report the moment estimates that are not positive."""
     return [
         Note(
-            f"The variance of {name} is estimated at {value:.6g} and set to zero: its levels "
-            "differ no more than chance explains, so they get no effect of their own.",
+            f"The variance of {name} is estimated at {value:.6g} and set to zero, so its levels "
+            "get no effect of their own. They may still differ: a small variance is often "
+            "estimated below zero.",
             BoundaryWarning,
         )
         for name, value, given in zip(portfolio.names, raw, known, strict=True)
         if given is None and value <= 0
     ]
-
-
-def _experience(portfolio: Portfolio, premiums: Floats) -> list[Experience]:
-    """That of the whole portfolio, then each term's."""
-    cells, entries = portfolio.cells, portfolio.entries
-    by_group = [
-        cells.group_rows,
-        sum_by(cells.group, cells.sums.weight, 0),
-        sum_by(cells.group, cells.sums.weight * cells.sums.mean, 0),
-        sum_by(entries.group, entries.sums.weight * premiums, 0),
-    ]
-    result = []
-    whole = np.zeros(cells.shape[1], np.intp)
-    for codes in (whole, *(levels.of_group for levels in portfolio.groups.levels)):
-        n, weight, observed, fitted = (sum_by(codes, sums, 0) for sums in by_group)
-        result.append(
-            Experience(n=n, weight=weight, observed=observed / weight, fitted=fitted / weight)
-        )
-    return result
 
 
 def _rows(portfolio: Portfolio, record: Record, premiums: Floats, notes: list[Note]) -> Rows:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,11 +19,17 @@ from hiercred.portfolio.read import Portfolio
 GIVE_RESIDUAL = 'Add periods, or give it: variances={"Residual": ...}.'
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Known:
-    terms: list[float | None]
+    terms: list[float | None]  # each term's variance, or None
+    constants: list[float | None]  # each term's K, or None
     within: float | None
     notes: list[Note]
+
+    @property
+    def given(self) -> list[float | None]:
+        """Each term's variance or else its K: None only for a term that is to be estimated."""
+        return [k if v is None else v for v, k in zip(self.terms, self.constants, strict=True)]
 
     def over(self, estimates: Floats) -> Floats:
         """The estimates, with the known values put back exactly."""
@@ -29,22 +37,35 @@ class Known:
         return np.array([value if given is None else given for value, given in pairs])
 
 
-def known_variances(portfolio: Portfolio, variances: Any, remedy: str | None) -> Known:
-    """Read ``variances``, and see that the data can give the others.
+def known_variances(
+    portfolio: Portfolio, variances: Any, remedy: str | None, k: Any = None
+) -> Known:
+    """Read ``variances`` and ``k``, and see that the data can give the others.
 
     ``remedy`` says what to do when the within variance cannot be estimated. With None the model
-    needs no such estimate.
+    needs no such estimate, nor does it when every term has its K.
     """
-    *terms, within = _read(variances, [*portfolio.names, "Residual"])
+    *terms, within = _read_variances(variances, [*portfolio.names, "Residual"])
+    constants = _read_constants(k, portfolio.names)
+    all_have_k = bool(constants) and None not in constants
+    needs_within = remedy is not None and within is None and not all_have_k
     notes = []
     for position, term in enumerate(portfolio.formula.random):
         size = len(portfolio.groups.levels[position])
-        if remedy is not None and within is None and size == portfolio.nobs:
+        if needs_within and size == portfolio.nobs:
             raise DataError(
                 f"Every level of {term.name} has one row only ({size:,} in all), so the within "
                 f"variance cannot be estimated. {remedy}"
             )
-        if (
+        if constants[position] is not None:
+            if terms[position] is not None:
+                raise HiercredError(
+                    f"Both k and variances give {term.name}, but each determines the other. "
+                    "Leave it out of one of them."
+                )
+            if constants[position] == math.inf:
+                terms[position] = 0.0
+        elif (
             terms[position] is None
             and not term.has_slopes
             and (cause := _hidden(portfolio, position))
@@ -54,9 +75,9 @@ def known_variances(portfolio: Portfolio, variances: Any, remedy: str | None) ->
                 f"The variance of {term.name} cannot be estimated, as {cause}. It is set to zero."
             )
             notes.append(Note(message, BoundaryWarning))
-    if remedy is not None and within is None:
+    if needs_within:
         refuse_saturated(portfolio)
-    return Known(terms, within, notes)
+    return Known(terms=terms, constants=constants, within=within, notes=notes)
 
 
 def refuse_saturated(portfolio: Portfolio) -> None:
@@ -67,18 +88,40 @@ def refuse_saturated(portfolio: Portfolio) -> None:
         )
 
 
-def _read(variances: Any, names: list[str]) -> list[float | None]:
-    if not (variances is None or isinstance(variances, Mapping) or hasattr(variances, "to_dict")):
-        raise HiercredError(f"variances must map terms to values, as in {{{names[0]!r}: 1.0}}.")
-    given = {} if variances is None else dict(variances.items())
-    for name, value in given.items():
+def _by_term(keyword: str, values: Any, names: list[str]) -> dict[str, Any]:
+    if not (values is None or isinstance(values, Mapping) or hasattr(values, "to_dict")):
+        raise HiercredError(f"{keyword} must map terms to values, as in {{{names[0]!r}: 1.0}}.")
+    given = {} if values is None else dict(values.items())
+    for name in given:
         if name not in names:
             raise HiercredError(
-                f"variances has no term {name!r}. The choices are {names}.{nearest(name, names)}"
+                f"{keyword} has no term {name!r}. The choices are {names}.{nearest(name, names)}"
             )
+    return given
+
+
+def _read_variances(variances: Any, names: list[str]) -> list[float | None]:
+    given = _by_term("variances", variances, names)
+    for name, value in given.items():
         if not (is_number(value) and value >= 0):
             raise HiercredError(
                 f"The variance of {name} must be a number from 0 up, not {value!r}."
+            )
+    return [float(given[name]) if name in given else None for name in names]
+
+
+def _read_constants(k: Any, names: list[str]) -> list[float | None]:
+    given = _by_term("k", k, names)
+    for name, value in given.items():
+        problem = f"The credibility constant k of {name} must be a positive number or infinity"
+        if not (is_number(value) or (isinstance(value, Real) and value == math.inf)):
+            raise HiercredError(f"{problem}, not {value!r}.")
+        if value < 0:
+            raise HiercredError(f"{problem}, but {value:g} is negative.")
+        if value == 0:
+            raise HiercredError(
+                f"{problem}: zero stands for an infinite variance. For all but full credibility, "
+                "give a tiny one, such as 1e-9."
             )
     return [float(given[name]) if name in given else None for name in names]
 

@@ -12,12 +12,14 @@ import pandas as pd
 
 from hiercred.errors import BoundaryWarning, HiercredError, choose
 from hiercred.portfolio.table import open_source
-from hiercred.results import excel, explain, levels, rating, sample, summary
+from hiercred.results import by_term, excel, explain, levels, rating, sample, summary
 from hiercred.results.files import FilePath
 from hiercred.results.pricer import Target
 from hiercred.results.record import Record, Rows
 from hiercred.results.report import Report
+from hiercred.results.storage import envelope
 from hiercred.results.storage import fits as storage
+from hiercred.results.storage.values import Fields
 
 
 def _statistic(name: str, doc: str) -> Any:
@@ -85,6 +87,26 @@ class Fit:
         )
 
     @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values of `params`, from `bse` and the normal law."""
+        return by_term.pvalues(self._record)
+
+    @property
+    def k(self) -> pd.Series:
+        """Each term's credibility constant K, in the units of an exhibit's ``information``.
+
+        A level with that much information has a credibility of one half. K does not depend on
+        the base level, so ``k=old.k`` freezes the structure. It is infinite for a variance of
+        zero, and NaN for a term with slopes.
+        """
+        return by_term.constants(self._record)
+
+    @property
+    def edf(self) -> pd.Series:
+        """The effective degrees of freedom of each smooth term and each random term."""
+        return by_term.edf(self._record)
+
+    @property
     def mean(self) -> float:
         """The collective premium, or the base rate, on the response scale."""
         return float(self._record.predictor.inverse_link(self._record.predictor.intercept))
@@ -109,12 +131,12 @@ class Fit:
 
         This is variance / `mean`² for credibility fits, and exp(variance) - 1 for `glmm`.
         """
-        return levels.relative_variances(self._record)
+        return by_term.relative_variances(self._record)
 
     @property
     def covariances(self) -> dict[str, pd.DataFrame]:
         """The covariance matrix of each term that has slopes."""
-        return levels.covariances(self._record)
+        return by_term.covariances(self._record)
 
     @property
     def credibility_matrices(self) -> pd.DataFrame | None:
@@ -140,6 +162,25 @@ class Fit:
                 "hold. Pass the data, in memory: fit.predict(data)."
             )
         return self._rows
+
+    def cov_params(self) -> pd.DataFrame:
+        """Give the covariance matrix of `params`.
+
+        Returns
+        -------
+        DataFrame
+            Its diagonal is the square of `bse`. A fit from a file of format version 1 has NaN off
+            the diagonal, which that version did not hold.
+
+        Examples
+        --------
+        >>> fit = hc.hierarchical("ratio ~ (1 | state)", hc.datasets.hachemeister())
+        >>> fit.cov_params().round()
+                   Intercept
+        Intercept    15229.0
+        """
+        names = self._record.predictor.design.names
+        return pd.DataFrame(self._record.statistics.covariance, names, names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give normal confidence intervals for `params`.
@@ -410,7 +451,7 @@ def record_of(fit: Any) -> Record:
     return fit._record
 
 
-def load(path: FilePath) -> Fit:
+def load(path: FilePath) -> Any:
     """Read a fit that `Fit.save` wrote. No code in the file is run but listed formula functions.
 
     Parameters
@@ -429,7 +470,15 @@ def load(path: FilePath) -> Fit:
     >>> hc.load("model.json")
     <hiercred.Fit: hierarchical('ratio ~ (1 | state)'), 60 rows>
     """
-    return Fit(storage.load(path))
+    return envelope.read(path, {envelope.FIT: _read_fit, envelope.TARIFF: _read_tariff})
+
+
+def _read_fit(content: Fields, version: int) -> Fit:
+    return Fit(storage.read(content, version))
+
+
+def _read_tariff(content: Fields, version: int) -> Any:
+    return importlib.import_module("hiercred.tariff.storage").read(content, version)
 
 
 def fixef(fit: Fit) -> pd.Series:

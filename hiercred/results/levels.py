@@ -72,30 +72,11 @@ def level_table(record: Record, position: int) -> pd.DataFrame:
 
 
 def raw_variances(record: Record) -> pd.Series:
-    values = {
-        t.name: e.raw_variance
-        for t, e in zip(record.predictor.terms, record.estimates, strict=True)
-    }
+    terms = zip(record.predictor.terms, record.estimates, strict=True)
+    pairs = [(term.name, estimate.raw_variance) for term, estimate in terms]
     if record.statistics.within is not None:
-        values["Residual"] = record.statistics.within
-    return pd.Series(list(values.values()), list(values), float, "variance")
-
-
-def relative_variances(record: Record) -> pd.Series | None:
-    if not record.predictor.log_link:
-        return None
-    values = [estimate.relative_variance for estimate in record.estimates]
-    return pd.Series(
-        values, [term.name for term in record.predictor.terms], float, "relative variance"
-    )
-
-
-def covariances(record: Record) -> dict[str, pd.DataFrame]:
-    return {
-        term.name: pd.DataFrame(estimate.covariance, term.columns, term.columns, copy=True)
-        for term, estimate in zip(record.predictor.terms, record.estimates, strict=True)
-        if estimate.covariance is not None
-    }
+        pairs.append(("Residual", record.statistics.within))
+    return pd.Series([value for _, value in pairs], [name for name, _ in pairs], float, "variance")
 
 
 def credibility_matrices(record: Record) -> pd.DataFrame | None:

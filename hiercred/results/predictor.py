@@ -103,10 +103,12 @@ class Predictor:
     coefficients: Floats
     labels: dict[str, pd.Index]
     terms: tuple[Effects, ...]
+    base_shift: float = 0.0  # on the link scale: in every price, but not in the coefficients
 
     @property
     def intercept(self) -> float:
-        return float(self.coefficients[0]) if self.design.has_intercept else 0.0
+        """The base rate on the link scale."""
+        return self.base_shift + (float(self.coefficients[0]) if self.design.has_intercept else 0.0)
 
     def inverse_link(self, values: Any) -> Any:
         with np.errstate(over="ignore"):  # of a base level far from the data, which is warned of
@@ -181,7 +183,7 @@ class Predictor:
     def price(self, rows: Located) -> Floats:
         """The one computation of premiums, for fitted values and predictions alike."""
         linear = rows.matrix.dot(self.design.padded(self.coefficients)) + rows.offset
-        linear = rows.patterns.to_rows(linear)
+        linear = rows.patterns.to_rows(linear + self.base_shift)
         plain = [k for k, slopes in enumerate(rows.slopes) if slopes is None]
         if plain:
             linear += np.sum([rows.of_groups(k)[:, 0] for k in plain], axis=0)[rows.group]

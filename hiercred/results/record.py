@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hiercred.arrays import Floats
+from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.errors import HiercredError, Note
 from hiercred.estimators.recursion import LeafSums
 from hiercred.results.predictor import Predictor
@@ -41,6 +41,35 @@ class Experience:
     weight: Floats
     observed: Floats
     fitted: Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class Totals:
+    """`Experience` as sums, which can be pooled: rows, Σw, Σwy and Σwŷ."""
+
+    n: Floats
+    weight: Floats
+    actual: Floats
+    fitted: Floats
+
+    @classmethod
+    def of(cls, experience: Experience) -> Totals:
+        weight = experience.weight
+        return cls(
+            n=experience.n,
+            weight=weight,
+            actual=weight * experience.observed,
+            fitted=weight * experience.fitted,
+        )
+
+    def pooled(self, codes: Codes, size: int = 0) -> Totals:
+        return Totals(**{name: sum_by(codes, sums, size) for name, sums in vars(self).items()})
+
+    def experience(self) -> Experience:
+        """The means are NaN where there is no weight."""
+        with np.errstate(invalid="ignore"):
+            observed, fitted = self.actual / self.weight, self.fitted / self.weight
+        return Experience(n=self.n, weight=self.weight, observed=observed, fitted=fitted)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,6 +118,8 @@ class Record:
     balance_shift: float = 0.0  # what balancing has added to the intercept
     keywords: dict[str, Any] | None = None  # the fitting function's others; None if not known
     sums: tuple[LeafSums, ...] | None = None  # per hierarchy, for a fit that can be updated
+    # By the name of a fixed variable: per level of a factor, or per band of `Variable.edges`.
+    variable_experience: dict[str, Experience] = field(default_factory=dict)
 
     @property
     def nobs(self) -> int:
@@ -113,14 +144,17 @@ class Record:
                 replace(e, relative_variance=(e.relative_variance or 0.0) * np.exp(-2 * shift))
                 for e in estimates
             )
+
+        def moved(experience: Experience) -> Experience:
+            return replace(experience, fitted=self.move(experience.fitted, shift))
+
         return replace(
             self,
             predictor=self.predictor.shifted(shift),
             estimates=estimates,
-            experience=tuple(
-                replace(e, fitted=self.move(e.fitted, shift)) for e in self.experience
-            ),
-            total=replace(self.total, fitted=self.move(self.total.fitted, shift)),
+            experience=tuple(map(moved, self.experience)),
+            variable_experience={name: moved(e) for name, e in self.variable_experience.items()},
+            total=moved(self.total),
             balance_shift=float(self.balance_shift + shift),
         )
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from hiercred.errors import counted
-from hiercred.results import levels
+from hiercred.results import by_term, levels
 from hiercred.results.record import Record
 from hiercred.results.report import Report, number
 
@@ -41,7 +41,7 @@ def facts(record: Record) -> dict[str, str]:
 def summarise(record: Record, max_levels: int) -> Report:
     predictor, statistics = record.predictor, record.statistics
     variances = levels.raw_variances(record).clip(lower=0).to_frame()
-    if (relative := levels.relative_variances(record)) is not None:
+    if (relative := by_term.relative_variances(record)) is not None:
         variances[relative.name] = relative
     sizes = {term.name: f"{len(term.keys):,}" for term in predictor.terms}
     variances["levels"] = [sizes.get(name, "") for name in variances.index]
@@ -52,7 +52,7 @@ def summarise(record: Record, max_levels: int) -> Report:
         fixed["relativity"] = predictor.inverse_link(fixed["estimate"])
 
     tables = {"Variances": variances} if predictor.terms else {}
-    tables |= {f"Covariances of {name}": m for name, m in levels.covariances(record).items()}
+    tables |= {f"Covariances of {name}": m for name, m in by_term.covariances(record).items()}
     tables["Fixed effects"] = fixed
     for position, term in enumerate(predictor.terms if max_levels else ()):
         table, heading = levels.level_table(record, position), f"Levels of {term.name}"

@@ -6,10 +6,7 @@ listed syntax and functions, before anything else is built.
 
 from __future__ import annotations
 
-import hashlib
-import json
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,26 +15,24 @@ from hiercred.errors import (
     BoundaryWarning,
     ConvergenceWarning,
     FormulaError,
-    HiercredError,
     HiercredWarning,
     Note,
     OverfitWarning,
 )
 from hiercred.formula.parse import Formula, parse
-from hiercred.results.files import FilePath, write_atomically
+from hiercred.results.files import FilePath
 from hiercred.results.predictor import Effects, Predictor
 from hiercred.results.record import Experience, Record, Statistics, TermEstimate
+from hiercred.results.storage import envelope
 from hiercred.results.storage.designs import read_design, write_design
 from hiercred.results.storage.values import (
+    Fields,
     read_array,
     read_labels,
     write_array,
     write_labels,
     write_number,
 )
-
-FORMAT = "hiercred-fit"
-VERSION = 1
 
 _WARNINGS = {
     c.__name__: c for c in (HiercredWarning, BoundaryWarning, ConvergenceWarning, OverfitWarning)
@@ -75,57 +70,13 @@ def save(record: Record, path: FilePath) -> None:
             )
         ],
     }
-    document = {"format": FORMAT, "version": VERSION, "sha256": checksum(fit), "fit": fit}
-    write_atomically(path, (json.dumps(document, allow_nan=False) + "\n").encode())
+    envelope.write(path, envelope.FIT, fit)
 
 
-def checksum(fit: Any) -> str:
-    """Catches damage that leaves valid JSON, such as one changed digit. Layout does not count."""
-    return hashlib.sha256(
-        json.dumps(fit, sort_keys=True, separators=(",", ":")).encode()
-    ).hexdigest()
-
-
-def load(path: FilePath) -> Record:
-    content = Path(path).expanduser().read_bytes()
-    try:
-        document = json.loads(content)
-    except (ValueError, RecursionError) as error:
-        cause = (
-            "is truncated or damaged"
-            if FORMAT.encode() in content[:80]
-            else "is not a saved hiercred model"
-        )
-        raise HiercredError(f"{path} {cause}: it is not complete JSON ({error}).") from None
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise HiercredError(f"{path} is not a saved hiercred model: it has no format {FORMAT!r}.")
-    version = document.get("version")
-    if type(version) is not int or version < 1:
-        raise HiercredError(f"{path} is damaged: {version!r} is no format version.")
-    if version > VERSION:
-        raise HiercredError(
-            f"{path} has format version {version}, which is newer than this hiercred reads "
-            f"(up to {VERSION}). Upgrade hiercred."
-        )
-    try:
-        fit = document["fit"]
-        formula = parse(fit["formula"], fit["columns"])
-        _check_formula(formula, "loaded")
-        if checksum(fit) != document["sha256"]:
-            raise ValueError("its checksum does not match, so it was changed after it was saved")
-        return _read_record(fit, formula)
-    except HiercredError:
-        raise
-    except (
-        ArithmeticError,
-        AttributeError,
-        LookupError,
-        MemoryError,
-        TypeError,
-        ValueError,
-    ) as error:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
-        raise HiercredError(f"{path} is damaged: {cause}.") from None
+def read(fit: Fields, version: int) -> Record:
+    formula = parse(fit.text("formula"), fit.items("columns", str))
+    _check_formula(formula, "loaded")
+    return _read_record(fit.written, formula)
 
 
 def _check_formula(formula: Formula, action: str) -> None:

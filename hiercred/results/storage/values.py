@@ -2,18 +2,31 @@
 
 from __future__ import annotations
 
+import base64
 import datetime
 import decimal
 import math
+import reprlib
 import uuid
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from hiercred.columns.labels import plain_index
 from hiercred.errors import HiercredError
+
+_T = TypeVar("_T")
+Shape = tuple[int | None, ...]  # None stands for any length
+
+_PACKED_FROM = 1_000  # values: parsing more as JSON numbers would take most of a load's time
+_MAX_ENTRIES = 250_000_000
+_NOT_FINITE = ("nan", "inf", "-inf")
+
+
+class Damage(ValueError):
+    """Part of a file is not what the format says. `envelope.read` adds the file's name."""
 
 
 def write_number(value: float) -> float | str:
@@ -28,19 +41,140 @@ def write_array(array: np.ndarray) -> dict[str, Any]:
     if flat.size > 100 and np.count_nonzero(flat) < flat.size / 4:
         written["at"] = np.flatnonzero(flat).tolist()
         flat = flat[written["at"]]
+    if flat.size >= _PACKED_FROM:
+        kind = "float64" if flat.dtype.kind == "f" else "int32"
+        packed = flat.astype(np.dtype(kind).newbyteorder("<")).tobytes()
+        return written | {kind: base64.b64encode(packed).decode()}
     values = flat.tolist()
     return written | {
         "values": values if np.isfinite(flat).all() else list(map(write_number, values))
     }
 
 
-def read_array(written: dict[str, Any], dtype: type = float) -> np.ndarray:
-    values: np.ndarray = np.array(written["values"], dtype)
-    if "at" not in written:
-        return values.reshape(written["shape"])
-    array = np.zeros(written["shape"], dtype)
-    array.put(written["at"], values)
+def read_array(
+    written: Any, dtype: type = float, *, shape: Shape | None = None, finite: bool = False
+) -> np.ndarray:
+    """An array of floats or integers, checked against the shape if one is given."""
+    sizes = written.get("shape") if isinstance(written, dict) else None
+    if not (isinstance(sizes, list) and all(type(n) is int and n >= 0 for n in sizes)):
+        raise Damage("is not an array")
+    if shape is not None and not (
+        len(shape) == len(sizes) and all(n in (None, m) for n, m in zip(shape, sizes, strict=True))
+    ):
+        wanted = ", ".join("any" if n is None else str(n) for n in shape)
+        raise Damage(f"has the shape {sizes}, not [{wanted}]")
+    size, values = math.prod(sizes), _read_values(written, dtype)
+    if finite and not np.isfinite(values).all():
+        raise Damage("holds a number that is not finite")
+    at = _read_values({"values": written["at"]}, int) if "at" in written else None
+    if len(values) != (size if at is None else len(at)) or size > _MAX_ENTRIES:
+        raise Damage(f"has {len(values):,} values, which do not fit its shape {sizes}")
+    if at is None:
+        return values.reshape(sizes)
+    if ((at < 0) | (at >= size)).any():
+        raise Damage(f"has positions outside its shape {sizes}")
+    array: np.ndarray = np.zeros(sizes, dtype)
+    array.put(at, values)
     return array
+
+
+def _read_values(written: dict[str, Any], dtype: type) -> np.ndarray:
+    is_float = np.dtype(dtype).kind == "f"
+    for kind in ("float64", "int32") if is_float else ("int32",):
+        if kind in written:
+            try:
+                packed = base64.b64decode(written[kind], validate=True)
+                return np.frombuffer(packed, np.dtype(kind).newbyteorder("<")).astype(dtype)
+            except (TypeError, ValueError):
+                raise Damage("has packed values that cannot be read") from None
+    values = written.get("values")
+    if not isinstance(values, list):
+        raise Damage("has no values of the right type")
+    allowed = {int, float} if is_float else {int}
+    if not set(map(type, values)) <= allowed:
+        for value in values:
+            if type(value) not in allowed and not (is_float and value in _NOT_FINITE):
+                kind = "number" if is_float else "whole number"
+                raise Damage(f"holds {reprlib.repr(value)}, which is not a {kind}")
+    return np.array(values, dtype)
+
+
+class Fields:
+    """A JSON object from a file. Each reader checks its value, and names it in a `Damage`."""
+
+    def __init__(self, written: Any, where: str) -> None:
+        if not isinstance(written, dict):
+            raise Damage(f"{where} is not an object")
+        self.written: dict[str, Any] = written
+        self.where = where
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.written)
+
+    def has(self, key: str) -> bool:
+        """Whether the key is there, with a value other than null."""
+        return self.written.get(key) is not None
+
+    def damage(self, key: str, problem: str) -> Damage:
+        return Damage(f"{self.where}.{key} {problem}")
+
+    def raw(self, key: str) -> Any:
+        if key not in self.written:
+            raise self.damage(key, "is missing")
+        return self.written[key]
+
+    def _typed(self, key: str, kind: type[_T], name: str) -> _T:
+        value = self.raw(key)
+        if type(value) is not kind:
+            raise self.damage(key, f"is {reprlib.repr(value)}, not {name}")
+        return value
+
+    def text(self, key: str, choices: Collection[str] | None = None) -> str:
+        value = self._typed(key, str, "text")
+        if choices is not None and value not in choices:
+            raise self.damage(key, f"is {reprlib.repr(value)}, not one of {list(choices)}")
+        return value
+
+    def flag(self, key: str) -> bool:
+        return self._typed(key, bool, "true or false")
+
+    def integer(self, key: str) -> int:
+        return self._typed(key, int, "a whole number")
+
+    def number(self, key: str, *, finite: bool = True) -> float:
+        value = self.raw(key)
+        is_number = type(value) in (int, float) or value in _NOT_FINITE
+        if not is_number or (finite and not math.isfinite(float(value))):
+            raise self.damage(key, f"is {reprlib.repr(value)}, not a {'finite ' * finite}number")
+        return float(value)
+
+    def items(self, key: str, kind: type[_T]) -> list[_T]:
+        """A list whose items are all of this type."""
+        values = self._typed(key, list, "a list")
+        if not set(map(type, values)) <= {kind}:
+            raise self.damage(key, f"holds an item that is no {kind.__name__}")
+        return values
+
+    def array(self, key: str, shape: Shape, dtype: type = float, *, finite: bool = True) -> Any:
+        written = self.raw(key)
+        try:
+            return read_array(written, dtype, shape=shape, finite=finite)
+        except Damage as error:
+            raise self.damage(key, str(error)) from None
+
+    def labels(self, key: str, *, unique: bool = True) -> pd.Index:
+        written = self._typed(key, list, "a list")
+        try:
+            return read_labels(written, unique=unique)
+        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+            raise self.damage(key, f"is no list of labels ({error})") from None
+
+    def section(self, key: str) -> Fields:
+        return Fields(self.raw(key), f"{self.where}.{key}")
+
+    def sections(self, key: str) -> list[Fields]:
+        written = self._typed(key, list, "a list")
+        return [Fields(item, f"{self.where}.{key}[{i}]") for i, item in enumerate(written)]
 
 
 def _write_timestamp(label: pd.Timestamp) -> list[Any]:
@@ -107,11 +241,13 @@ def _read_label(value: Any) -> Any:
 
 
 def write_labels(labels: pd.Index) -> list[Any]:
-    return list(map(_write_label, labels.tolist()))
+    values = labels.tolist()
+    return values if set(map(type, values)) <= {str, int} else list(map(_write_label, values))
 
 
-def read_labels(values: list[Any]) -> pd.Index:
-    labels = plain_index(map(_read_label, values))
-    if not labels.is_unique:
-        raise ValueError("a label is listed twice")
+def read_labels(values: list[Any], *, unique: bool = True) -> pd.Index:
+    are_plain = set(map(type, values)) <= {str, int}
+    labels = plain_index(values if are_plain else map(_read_label, values))
+    if unique and not labels.is_unique:
+        raise Damage("a label is listed twice")
     return labels
