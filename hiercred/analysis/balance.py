@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hiercred.analysis.holdout import is_glm
+from hiercred.analysis import bands, holdout
+from hiercred.analysis.members import Member, read_member
+from hiercred.analysis.statsmodels_results import StatsmodelsResult
 from hiercred.arrays import Floats
-from hiercred.errors import DataError, HiercredError
-from hiercred.portfolio.table import open_source, require_rows, to_pandas
-from hiercred.results.fit import Fit, record_of
+from hiercred.errors import HiercredError
+from hiercred.portfolio.table import check_columns, is_lazy, open_source, whole_frame
+from hiercred.results.fit import ranef
 from hiercred.results.report import Report, number
 from hiercred.results.sample import read_sample
 
@@ -64,6 +66,8 @@ def balance_property(
     data: Any = None,
     *,
     by: str | Sequence[str] | None = None,
+    bins: int | Sequence[float] | None = None,
+    response: str | None = None,
     weights: Any = None,
     tol: float = 1e-6,
 ) -> Balance:
@@ -71,12 +75,19 @@ def balance_property(
 
     Parameters
     ----------
-    fit : Fit or statsmodels GLM result
+    fit : Fit or statsmodels result
+        With ``data``, also a Tariff, a column's name or an array of premiums.
     data : DataFrame, optional
         The rows to check, which may be a hold-out set or a lazy source. By default the fitted
-        rows. For a statsmodels result they must be the fitted rows, and only supply ``by``.
+        rows. For a statsmodels result they must be the fitted rows, and only supply ``by``,
+        unless ``weights`` or ``response`` is given.
     by : str or list of str, optional
         Columns of ``data`` by whose levels to split the totals. Without ``data``, a random term.
+    bins : int or list of float, optional
+        Cut the numeric columns of ``by`` into so many bands of equal weight, or at these edges. A
+        band includes its lower edge, and rows beyond the edges get open bands of their own.
+    response : str, optional
+        The response in ``data``; by default that of the fit.
     weights : str or array, optional
         The weights of ``data``; by default those of the fit.
     tol : float
@@ -94,18 +105,20 @@ def balance_property(
     >>> balance = hc.balance_property(fit, cars, by="year")
     >>> balance.holds, list(balance.table.columns)
     (True, ['weight', 'observed', 'predicted', 'ratio', 'holds'])
+    >>> len(hc.balance_property(fit, cars, by="driver_age", bins=5).table)
+    5
     """
-    names = [] if by is None else [by] if isinstance(by, str) else list(by)
-    if data is None and weights is not None:
-        raise HiercredError("weights= belongs with data=.")
-    if is_glm(fit):
-        parts = _of_glm(fit, data, names)
+    member = read_member(fit)
+    names = [] if by is None else [by] if isinstance(by, str) else list(dict.fromkeys(by))
+    as_fitted = weights is None and response is None
+    if data is None and not (as_fitted and bins is None):
+        raise HiercredError("weights=, response= and bins= belong with data=.")
+    if member.foreign is not None and as_fitted:
+        parts = _summed(_fitted_rows(member.foreign, data, names), names, bins)
     elif data is None:
-        parts = _of_levels(fit, names)
+        parts = _of_levels(member, names)
     else:
-        sample = read_sample(record_of(fit), fit._rows, open_source(data), weights, names)
-        premiums = fit.predict(sample.frame).to_numpy()
-        parts = _summed(sample.weights, sample.response, premiums, sample.frame[names])
+        parts = _summed(_priced(member, data, names, response, weights), names, bins)
 
     def judge(observed: Any, predicted: Any, size: Any) -> tuple[Any, Any]:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -121,14 +134,28 @@ def balance_property(
         predicted=predicted,
         ratio=float(ratio),
         holds=bool(holds),
-        table=parts if names else None,
+        table=_without_clashes(parts) if names else None,
     )
 
 
-def _of_levels(fit: Fit, names: list[str]) -> pd.DataFrame:
-    terms = [term.name for term in record_of(fit).predictor.terms]
+@dataclass(frozen=True, kw_only=True)
+class _Entries:
+    frame: pd.DataFrame
+    response: Floats
+    weights: Floats
+    premiums: Floats
+
+
+def _of_levels(member: Member, names: list[str]) -> pd.DataFrame:
+    """From what a fit keeps of its rows."""
+    fit, totals = member.fit, member.target.totals
+    if fit is None or totals is None:
+        raise HiercredError("Only a fit knows the totals of its rows. Pass the data.")
+    terms = list(ranef(fit))
     if names and ":".join(names) not in terms:
         raise HiercredError(f"A fit does not keep its rows. To split by {names}, pass the data.")
+    if not terms:
+        return pd.DataFrame({"observed": [totals.observed], "predicted": [totals.predicted]})
     table = fit.table(":".join(names) or terms[0])
     weight = table["weight"]
     return pd.DataFrame(
@@ -140,28 +167,50 @@ def _of_levels(fit: Fit, names: list[str]) -> pd.DataFrame:
     )
 
 
-def _of_glm(fit: Any, data: Any, names: list[str]) -> pd.DataFrame:
-    model, labels = fit.model, pd.DataFrame()
+def _fitted_rows(result: StatsmodelsResult, data: Any, names: list[str]) -> _Entries:
+    frame = pd.DataFrame()
     if data is not None:
-        require_rows(source := open_source(data), "balance_property of a statsmodels result")
-        frame, rows = to_pandas(source, names), model.data.row_labels
-        if rows is not None and frame.index.is_unique and rows.isin(frame.index).all():
-            frame = frame.loc[rows]
-        if len(frame) != len(model.endog) or not (rows is None or frame.index.equals(rows)):
-            raise DataError(
-                "For a statsmodels result, data must hold the rows that it was fitted on."
-            )
-        labels = frame[names]
+        frame = whole_frame(data, "balance_property of a statsmodels result")
+        check_columns(frame, names)
+        frame = result.fitted_rows(frame)
     elif names:
         raise HiercredError(f"To split by {names}, pass the data.")
-    return _summed(
-        model.var_weights * model.freq_weights, model.endog, np.asarray(fit.fittedvalues), labels
+    return _Entries(
+        frame=frame, response=result.response, weights=result.weights, premiums=result.premiums
     )
 
 
-def _summed(weights: Floats, response: Floats, premiums: Floats, by: pd.DataFrame) -> pd.DataFrame:
-    """The totals by level, a missing label being a level too; without any column, by row."""
-    amounts = {"weight": weights, "observed": weights * response, "predicted": weights * premiums}
-    keys = [column.reset_index(drop=True) for _, column in by.items()]
-    table = pd.DataFrame(amounts)
-    return table.groupby(keys, observed=True, dropna=False).sum() if keys else table
+def _priced(
+    member: Member, data: Any, names: list[str], response: str | None, weights: Any
+) -> _Entries:
+    """A lazy source comes as cells, if the member says which columns it prices from."""
+    source, target, members = open_source(data), member.target, {member.label: member}
+    if not is_lazy(source) or target.columns is None or member.goes_by_position:
+        source = holdout.read_frame(members, data, response, weights, names)
+    weights = target.weights_for(source) if weights is None else weights
+    sample = read_sample(target, source, weights=weights, response=response, carried=names)
+    entries = sample.counted()
+    return _Entries(
+        frame=entries.frame,
+        response=entries.response,
+        weights=entries.weights,
+        premiums=member.price(member.label, sample.frame, sample.counts),
+    )
+
+
+def _summed(entries: _Entries, names: list[str], bins: Any) -> pd.DataFrame:
+    """The totals by level; without any column, by entry."""
+    weights = entries.weights
+    amounts = {
+        "weight": weights,
+        "observed": weights * entries.response,
+        "predicted": weights * entries.premiums,
+    }
+    keys = bands.banded(entries.frame[names], weights, bins)
+    return bands.totals_by(keys, amounts) if keys else pd.DataFrame(amounts)
+
+
+def _without_clashes(table: pd.DataFrame) -> pd.DataFrame:
+    """Rename a user's column that is called like one of the table's, so that both can be told."""
+    names = [f"{name} (level)" if name in table.columns else name for name in table.index.names]
+    return table.rename_axis(names)

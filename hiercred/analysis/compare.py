@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from hiercred.analysis import holdout
+from hiercred.analysis.estimates import Estimates
+from hiercred.analysis.members import Member, read_members
 from hiercred.analysis.plots.comparison import plot_comparison
-from hiercred.analysis.scores import score_table
-from hiercred.columns.labels import check_kinds, kinds
-from hiercred.errors import HiercredError, choose, preview
-from hiercred.models.arguments import check_power
-from hiercred.results.fit import Fit, ranef, record_of
+from hiercred.analysis.scores import score_table, scoring_power
+from hiercred.errors import HiercredError, preview
 from hiercred.results.report import Report
 
 if TYPE_CHECKING:
@@ -22,6 +22,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SHOWN = 10  # levels per term, in print
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scoring:
+    """The members' scores on some rows, and what a reader should know of them."""
+
+    table: pd.DataFrame
+    power: float
+    premiums: pd.DataFrame
+    heading: str = "Scores"
+    remarks: Sequence[str] = ()
+    warnings: Sequence[str] = ()
 
 
 class Comparison:
@@ -35,69 +47,41 @@ class Comparison:
         The power of the deviance in `scores`.
     """
 
-    def __init__(
-        self, fits: dict[str, Any], scores: pd.DataFrame | None, power: float | None
-    ) -> None:
-        self.fits, self.power, self._scores = fits, power, scores
-        self._ours = {name: fit for name, fit in fits.items() if isinstance(fit, Fit)}
-        self._terms: dict[frozenset[str], tuple[str, ...]] = {}  # a:b and b:a are one term
-        for fit in self._ours.values():
-            for term in record_of(fit).predictor.terms:
-                self._terms.setdefault(frozenset(term.grouping), term.grouping)
-
-    def _mismatch(self) -> str | None:
-        """Why the estimates are not on one scale, if they are not."""
-        links = {name: _link(fit) for name, fit in self.fits.items()}
-        (first, link), *others = links.items()
-        for name, other in others:
-            if other != link:
-                return (
-                    f"The estimates cannot be compared: {first!r} is {link} and {name!r} is "
-                    f"{other}. Deviations and relativities are on different scales. Refit one "
-                    '(hierarchical takes kind="multiplicative"), or pass data= and compare scores.'
-                )
-        return None
-
-    def _has_relativities(self) -> bool:
-        if (mismatch := self._mismatch()) is not None:
-            raise HiercredError(mismatch)
-        return record_of(next(iter(self._ours.values()))).predictor.log_link
-
-    def _names(self, fit: Fit) -> dict[str, str]:
-        return {
-            t.name: ":".join(self._terms[frozenset(t.grouping)])
-            for t in record_of(fit).predictor.terms
-        }
+    def __init__(self, members: Mapping[str, Member], scoring: Scoring | None) -> None:
+        self.fits = {name: member.given for name, member in members.items()}
+        self.power = None if scoring is None else scoring.power
+        self._estimates, self._scoring = Estimates(members), scoring
+        if scoring is None:
+            self._estimates.require_one_scale()
 
     @property
     def variances(self) -> pd.DataFrame:
         """The variances of additive fits, with a line per slope; else the relative variances."""
-        relative, columns = self._has_relativities(), {}
-        for name, fit in self._ours.items():
-            names = self._names(fit)
-            own: Any = fit.relative_variances if relative else fit.variances
-            columns[name] = own.rename(names).to_dict()
-            for term, matrix in fit.covariances.items():
-                del columns[name][names[term]]  # it is the first coefficient's, maybe a slope's
-                for c in matrix.columns:
-                    columns[name][names[term] + f"[{c}]" * (c != "Intercept")] = matrix.loc[c, c]
-        table = pd.DataFrame(columns)
-        return table.loc[sorted(table.index, key=lambda line: line == "Residual")]
+        return self._estimates.variances()
 
     @property
     def fixef(self) -> pd.DataFrame:
         """The fixed effects, on the link scale."""
-        self._has_relativities()
-        return pd.concat(
-            {name: pd.Series(fit.params) for name, fit in self.fits.items()}, axis=1, sort=False
-        )
+        return self._estimates.fixef()
 
     @property
     def scores(self) -> pd.DataFrame:
-        """A row per fit: the weighted mean ``deviance``, ``gini`` and ``actual_over_expected``."""
-        if self._scores is None:
+        """A row per member: the weighted mean ``deviance``, ``gini`` and ``actual_over_expected``.
+
+        ``gain`` is the percentage of the first member's deviance that a member removes, and
+        ``gain_se`` its standard error, from the differences row by row.
+        """
+        return self._require_scoring().table.copy()
+
+    @property
+    def premiums(self) -> pd.DataFrame:
+        """The premiums that were scored, a column per member, on the data's index."""
+        return self._require_scoring().premiums.copy()
+
+    def _require_scoring(self) -> Scoring:
+        if self._scoring is None:
             raise HiercredError("Scores need data to score on: compare(fits, data=holdout).")
-        return self._scores.copy()
+        return self._scoring
 
     def ranef(self, term: str | None = None, coefficient: str | None = None) -> pd.DataFrame:
         """Give each level's effect in each fit that has the term.
@@ -113,70 +97,70 @@ class Comparison:
         -------
         DataFrame
         """
-        self._has_relativities()
-        terms = {":".join(grouping): grouping for grouping in self._terms.values()}
-        term = list(terms)[-1] if term is None else term
-        choose("term", term, terms)
-        tables = {
-            name: table.reorder_levels(list(terms[term])) if len(terms[term]) > 1 else table
-            for name, fit in self._ours.items()
-            for own, table in ranef(fit).items()
-            if self._names(fit)[own] == term
-        }
-        available = list(dict.fromkeys(c for table in tables.values() for c in table.columns))
-        coefficient = available[0] if coefficient is None else coefficient
-        choose("coefficient", coefficient, available)
-        columns = {
-            name: table[coefficient] for name, table in tables.items() if coefficient in table
-        }
-        return pd.concat(columns, axis=1, sort=False)
+        return self._estimates.ranef(term, coefficient)
 
     def plot(self, term: str | None = None, *, ax: Axes | None = None) -> Figure:
-        """Plot the variances, the coefficients, and each term's effects level by level.
+        """Plot the variances, the coefficients, each term's effects level by level, and the gains.
 
         Parameters
         ----------
         term : str, optional
             Plot this term's effects only.
         ax : Axes, optional
-            Where to draw one panel: the term's effects, or else the variances.
+            Where to draw one panel: the term's effects, or else the first of the others.
 
         Returns
         -------
         Figure
         """
-        terms = (
-            [":".join(grouping) for grouping in self._terms.values()] if term is None else [term]
+        estimates, names = self._estimates, list(self.fits)
+        if term is not None:
+            return plot_comparison(
+                names, ax, effects={term: self.ranef(term)}, relative=estimates.are_relative
+            )
+        scores = None if self._scoring is None or len(names) < 2 else self.scores
+        if scores is not None and estimates.obstacle() is not None:
+            return plot_comparison(names, ax, scores=scores)
+        return plot_comparison(
+            names,
+            ax,
+            variances=self.variances,
+            coefficients=self.fixef,
+            effects={name: self.ranef(name) for name in estimates.terms},
+            relative=estimates.are_relative,
+            scores=scores,
         )
-        effects = {name: self.ranef(name) for name in terms}
-        tables = {"Variances": self.variances, "Fixed effects": self.fixef} if term is None else {}
-        return plot_comparison(tables, effects, list(self.fits), self._has_relativities(), ax)
+
+    def _estimate_tables(self) -> dict[str, pd.DataFrame]:
+        estimates = self._estimates
+        figures = {
+            name: {"power": fit.power, "correlation": fit.correlation}
+            for name, fit in estimates.fits.items()
+        }
+        tables = {
+            "Relative variances" if estimates.are_relative else "Variances": self.variances,
+            "Fixed effects": self.fixef,
+            "Power and error correlation": pd.DataFrame(figures, dtype=float).dropna(how="all"),
+        }
+        for term in estimates.terms:
+            table = self.ranef(term)
+            part = f" (the first {_SHOWN} of {len(table):,})" * (len(table) > _SHOWN)
+            tables[f"Effects of {term}{part}"] = table.head(_SHOWN)
+        return {heading: table for heading, table in tables.items() if len(table)}
 
     def _report(self) -> Report:
-        tables, remarks = {}, []
-        if (mismatch := self._mismatch()) is None:
-            tables["Relative variances" if self._has_relativities() else "Variances"] = (
-                self.variances
-            )
-            tables["Fixed effects"] = self.fixef
-            figures = {
-                n: {"power": f.power, "correlation": f.correlation} for n, f in self._ours.items()
-            }
-            if len(others := pd.DataFrame(figures, dtype=float).dropna(how="all")):
-                tables["Power and error correlation"] = others
-            for term in (":".join(grouping) for grouping in self._terms.values()):
-                table = self.ranef(term)
-                part = f" (the first {_SHOWN} of {len(table):,})" * (len(table) > _SHOWN)
-                tables[f"Effects of {term}{part}"] = table.head(_SHOWN)
-        else:
-            remarks.append(mismatch)
-        if self._scores is not None:
-            tables[f"Scores (deviance at power {self.power:g})"] = self._scores
+        obstacle = self._estimates.obstacle()
+        tables = self._estimate_tables() if obstacle is None else {}
+        remarks = [obstacle] if obstacle is not None and self._estimates else []
         warnings = [
-            f"{name}: {note.message}"
-            for name, fit in self._ours.items()
-            for note in record_of(fit).notes
+            f"{name}: {message}"
+            for name, fit in self._estimates.fits.items()
+            for message in fit.summary(0).warnings
         ]
+        if (scoring := self._scoring) is not None:
+            tables[f"{scoring.heading} (deviance at power {scoring.power:g})"] = scoring.table
+            remarks += scoring.remarks
+            warnings += scoring.warnings
         return Report(
             title="Comparison of fits", facts={}, tables=tables, remarks=remarks, warnings=warnings
         )
@@ -188,15 +172,13 @@ class Comparison:
         return self._report().as_html()
 
 
-def _link(fit: Any) -> str:
-    if isinstance(fit, Fit):
-        return "multiplicative" if record_of(fit).predictor.log_link else "additive"
-    link = type(fit.model.family.link).__name__.lower()
-    return {"log": "multiplicative", "identity": "additive"}.get(link, f"on the {link} scale")
-
-
 def compare(
-    fits: Mapping[str, Any], data: Any = None, *, power: float | None = None, weights: Any = None
+    fits: Any,
+    data: Any = None,
+    *,
+    response: str | None = None,
+    power: float | None = None,
+    weights: Any = None,
 ) -> Comparison:
     """Set fits side by side, on one scale, and score them on a hold-out set.
 
@@ -205,10 +187,15 @@ def compare(
 
     Parameters
     ----------
-    fits : mapping
-        From a name to a Fit. A statsmodels GLM result may join for ``fixef`` and ``scores``.
+    fits : mapping or list
+        From a name to a Fit. A statsmodels GLM result may join for ``fixef`` and ``scores``. A
+        Tariff, the name of a column of premiums or an array of them may join for ``scores``. The
+        gains are over the first member.
     data : DataFrame, optional
         The rows to score on.
+    response : str, optional
+        What the premiums estimate: a column, or an expression such as ``"I(loss / exposure)"``. It
+        is needed when no member has a response, or they disagree.
     power : float, optional
         The power of the deviance. By default that of the first fit that has one, or else 0.
     weights : str or array, optional
@@ -217,7 +204,8 @@ def compare(
     Returns
     -------
     Comparison
-        It prints, and has ``variances``, ``fixef``, ``ranef(term)``, ``scores`` and ``plot()``.
+        It prints, and has ``variances``, ``fixef``, ``ranef(term)``, ``scores``, ``premiums`` and
+        ``plot()``.
 
     Examples
     --------
@@ -226,36 +214,37 @@ def compare(
     >>> fits = {m: hc.hierarchical(formula, data, weights="weight", method=m) for m in methods}
     >>> hc.compare(fits).variances.loc["state"].round().to_dict()
     {'ohlsson': 89639.0, 'iterative': 64367.0}
+    >>> list(hc.compare({"flat": np.full(60, 1700), **fits}, data).scores.columns)
+    ['deviance', 'gini', 'actual_over_expected', 'gain', 'gain_se']
     """
-    by_name = holdout.named(fits)
-    ours = {name: fit for name, fit in by_name.items() if isinstance(fit, Fit)}
-    _check_responses(by_name)
-    seen: dict[str, set[str]] = {}
-    for fit in ours.values():  # 1 and "1" would not line up
-        for name, labels in record_of(fit).predictor.labels.items():
-            check_kinds(name, seen.setdefault(name, kinds(labels)), labels)
+    members = read_members(fits)
     if data is None:
-        comparison = Comparison(by_name, None, None)
-        comparison._has_relativities()
-        return comparison
-    if power is None:
-        power = next((fit.power for fit in ours.values() if fit.power is not None), 0.0)
-    if (common := check_power(power, beyond=True)) is None:
-        raise HiercredError("The power of the scores must be a number.")
-    return Comparison(by_name, score_table(holdout.price(by_name, data, weights), common), common)
+        _require_estimates(members, response)
+        return Comparison(members, None)
+    power = scoring_power(members, power)
+    priced = holdout.price(members, data, response=response, weights=weights)
+    holdout.warn_of_offsets(members, priced.weights)
+    premiums = pd.DataFrame(priced.premiums, priced.frame.index)
+    scoring = Scoring(table=score_table(priced, power), power=power, premiums=premiums)
+    return Comparison(members, scoring)
 
 
-def _check_responses(fits: dict[str, Any]) -> None:
-    """Different names may be one response, like counts and frequencies: then the totals agree."""
-    responses, totals = {}, []
-    for name, fit in fits.items():
-        if isinstance(fit, Fit):
-            responses[name] = record_of(fit).predictor.formula.response.name
-            totals.append(record_of(fit).totals()[0])
-        elif hasattr(fit.model, "formula"):
-            responses[name] = fit.model.endog_names
-            totals.append((fit.model.var_weights * fit.model.freq_weights) @ fit.model.endog)
-    if len(set(responses.values())) > 1 and not np.allclose(totals, totals[0], rtol=1e-9, atol=0):
+def _require_estimates(members: Mapping[str, Member], response: str | None) -> None:
+    """Without data, every member must have estimates, and those of one response."""
+    if response is not None:
+        raise HiercredError("response= belongs with data=.")
+    responses, observed = {}, []
+    for name, member in members.items():
+        if member.fit is None and member.foreign is None:
+            raise HiercredError(
+                f"{name!r} has premiums but no estimates, so it can only be scored: "
+                "compare(fits, data=holdout)."
+            )
+        if member.target.response is not None and member.target.totals is not None:
+            responses[name] = member.target.response
+            observed.append(member.target.totals.observed)
+    # Different names may be one response, like counts and frequencies: then the totals agree.
+    if len(set(responses.values())) > 1 and not np.allclose(observed, observed[0], 1e-9, 0):
         listed = preview((f"{name}: {response}" for name, response in responses.items()), 10)
         raise HiercredError(
             f"The fits cannot be compared, as they model different responses ({listed})."

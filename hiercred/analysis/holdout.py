@@ -1,98 +1,163 @@
-"""Price the same rows with several fits."""
+"""Read one response and one set of weights from the data, and price the rows with each member."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from hiercred.analysis.members import Member
 from hiercred.arrays import Floats
-from hiercred.errors import DataError, HiercredError, warn
-from hiercred.formula.parse import parse
-from hiercred.portfolio.table import column_names, from_rows, open_source, require_rows, to_pandas
-from hiercred.results.fit import Fit
-from hiercred.results.sample import read_sample
+from hiercred.errors import FormulaError, HiercredError, warn
+from hiercred.portfolio.table import (
+    check_columns,
+    column_names,
+    open_source,
+    require_rows,
+    to_pandas,
+    whole_frame,
+)
+from hiercred.results.pricer import Target
+from hiercred.results.sample import Sample, parse_response, read_sample
 
 
-def is_glm(fit: Any) -> bool:
-    """Whether it is a fitted statsmodels GLM."""
-    return hasattr(getattr(fit, "model", None), "family") and hasattr(fit, "fittedvalues")
-
-
-def named(fits: Any) -> dict[str, Any]:
-    """One fit, several, or a mapping of them, as a mapping."""
-    if not isinstance(fits, Mapping):
-        listed = list(fits) if isinstance(fits, list | tuple) else [fits]
-        names = [fit.model if isinstance(fit, Fit) else "GLM" for fit in listed]
-        names = [n if names.count(n) == 1 else f"{n} {k}" for k, n in enumerate(names, 1)]
-        fits = dict(zip(names, listed, strict=True))
-    for name, fit in fits.items():
-        if not (isinstance(fit, Fit) or is_glm(fit)):
-            raise HiercredError(
-                f"{name!r} is a {type(fit).__name__}, not a Fit or a statsmodels GLM result."
-            )
-    if not any(isinstance(fit, Fit) for fit in fits.values()):
-        raise HiercredError("Pass at least one hiercred Fit.")
-    return dict(fits)
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Priced:
+    """The rows that count, with each member's premiums."""
+
+    frame: pd.DataFrame
     response: Floats
     weights: Floats
     premiums: dict[str, Floats]
 
 
-def price(fits: Mapping[str, Any], data: Any, weights: Any) -> Priced:
-    """Each fit's premiums for the rows that count. The fits must agree on those rows."""
+def price(
+    members: Mapping[str, Member],
+    data: Any,
+    *,
+    response: str | None = None,
+    weights: Any = None,
+    carried: Sequence[str] = (),
+    needs_response: bool = True,
+) -> Priced:
+    """Price the rows that count, from data in memory.
+
+    ``response`` and ``weights`` default to the members'. ``carried`` columns stay in the frame.
+    Unless it ``needs_response``, a response that nobody names, or that the data lack, is NaN.
+    """
+    source = open_source(data)
+    if needs_response or response is not None or _has_response(members, source):
+        frame = read_frame(members, source, response, weights, carried)
+        sample = read_rows(members, frame, response, weights)
+    else:
+        frame = whole_frame(source, "Pricing")
+        check_columns(frame, carried)
+        unused = "_" * (1 + max((len(str(name)) for name in frame.columns), default=0))
+        sample = read_rows(members, frame.assign(**{unused: 0.0}), unused, weights)
+        sample = replace(sample, frame=frame, response=np.full(len(frame), np.nan))
+    rows = sample.counted()
+    return Priced(
+        frame=rows.frame,
+        response=rows.response,
+        weights=rows.weights,
+        premiums={name: m.price(name, frame, sample.counts) for name, m in members.items()},
+    )
+
+
+def read_frame(
+    members: Mapping[str, Member],
+    data: Any,
+    response: str | None,
+    weights: Any,
+    carried: Sequence[str],
+) -> pd.DataFrame:
+    """The data as a pandas frame, with at least the columns that anybody reads."""
     source = open_source(data)
     require_rows(source, "Scoring")
-    if any(map(is_glm, fits.values())):
-        source = to_pandas(source, column_names(source))
-    samples = {
-        n: read_sample(f._record, f._rows, source, weights)
-        for n, f in fits.items()
-        if isinstance(f, Fit)
-    }
-    first_name, first = next(iter(samples.items()))
-    premiums = {}
-    for name, fit in fits.items():
-        sample = samples.get(name, first)
-        if is_glm(fit):
-            response = parse(f"{fit.model.endog_names} ~ 1", first.frame.columns).response
-            sample = replace(first, response=from_rows(first.frame, response, None).response)
-        elif fit._record.predictor.design.offsets and np.ptp(sample.weights) == 0:
+    wanted = [*carried, *([weights] if isinstance(weights, str) else [])]
+    if response is not None:
+        wanted += parse_response(response, source).response.columns
+    for target in (member.target for member in members.values()):
+        wanted += column_names(source) if target.columns is None else target.columns
+        if weights is None and target.weights is not None:
+            wanted.append(target.weights)
+        if response is None and target.response is not None:
+            wanted += (target.formula or parse_response(target.response, source)).response.columns
+    return to_pandas(source, wanted)
+
+
+def read_rows(
+    members: Mapping[str, Member], frame: pd.DataFrame, response: str | None, weights: Any
+) -> Sample:
+    """The response and the weights on which the members agree. A row counts if it does for all."""
+    drops = any(member.target.missing == "drop" for member in members.values())
+    samples = {}
+    for name, member in members.items():
+        target = member.target
+        if target.formula is None:  # it has no rule of its own for missing values
+            target = replace(target, missing="drop" if drops else "raise")
+        own_response = response
+        if response is None and target.response is None:
+            own_response = _first_response(members)
+        own_weights = weights
+        if weights is None:
+            source_of_weights = target if member.names_weights else _source_of_weights(members)
+            own_weights = source_of_weights.weights_for(frame)
+        samples[name] = read_sample(target, frame, weights=own_weights, response=own_response)
+    return _agreed(samples)
+
+
+def _first_response(members: Mapping[str, Member]) -> str | None:
+    return next((m.target.response for m in members.values() if m.target.response), None)
+
+
+def _has_response(members: Mapping[str, Member], source: Any) -> bool:
+    """Whether a member names a response, and the data have its columns."""
+    if (response := _first_response(members)) is None:
+        return False
+    try:
+        parse_response(response, source)
+    except FormulaError:
+        return False
+    return True
+
+
+def _source_of_weights(members: Mapping[str, Member]) -> Target:
+    """The first member that names its weights; or else one that had any."""
+    naming = [m.target for m in members.values() if m.names_weights]
+    recalling = [m.target for m in members.values() if m.target.recall_weights is not None]
+    return [*naming, *recalling, Target()][0]
+
+
+def _agreed(samples: Mapping[str, Sample]) -> Sample:
+    (first_name, first), *others = samples.items()
+    counts = np.logical_and.reduce([sample.counts for sample in samples.values()])
+    for name, sample in others:
+        differences = {
+            "response": ("responses", sample.response[counts], first.response[counts]),
+            "weights": ("weights", sample.weights, first.weights),
+        }
+        for keyword, (what, mine, theirs) in differences.items():
+            if not np.allclose(mine, theirs, rtol=1e-9, atol=0, equal_nan=True):
+                raise HiercredError(
+                    f"{name!r} and {first_name!r} cannot be scored together: they read different "
+                    f"{what} from these data. If their premiums estimate one thing, name it with "
+                    f"{keyword}=."
+                )
+    if not counts.any():
+        raise HiercredError("No row is complete for all the fits, so there is nothing to score.")
+    return replace(first, counts=counts, notes=[n for s in samples.values() for n in s.notes])
+
+
+def warn_of_offsets(members: Mapping[str, Member], weights: Floats) -> None:
+    """For whatever ranks rows by their premium."""
+    for name, member in members.items():
+        formula = member.target.formula
+        if formula is not None and formula.offsets and np.ptp(weights) == 0:
             warn(
                 f"{name!r} has an offset and no weights. If the offset is the exposure, it alone "
                 "ranks the rows, which inflates Gini and lift. Fit the ratio with weights instead."
             )
-        mine, theirs = ([s.response, s.weights] for s in (sample, first))
-        if len(sample.weights) != len(first.weights) or not np.allclose(
-            mine, theirs, rtol=1e-9, atol=0
-        ):
-            raise HiercredError(
-                f"{name!r} and {first_name!r} cannot be scored together: they read different "
-                "responses, weights or rows from these data."
-            )
-        premiums[name] = (
-            _glm_premiums(name, fit, sample.frame)
-            if is_glm(fit)
-            else fit.predict(sample.frame).to_numpy()
-        )
-    return Priced(first.response, first.weights, premiums)
-
-
-def _glm_premiums(name: str, fit: Any, frame: Any) -> Floats:
-    model = fit.model
-    has_offset = any(getattr(model, kind, None) is not None for kind in ("offset", "exposure"))
-    if has_offset or not hasattr(model, "formula"):
-        raise HiercredError(
-            f"To be scored, the GLM {name!r} must come from a formula, and have no offset or "
-            "exposure."
-        )
-    premiums = np.asarray(fit.predict(frame.reset_index(drop=True)), float)
-    if len(premiums) != len(frame) or not np.isfinite(premiums).all():
-        raise DataError(f"The GLM {name!r} cannot price every row. Look for missing values.")
-    return premiums

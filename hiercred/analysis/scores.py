@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from hiercred.analysis.bands import ranks
 from hiercred.analysis.holdout import Priced
-from hiercred.arrays import Codes, Floats, sum_by
-from hiercred.errors import DataError, warn
+from hiercred.analysis.members import Member
+from hiercred.arrays import Floats, sum_by
+from hiercred.errors import DataError, HiercredError, warn
 from hiercred.estimators.deviance import unit_deviance
+from hiercred.models.arguments import check_power
 
-
-def ranks(values: Floats) -> Codes:
-    """Number the distinct values from the lowest. Values equal but for rounding are ties."""
-    order = np.argsort(values)
-    ordered = values[order]
-    rank = np.empty(len(values), np.intp)
-    rank[order] = np.cumsum(np.diff(ordered, prepend=ordered[0]) > 1e-13 * abs(ordered))
-    return rank
+_ROUNDING = 1e-10  # deviances that differ by less than this share are equal
 
 
 def lorenz_curve(response: Floats, weights: Floats, premiums: Floats) -> tuple[Floats, Floats]:
@@ -35,24 +34,56 @@ def gini(response: Floats, weights: Floats, premiums: Floats) -> float:
     return float(1 - np.diff(weight) @ (loss[1:] + loss[:-1]))
 
 
+def scoring_power(members: Mapping[str, Member], power: Any) -> float:
+    """The power of the deviance: by default that of the first member that has one, or else 0."""
+    if power is None:
+        powers = (member.target.power for member in members.values())
+        power = next((own for own in powers if own is not None), 0.0)
+    if (checked := check_power(power, beyond=True)) is None:
+        raise HiercredError("The power of the scores must be a number.")
+    return checked
+
+
 def score_table(priced: Priced, power: float) -> pd.DataFrame:
+    """A line per member. The gains are over the first."""
     y, w = priced.response, priced.weights
     if power and (y.min() < 0 or (power >= 2 and y.min() == 0)):
         raise DataError(
             f"The deviance at power {power:g} is not defined for a response of {y.min():g}. Pass "
             "another power=."
         )
-    rows = {}
+    deviances = {name: _deviances(priced, name, power) for name in priced.premiums}
+    first = next(iter(deviances.values()))
+    lines = []
     for name, premiums in priced.premiums.items():
-        deviance = np.nan
-        if power and premiums.min() <= 0:
-            warn(
-                f"{name!r} has premiums that are not positive, so it has no deviance at power "
-                f"{power:g}."
-            )
-        else:
-            deviance = float(np.average(unit_deviance(y, premiums, power), weights=w))
-        rows[name] = [deviance, gini(y, w, premiums), (w @ y) / ((w @ premiums) or np.nan)]
-    return pd.DataFrame(
-        list(rows.values()), list(rows), ["deviance", "gini", "actual_over_expected"]
-    )
+        removed = _shares_removed(first, deviances[name])
+        lines.append(
+            {
+                "deviance": deviances[name].sum() / w.sum(),
+                "gini": gini(y, w, premiums),
+                "actual_over_expected": (w @ y) / ((w @ premiums) or np.nan),
+                "gain": removed.sum(),
+                "gain_se": removed.std() * np.sqrt(len(removed)),
+            }
+        )
+    return pd.DataFrame(lines, list(priced.premiums))
+
+
+def _deviances(priced: Priced, name: str, power: float) -> Floats:
+    """Each row's weighted deviance."""
+    premiums = priced.premiums[name]
+    if power and premiums.min() <= 0:
+        warn(
+            f"{name!r} has premiums that are not positive, so it has no deviance at power "
+            f"{power:g}."
+        )
+        return np.full(len(premiums), np.nan)
+    return priced.weights * unit_deviance(priced.response, premiums, power)
+
+
+def _shares_removed(first: Floats, other: Floats) -> Floats:
+    """What the other member saves on each row, as a percentage of the first's whole deviance."""
+    saved = first - other
+    if abs(saved).sum() <= _ROUNDING * first.sum():
+        return np.zeros(len(saved))
+    return 100 * saved / (first.sum() or np.nan)

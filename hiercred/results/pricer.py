@@ -2,22 +2,53 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import pandas as pd
 
+from hiercred.arrays import Floats
+from hiercred.formula.parse import Formula
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Σwy and Σwŷ."""
+
+    observed: float
+    predicted: float
+
 
 @dataclass(frozen=True, kw_only=True)
 class Target:
-    """What a model's premiums estimate."""
+    """What a model's premiums estimate, and how it reads rows. None is what it does not say."""
 
-    response: str | None = None  # as on the left of a formula; None if the model does not say
+    response: str | None = None  # as on the left of a formula
     weights: str | None = None  # the column's name
     missing: str = "raise"
+    power: float | None = None  # of the deviance that suits the model
+    columns: tuple[str, ...] | None = None  # those that it prices from
+    formula: Formula | None = None
+    totals: Totals | None = None  # over the rows that it was fitted on
+    # For weights that were an array: it gives them for the fitted rows, and refuses other data.
+    recall_weights: Callable[[Any], Floats] | None = None
+
+    def weights_for(self, source: Any) -> Any:
+        """The weights of these data, as a fitting function takes them."""
+        return self.weights if self.recall_weights is None else self.recall_weights(source)
 
 
 class Pricer(Protocol):
     def predict(self, data: Any) -> pd.Series: ...
 
     def _target(self) -> Target: ...
+
+
+class Refittable(Pricer, Protocol):
+    """What cross-validation asks besides."""
+
+    def refit(self, data: Any, *, weights: Any = None) -> Refittable: ...
+
+    def _price_what_can_be(self, frame: pd.DataFrame) -> Floats:
+        """Premiums, with NaN for each row that `predict` would refuse."""

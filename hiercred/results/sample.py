@@ -1,57 +1,122 @@
-"""Data with a response, read as a fit read its own: for the balance, scores and the plain GLM."""
+"""Data with a response, read as a model read its own: for the balance, scores and plots."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hiercred.arrays import Floats
-from hiercred.errors import DataError, HiercredError, warn
+from hiercred.arrays import Floats, Mask
+from hiercred.errors import DataError, HiercredError, Note, warn
+from hiercred.formula.parse import Formula, parse
 from hiercred.portfolio.read import Reading, check
-from hiercred.portfolio.table import from_rows, is_lazy, open_source, require_rows, to_pandas
-from hiercred.results.pricer import Target
+from hiercred.portfolio.table import (
+    column_names,
+    from_rows,
+    is_lazy,
+    open_source,
+    require_rows,
+    to_pandas,
+)
+from hiercred.results.pricer import Target, Totals
 from hiercred.results.record import Record, Rows
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Sample:
-    """The rows that count: those with a weight, less any that missing="drop" leaves out."""
+    """Rows, or a lazy source's cells. Those count that have a weight and were not dropped."""
 
     frame: pd.DataFrame
     response: Floats
     weights: Floats
+    counts: Mask
+    notes: Sequence[Note]
+
+    def counted(self) -> Sample:
+        """Only the entries that count. It gives the warnings of the reading."""
+        for note in dict.fromkeys(self.notes):
+            warn(note.message, note.category)
+        if self.counts.all():
+            return replace(self, notes=())
+        return Sample(
+            frame=self.frame[self.counts],
+            response=self.response[self.counts],
+            weights=self.weights[self.counts],
+            counts=self.counts[self.counts],
+            notes=(),
+        )
 
 
 def target_of(record: Record, rows: Rows | None) -> Target:
+    formula = record.predictor.formula
     return Target(
-        response=record.predictor.formula.response.name,
+        response=formula.response.name,
         weights=record.weights,
         missing=record.missing,
+        power=record.statistics.power,
+        columns=(*formula.covariates, *formula.grouping),
+        formula=formula,
+        totals=Totals(*record.totals()),
+        recall_weights=partial(_array_weights, record, rows) if record.weights_were_array else None,
     )
 
 
 def read_sample(
-    record: Record, rows: Rows | None, source: Any, weights: Any, carried: Sequence[str] = ()
+    target: Target,
+    source: Any,
+    *,
+    weights: Any,
+    response: str | None = None,
+    carried: Sequence[str] = (),
 ) -> Sample:
-    """``weights`` defaults to the fit's. A lazy source comes back as cells."""
-    formula = record.predictor.formula
-    if weights is None:
-        weights = default_weights(record, rows, source)
-    checked = check(formula, source, Reading(weights, record.missing, "any"), carried=carried)
-    for note in checked.notes:
-        warn(note.message, note.category)
-    frame = checked.table.frame
-    frame = frame if checked.live is None else frame[checked.live]
-    return Sample(frame, checked.sums.mean, checked.sums.weight)
+    """Read the response, by default the target's, and these weights through the data check."""
+    checked = check(
+        _formula(target, response, source),
+        source,
+        Reading(weights, target.missing, "any"),
+        carried=[*(target.columns or ()), *carried],
+    )
+    table = checked.table
+    return Sample(
+        frame=table.frame,
+        response=table.response,
+        weights=table.weights,
+        counts=np.ones(len(table.weights), bool) if checked.live is None else checked.live,
+        notes=checked.notes,
+    )
+
+
+def _formula(target: Target, response: str | None, source: Any) -> Formula:
+    if target.formula is not None and response is None:
+        return target.formula
+    alone = parse_response(target.response if response is None else response, source)
+    return alone if target.formula is None else replace(target.formula, response=alone.response)
+
+
+def parse_response(response: str | None, source: Any) -> Formula:
+    """The formula of a column's name or an expression, with nothing on its right."""
+    if response is None:
+        raise HiercredError(
+            "Premiums alone do not say what they estimate. Pass response=, a column's name or an "
+            'expression such as "I(loss / exposure)", and weights= if the rows have any.'
+        )
+    if not isinstance(response, str):
+        raise HiercredError(
+            'response must be a column\'s name or an expression such as "I(loss / exposure)", not '
+            f"a {type(response).__name__}."
+        )
+    names = column_names(source)
+    needs_quotes = response in names and not response.isidentifier()
+    return parse(f"`{response}` ~ 1" if needs_quotes else f"{response} ~ 1", names)
 
 
 def default_weights(record: Record, rows: Rows | None, source: Any) -> Any:
     """The fit's weights, for these data."""
-    return _array_weights(record, rows, source) if record.weights_were_array else record.weights
+    return target_of(record, rows).weights_for(source)
 
 
 def _array_weights(record: Record, rows: Rows | None, source: Any) -> Floats:
@@ -80,7 +145,9 @@ def to_statsmodels(record: Record, rows: Rows | None, data: Any, weights: Any) -
 
     source = open_source(data)
     require_rows(source, "to_statsmodels")
-    sample = read_sample(record, rows, source, weights)
+    target = target_of(record, rows)
+    weights = target.weights_for(source) if weights is None else weights
+    sample = read_sample(target, source, weights=weights).counted()
     located = predictor.locate(sample.frame, list(predictor.terms))
     predictor.check_unseen(located, sample.frame.index, "parent")
     design = located.matrix.select(predictor.design.kept).take(located.patterns.of_rows())

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,23 @@ import pandas as pd
 
 from hiercred.analysis.plots import canvas
 from hiercred.analysis.plots.canvas import GREY, MAX_LABELS
+from hiercred.errors import HiercredError
+from hiercred.results.fit import normal_quantile
 
 _MARKERS = "osD^vP<"
 
 
 def plot_comparison(
-    tables: Mapping[str, pd.DataFrame],
-    effects: Mapping[str, pd.DataFrame],
-    fits: Sequence[str],
-    relative: bool,
+    names: Sequence[str],
     ax: Any,
+    *,
+    variances: pd.DataFrame | None = None,
+    coefficients: pd.DataFrame | None = None,
+    effects: Mapping[str, pd.DataFrame] | None = None,
+    relative: bool = False,
+    scores: pd.DataFrame | None = None,
 ) -> Any:
-    """A panel for each table and for each term's effects. A fit keeps its colour throughout."""
+    """A panel for each table and for each term's effects. A member keeps its colour throughout."""
     styles = {
         name: {
             "color": canvas.colour(k),
@@ -29,32 +35,43 @@ def plot_comparison(
             "linewidths": 0,
             "alpha": 0.8,
         }
-        for k, name in enumerate(fits)
+        for k, name in enumerate(names)
     }
-    panels: list[tuple[Any, str, pd.DataFrame, str]] = []
-    for title, table in tables.items():
-        unit = "Relative variance" if relative else "Variance"
-        if title != "Variances":
-            table, unit = table.drop("Intercept", errors="ignore"), "Coefficient"
-        elif not relative:
-            table = table.drop("Residual")  # it is per unit of weight, so on another scale
+    drawings: list[Callable[[Any], Any]] = []
+
+    def add(draw: Callable[..., Any], title: str, table: pd.DataFrame, unit: str) -> None:
         if len(table):
-            panels.append((_dots, title, table, unit))
-    for term, table in effects.items():
+            drawings.append(partial(draw, title=title, table=table, unit=unit, styles=styles))
+
+    if variances is not None:  # the residual one is per unit of weight, so on another scale
+        unit = "Relative variance" if relative else "Variance"
+        add(_dots, "Variances", variances.drop("Residual", errors="ignore"), unit)
+    if coefficients is not None:
+        add(_dots, "Fixed effects", coefficients.drop("Intercept", errors="ignore"), "Coefficient")
+    for term, table in (effects or {}).items():
         draw = _dots if len(table) <= 20 or table.shape[1] == 1 else _scatter
-        panels.append(
-            (
-                draw,
-                term,
-                table.sort_values(table.columns[0], ascending=False),
-                "Relativity" if relative else "Deviation",
-            )
-        )
-    for axes, (draw, title, table, unit) in zip(
-        canvas.panels(ax, len(panels), (5.0, 3.8)), panels, strict=False
-    ):
-        figure = draw(axes, title, table, unit, styles)
+        ordered = table.sort_values(table.columns[0], ascending=False)
+        add(draw, term, ordered, "Relativity" if relative else "Deviation")
+    if scores is not None:
+        add(_gains, f"Gain over {scores.index[0]}", scores.iloc[1:], "Deviance removed, %")
+    if not drawings:
+        raise HiercredError("The fits have only an intercept, so there is nothing to plot.")
+    for axes, drawing in zip(canvas.panels(ax, len(drawings), (5.0, 3.8)), drawings, strict=False):
+        figure = drawing(axes)
     return figure
+
+
+def _gains(ax: Any, title: str, table: pd.DataFrame, unit: str, styles: Mapping[str, Any]) -> Any:
+    """A line per member, with its gain and that gain's interval."""
+    line, gain = -np.arange(len(table)), table["gain"].to_numpy()
+    margin = normal_quantile(0.05) * table["gain_se"].to_numpy()
+    colours = [styles[name]["color"] for name in table.index]
+    ax.hlines(line, gain - margin, gain + margin, colours, alpha=0.5)
+    ax.scatter(gain, line, 36, colours, zorder=3)
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    canvas.name_ticks(ax.yaxis, line, table.index, fontsize="small")
+    ax.set_ylim(0.4 - len(table), 0.6)
+    return canvas.finish(ax, title, f"{unit}, with 95% interval", "")
 
 
 def _dots(ax: Any, title: str, table: pd.DataFrame, unit: str, styles: Mapping[str, Any]) -> Any:

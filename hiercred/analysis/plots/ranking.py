@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hiercred.analysis import holdout, scores
+from hiercred.analysis import bands, holdout, scores
+from hiercred.analysis.members import read_members
 from hiercred.analysis.plots import canvas
 from hiercred.analysis.plots.canvas import GREY
-from hiercred.arrays import Codes, Floats, sum_by
+from hiercred.arrays import sum_by
 from hiercred.errors import HiercredError
 
 if TYPE_CHECKING:
@@ -18,7 +19,13 @@ if TYPE_CHECKING:
 
 
 def plot_lift(
-    fits: Any, data: Any, *, bins: int = 10, weights: Any = None, ax: Axes | None = None
+    fits: Any,
+    data: Any,
+    *,
+    bins: int = 10,
+    response: str | None = None,
+    weights: Any = None,
+    ax: Axes | None = None,
 ) -> Figure:
     """Plot the observed and predicted means in bands of equal weight.
 
@@ -28,13 +35,13 @@ def plot_lift(
     Parameters
     ----------
     fits : Fit, or a mapping of one or two
-        As for `compare`.
+        As for `compare`, so a Tariff, a column's name or an array of premiums will do.
     data : DataFrame
         The rows to price.
     bins : int
         The number of bands. Rows that tie stay together, so there may be fewer.
-    weights : str or array, optional
-        By default those of the fits.
+    response, weights : optional
+        As for `compare`; by default those of the fits.
     ax : Axes, optional
 
     Returns
@@ -47,16 +54,18 @@ def plot_lift(
     >>> fit = hc.glmc("loss_cost ~ area + (1 | make)", cars, weights="exposure", power=1.5)
     >>> hc.plot_lift(fit, cars).savefig("lift.png")
     """
-    by_name = holdout.named(fits)
-    if len(by_name) > 2 or bins < 1:
+    members = read_members(fits)
+    if len(members) > 2 or not bands.is_count(bins):
         raise HiercredError("A lift chart takes one fit or two, and at least one bin.")
-    priced = holdout.price(by_name, data, weights)
+    priced = holdout.price(members, data, response=response, weights=weights)
+    holdout.warn_of_offsets(members, priced.weights)
     key, *second = priced.premiums.values()
     if second and min(key.min(), second[0].min()) <= 0:
         raise HiercredError(
             "A double lift chart needs positive premiums, as it sorts by their ratio."
         )
-    band = _bands(key / second[0] if second else key, priced.weights, bins)
+    rank = bands.ranks(key / second[0] if second else key)
+    band = bands.equal_weight_bands(rank, priced.weights, bins)
     total = sum_by(band, priced.weights, 0)
     x = np.arange(1, len(total) + 1)
 
@@ -77,31 +86,31 @@ def plot_lift(
         for name, values, style in series
     ]
     ax.set_xticks(x[:: -(-len(x) // 20)])
-    order = " / ".join(map(str, by_name)) if second else "premium"
+    order = " / ".join(map(str, members)) if second else "premium"
     title = "Double lift" if second else "Lift"
     return canvas.finish(
         ax, title, f"Bands of equal weight, from the lowest {order}", "Weighted mean", legend
     )
 
 
-def _bands(key: Floats, weights: Floats, bins: int) -> Codes:
-    rank = scores.ranks(key)
-    weight = sum_by(rank, weights, 0)
-    middle = (np.cumsum(weight) - weight / 2) / weight.sum()
-    return np.unique(np.minimum(middle * bins, bins - 1).astype(int), return_inverse=True)[1][rank]
-
-
-def plot_lorenz(fits: Any, data: Any, *, weights: Any = None, ax: Axes | None = None) -> Figure:
+def plot_lorenz(
+    fits: Any,
+    data: Any,
+    *,
+    response: str | None = None,
+    weights: Any = None,
+    ax: Axes | None = None,
+) -> Figure:
     """Plot the share of losses against the share of weight, from the lowest premium up.
 
     Parameters
     ----------
     fits : Fit, or a mapping of them
-        As for `compare`.
+        As for `compare`, so a Tariff, a column's name or an array of premiums will do.
     data : DataFrame
         The rows to price.
-    weights : str or array, optional
-        By default those of the fits.
+    response, weights : optional
+        As for `compare`; by default those of the fits.
     ax : Axes, optional
 
     Returns
@@ -115,7 +124,9 @@ def plot_lorenz(fits: Any, data: Any, *, weights: Any = None, ax: Axes | None = 
     >>> fit = hc.glmc("loss_cost ~ area + (1 | make)", cars, weights="exposure", power=1.5)
     >>> hc.plot_lorenz(fit, cars).savefig("lorenz.png")
     """
-    priced = holdout.price(holdout.named(fits), data, weights)
+    members = read_members(fits)
+    priced = holdout.price(members, data, response=response, weights=weights)
+    holdout.warn_of_offsets(members, priced.weights)
     (ax,) = canvas.panels(ax, size=(5.5, 5.2))
     legend = [
         (ax.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=0.8)[0], "One price for all")

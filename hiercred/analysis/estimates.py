@@ -1,0 +1,116 @@
+"""The estimates of several fits, on one scale."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from hiercred.analysis.members import Member
+from hiercred.columns.labels import check_kinds, kinds
+from hiercred.errors import HiercredError, choose
+from hiercred.results.fit import ranef
+
+_SCALES = {"log": "multiplicative", "identity": "additive"}
+
+
+class Estimates:
+    """Those of the members that have any. Every table has a column per fit."""
+
+    def __init__(self, members: Mapping[str, Member]) -> None:
+        self.fits = {name: m.fit for name, m in members.items() if m.fit is not None}
+        self._params: dict[str, pd.Series] = {}
+        self._scales: dict[str, str] = {}
+        for name, member in members.items():
+            if member.fit is not None:
+                link = "identity" if member.fit.relative_variances is None else "log"
+            elif member.foreign is not None:
+                link = member.foreign.link
+            else:
+                continue
+            self._params[name] = pd.Series(member.given.params)
+            self._scales[name] = _SCALES.get(link, f"on the {link} scale")
+        self._effects = {name: ranef(fit) for name, fit in self.fits.items()}
+        self._groupings: dict[frozenset[str], list[str]] = {}  # a:b and b:a are one term
+        label_kinds: dict[str, set[str]] = {}
+        for index in (t.index for tables in self._effects.values() for t in tables.values()):
+            self._groupings.setdefault(frozenset(index.names), list(index.names))
+            for labels in getattr(index, "levels", [index]):  # 1 and "1" would not line up
+                check_kinds(labels.name, label_kinds.setdefault(labels.name, kinds(labels)), labels)
+
+    def __bool__(self) -> bool:
+        return bool(self._params)
+
+    @property
+    def terms(self) -> list[str]:
+        return [":".join(grouping) for grouping in self._groupings.values()]
+
+    def obstacle(self) -> str | None:
+        """Why the estimates cannot be set side by side, if they cannot."""
+        if not self:
+            return "Tariffs and premiums have no estimates. Pass data= and compare their scores."
+        (first, scale), *others = self._scales.items()
+        for name, other in others:
+            if other != scale:
+                return (
+                    f"The estimates cannot be compared: {first!r} is {scale} and {name!r} is "
+                    f"{other}. Deviations and relativities are on different scales. Refit one "
+                    '(hierarchical takes kind="multiplicative"), or pass data= and compare scores.'
+                )
+        return None
+
+    def require_one_scale(self) -> None:
+        if (obstacle := self.obstacle()) is not None:
+            raise HiercredError(obstacle)
+
+    @property
+    def are_relative(self) -> bool:
+        """Whether the effects are relativities."""
+        self.require_one_scale()
+        return "multiplicative" in self._scales.values()
+
+    def _common_names(self, fit_name: str) -> dict[str, str]:
+        """From a fit's own names of its terms to the comparison's."""
+        return {
+            own: ":".join(self._groupings[frozenset(table.index.names)])
+            for own, table in self._effects[fit_name].items()
+        }
+
+    def variances(self) -> pd.DataFrame:
+        relative, columns = self.are_relative, {}
+        for name, fit in self.fits.items():
+            names = self._common_names(name)
+            own: Any = fit.relative_variances if relative else fit.variances
+            columns[name] = own.rename(names).to_dict()
+            for term, matrix in fit.covariances.items():
+                del columns[name][names[term]]  # it is the first coefficient's, maybe a slope's
+                for c in matrix.columns:
+                    columns[name][names[term] + f"[{c}]" * (c != "Intercept")] = matrix.loc[c, c]
+        table = pd.DataFrame(columns, dtype=float)
+        return table.loc[sorted(table.index, key=lambda line: line == "Residual")]
+
+    def fixef(self) -> pd.DataFrame:
+        self.require_one_scale()
+        return pd.concat(self._params, axis=1, sort=False)
+
+    def ranef(self, term: str | None, coefficient: str | None = None) -> pd.DataFrame:
+        self.require_one_scale()
+        groupings = dict(zip(self.terms, self._groupings.values(), strict=True))
+        if not groupings:
+            raise HiercredError("None of the fits has a random term.")
+        term = self.terms[-1] if term is None else term
+        choose("term", term, groupings)
+        tables = {
+            name: table.reorder_levels(groupings[term]) if table.index.nlevels > 1 else table
+            for name, effects in self._effects.items()
+            for own, table in effects.items()
+            if self._common_names(name)[own] == term
+        }
+        available = list(dict.fromkeys(c for table in tables.values() for c in table.columns))
+        coefficient = available[0] if coefficient is None else coefficient
+        choose("coefficient", coefficient, available)
+        columns = {
+            name: table[coefficient] for name, table in tables.items() if coefficient in table
+        }
+        return pd.concat(columns, axis=1, sort=False)
