@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hiercred.arrays import Floats
 from hiercred.estimators.irls import Point, fit_glm, raised, solve_scaled
+from hiercred.estimators.penalised import PenalisedGlm
 from hiercred.formula.matrix import Basis
 from hiercred.portfolio.cells import Cells
 
@@ -39,6 +40,7 @@ class FixedPart:
     log_mean: Floats  # per pattern, the offset included
     penalty: Floats  # columns × columns; zero without smooth terms
     edf: Floats  # each column's effective degrees of freedom; 1 where it has no penalty
+    smoothness: Floats | None = None  # λ of each penalised term, where there are smooth terms
 
 
 class GlmStep:
@@ -54,7 +56,6 @@ class GlmStep:
         hold_smoothness: bool = False,
     ) -> None:
         self.cells, self.basis, self.power = cells, basis, power
-        self.hold_smoothness = hold_smoothness
         size = basis.matrix.shape[1]
         if start is None:
             coefficients = np.zeros(size)
@@ -67,14 +68,25 @@ class GlmStep:
                 edf=np.ones(size),
             )
         self.point = Point.at(start.coefficients, start.log_mean, power)
-        self.penalty, self.edf = start.penalty, start.edf
         self.iterations = 0
+        self._start = start
+        self._sums: PatternSums | None = None
+        self._penalised = None
+        if basis.penalties:
+            rows = cells.sums.rows()
+            self._penalised = PenalisedGlm(basis, power, rows, start.smoothness, hold_smoothness)
 
     def fit(self, sums: PatternSums, tol: float, max_iter: int = 100) -> bool:
         """Refit until a step moves no log mean by more than ``tol``. Says whether it converged."""
-        newton = fit_glm(
-            self.basis.matrix, sums.totals, sums.weights, self.power, self.point, tol, max_iter
-        )
+        if self._penalised is None:
+            newton = fit_glm(
+                self.basis.matrix, sums.totals, sums.weights, self.power, self.point, tol, max_iter
+            )
+        else:
+            self._sums = sums
+            newton = self._penalised.fit(
+                sums.totals, sums.weights, sums.squares(), self.point, tol, max_iter
+            )
         self.point = newton.point
         self.iterations += newton.iterations
         return newton.converged
@@ -84,11 +96,15 @@ class GlmStep:
         return self.fit(PatternSums.given(self.cells, of_group, self.power), tol, max_iter)
 
     def result(self) -> FixedPart:
-        return FixedPart(
-            coefficients=self.point.coefficients,
-            log_mean=self.point.log_mean,
-            penalty=self.penalty,
-            edf=self.edf,
+        point, penalised = self.point, self._penalised
+        fixed = replace(self._start, coefficients=point.coefficients, log_mean=point.log_mean)
+        if penalised is None or self._sums is None:
+            return fixed
+        return replace(
+            fixed,
+            penalty=penalised.penalty(),
+            edf=penalised.edf(point.coefficients, self._sums.weights * point.on_weights),
+            smoothness=penalised.smoothness,
         )
 
 

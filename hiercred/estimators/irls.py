@@ -66,17 +66,37 @@ def fit_glm(
         if not 1 <= power <= 2 and np.linalg.eigvalsh(hessian)[0] <= 0:
             hessian = design.gram(expected)  # Fisher's scoring, which always descends
         step = solve_scaled(hessian, score)
-        move = design.dot(step)
-        size = max(move.max(), -move.min())
-        share = min(1.0, _LARGEST_STEP / max(size, 1e-300))
-        while share * size > 0.1 and not gain(observed, expected, share * move, power) > 0:
-            share /= 2
-        move *= share
-        move += point.log_mean
-        point = Point.at(point.coefficients + share * step, move, power)
+        point, size = advance(design, point, step, observed, expected, power)
         if size <= tol:
             return GlmFit(point, iteration, True)
     return GlmFit(point, max_iter, False)
+
+
+def advance(
+    design: DesignMatrix,
+    point: Point,
+    step: Floats,
+    observed: Floats,
+    expected: Floats,
+    power: float,
+    penalty_root: Floats | None = None,
+) -> tuple[Point, float]:
+    """Take as much of the step as gains. Also returns the step's largest move of a log mean."""
+
+    def cost(share: float) -> float:
+        if penalty_root is None:
+            return 0.0
+        change = penalty_root @ (share * step)
+        return float(change @ (penalty_root @ point.coefficients + change / 2))
+
+    move = design.dot(step)
+    size = max(move.max(), -move.min())
+    share = min(1.0, _LARGEST_STEP / max(size, 1e-300))
+    while share * size > 0.1 and not gain(observed, expected, share * move, power) > cost(share):
+        share /= 2
+    move *= share
+    move += point.log_mean
+    return Point.at(point.coefficients + share * step, move, power), size
 
 
 def solve_scaled(matrix: Floats, right: Floats) -> Floats:
@@ -86,11 +106,11 @@ def solve_scaled(matrix: Floats, right: Floats) -> Floats:
     return (np.linalg.solve(unit, (right.T / scale).T).T / scale).T
 
 
-def _growth(move: Floats, exponent: float) -> Floats:
+def growth(move: Floats, exponent: float) -> Floats:
     """(exp(exponent · move) - 1) / exponent, which is the move itself at exponent zero."""
     return np.expm1(exponent * move) / exponent if exponent else move
 
 
 def gain(observed: Floats, expected: Floats, move: Floats, power: float) -> float:
     """How much the quasi-likelihood rises when the log means move."""
-    return float(observed @ _growth(move, 1 - power) - expected @ _growth(move, 2 - power))
+    return float(observed @ growth(move, 1 - power) - expected @ growth(move, 2 - power))

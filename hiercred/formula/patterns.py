@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from hiercred.arrays import Codes, Floats, Mask
+from hiercred.arrays import Codes, Floats, Mask, map_levels, sum_by
 from hiercred.columns.keys import combine
 from hiercred.columns.labels import Coded, encode
 from hiercred.columns.numbers import as_numbers
@@ -32,6 +32,20 @@ def is_missing(column: Column) -> Mask:
 
 def take(column: Column, rows: Codes | Mask) -> Column:
     return column.take(rows) if isinstance(column, Coded) else column[rows]
+
+
+@dataclass(frozen=True)
+class Points:
+    """The combinations of a few covariates' values, among the patterns."""
+
+    columns: dict[str, Column]
+    index: Codes | None  # each pattern's point; None where the points are the patterns
+
+    def to_patterns(self, values: np.ndarray) -> np.ndarray:
+        return values if self.index is None else values[self.index]
+
+    def totals(self, of_patterns: Floats) -> Floats:
+        return of_patterns if self.index is None else sum_by(self.index, of_patterns, 0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,3 +100,21 @@ class Patterns:
             name: self.table[name].take(self.line) if name in self.table else self.continuous[name]
             for name in names
         }
+
+    def distinct(self, names: Iterable[str]) -> tuple[Codes, Codes]:
+        """Each pattern's combination of these discrete columns, and a line that has each."""
+        columns = [self.table[name] for name in names]
+        code, parts = combine([(c.codes, len(c.labels)) for c in columns], self.lines)
+        lines = map_levels(code, np.arange(self.lines), len(parts) if self.lines else 0)
+        # bincount would widen the codes again at every call.
+        return self.to_patterns(code.astype(np.intp), ()), lines
+
+    def points(self, names: Collection[str], most: int) -> Points:
+        """These columns' distinct combinations or, if there are over ``most``, their patterns."""
+        if not self.by_row(names):
+            index, lines = self.distinct(names)
+            if len(lines) <= most:
+                return Points({name: self.table[name].take(lines) for name in names}, index)
+            if self.continuous:
+                return Points({name: self.table[name].take(self.line) for name in names}, None)
+        return Points(self.select(names), None)

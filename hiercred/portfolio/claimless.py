@@ -9,7 +9,7 @@ import numpy as np
 from hiercred.arrays import Codes, Floats, Mask, sum_by
 from hiercred.columns.keys import combine
 from hiercred.errors import Note, preview
-from hiercred.formula.matrix import dependencies
+from hiercred.formula.matrix import dependencies, stiffened
 from hiercred.portfolio.cells import Cells
 from hiercred.portfolio.read import Portfolio
 
@@ -21,11 +21,12 @@ def with_token_claims(portfolio: Portfolio) -> tuple[Cells, list[Note]]:
 
     Rows that are then priced at next to zero do not count toward a variance's degrees of freedom.
     """
-    cells, matrix = portfolio.cells, portfolio.fixed.basis.matrix
+    cells, basis = portfolio.cells, portfolio.fixed.basis
+    matrix = basis.matrix
     totals = cells.totals.per_pattern(np.ones(cells.shape[1]))
     if totals.all():
         return cells, []
-    kept, null = dependencies(matrix.gram(np.sign(totals)))
+    kept, null = dependencies(stiffened(matrix.gram(np.sign(totals)), basis.penalties))
     if kept.all():
         return cells, []
 
@@ -79,8 +80,12 @@ def _levels_without_claims(portfolio: Portfolio, totals: Floats) -> tuple[Mask, 
 
 def _as_levels(portfolio: Portfolio, name: str) -> tuple[Codes, list[object]] | None:
     """A factor's level in each pattern. A number that takes just two values counts as a factor."""
-    variable, values = portfolio.fixed.design.variables[name], portfolio.fixed.values[name]
-    values = portfolio.patterns.to_patterns(values, variable.expression.columns)
+    variable = portfolio.fixed.design.variables[name]
+    if variable.expression.is_smooth:
+        return None
+    values = portfolio.patterns.to_patterns(
+        portfolio.fixed.values[name], variable.expression.columns
+    )
     if variable.levels is not None:
         return values, variable.levels.tolist()
     low, high = values.min(), values.max()
