@@ -89,7 +89,7 @@ _HOMES = {
     "Tariff": "tariff.tariff",
     "impact": "analysis.impact",
     "cross_validate": "analysis.cross_validate",
-    "drop1": "analysis.drop1",
+    "drop1": "results.drop1",
     "limited_fluctuation": "models.limited_fluctuation",
     "plot_actual_expected": "analysis.plots.actual_expected",
     "plot_map": "analysis.plots.map",

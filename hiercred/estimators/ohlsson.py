@@ -12,45 +12,65 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hiercred.arrays import Codes, Floats, sum_by
+from hiercred.arrays import Floats, sum_by
 from hiercred.errors import DataError
-from hiercred.estimators.acceleration import solve_fixed_point
+from hiercred.estimators.acceleration import FixedPoint, solve_fixed_point
 from hiercred.estimators.deviance import Means
-from hiercred.estimators.glm_step import GlmStep
+from hiercred.estimators.glm_step import FixedPart, GlmStep
 from hiercred.estimators.irls import Point, raised
 from hiercred.estimators.jewell import HierarchyFit, fit_hierarchy
 from hiercred.estimators.power import GivenPower
+from hiercred.estimators.recursion import Hierarchy, LeafSums
 from hiercred.formula.matrix import Basis
 from hiercred.portfolio.cells import Cells, Sums
-
-
-@dataclass(frozen=True)
-class Hierarchy:
-    """A hierarchy of nested terms; `parents` and `known` are as for fit_hierarchy."""
-
-    leaf: Codes  # each finest group's node in the lowest level
-    parents: list[Codes]
-    known: list[float | None]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     method: str = "ohlsson"
     toward_glm: bool = False  # shrink toward exp(intercept), not the credibility-weighted mean
-    within: float | None = None  # a known within variance
+    within: float | None = None  # a known within variance, on the scale of the response
+    dispersion: float | None = None  # or a known φ, which is that of y over its collective
     as_actuare_015: bool = False
     tol: float = 1e-9
     max_iter: int = 500
 
 
 @dataclass(frozen=True, kw_only=True)
+class CredibilityStep:
+    """One hierarchy fitted to y/μ, where μ is the GLM's mean times the other hierarchies."""
+
+    fit: HierarchyFit
+    leaves: Sums
+    within: float
+    power: float
+
+    def log_relativities(self) -> Floats:
+        """Each leaf's, its parents' included."""
+        total = np.zeros(1)
+        for tier in self.fit.tiers:
+            total = total[tier.parent] + np.log(tier.relativity)
+        return total
+
+    def sums(self) -> LeafSums:
+        """A and B with the collective taken into μ, so that the recursion starts from 1."""
+        information = self.leaves.weight * self.fit.mean ** (2 - self.power)
+        actual = information * self.leaves.mean / self.fit.mean
+        return LeafSums(actual, information, float(np.log(self.fit.mean)))
+
+    def constants(self) -> list[float]:
+        """Each tier's K, in the unit of those sums."""
+        return [tier.k * self.fit.mean ** (2 - self.power) for tier in self.fit.tiers]
+
+
+@dataclass(frozen=True, kw_only=True)
 class Solution(GivenPower):
     """A fitted GLMC. Variances are those of y/γ times `unit`² (`unit`ᵖ for `within`)."""
 
-    fits: tuple[HierarchyFit, ...]
+    steps: tuple[CredibilityStep, ...]  # one per hierarchy
     within: float
     log_unit: float
-    state: Floats  # the log relativities of every hierarchy's leaves
+    state: Floats  # as in _Rounds
 
 
 def fit_glmc(
@@ -60,27 +80,29 @@ def fit_glmc(
     hierarchies: Sequence[Hierarchy],
     settings: Settings,
     power: float,
-    start: Solution | None = None,
+    start: Solution | FixedPart | None = None,
 ) -> Solution:
     """Iterate to the fixed point. The first column of the basis is the intercept."""
-    rounds = _Rounds(cells, basis, offset, hierarchies, settings, power, start)
-    state = np.zeros(rounds.cuts[-1]) if start is None else start.state
+    glm = GlmStep(
+        cells, basis, offset, power, start.fixed if isinstance(start, Solution) else start
+    )
+    rounds = _Rounds(glm, hierarchies, settings)
+    state = start.state if isinstance(start, Solution) else np.zeros(rounds.size)
     if settings.as_actuare_015:
-        state, iterations, converged = _iterate_as_actuare(rounds, state)
+        end = _iterate_as_actuare(rounds, state)
     else:
-        found = solve_fixed_point(rounds.step, state, settings.tol, settings.max_iter, _not_far)
-        state, iterations, converged = found.value, found.iterations, found.converged
-    of_group = rounds.of_group(state)
-    converged &= rounds.glm.fit_given(of_group, 1e-7)
+        end = solve_fixed_point(rounds.step, state, settings.tol, settings.max_iter, _not_far)
+    of_group = rounds.of_group(end.value)
+    glm_converged = glm.fit_given(of_group, 1e-7)
     return Solution(
-        fixed=rounds.glm.result(),
-        means=Means(cells, rounds.glm.point.log_mean, of_group),
-        fits=tuple(rounds.fits),
+        fixed=glm.result(),
+        means=Means(cells, glm.point.log_mean, of_group),
+        steps=tuple(rounds.steps),
         within=rounds.within,
         log_unit=rounds.log_unit,
-        state=state,
-        iterations=iterations,
-        converged=converged,
+        state=end.value,
+        iterations=end.iterations,
+        converged=end.converged and glm_converged,
     )
 
 
@@ -89,16 +111,16 @@ def _not_far(extrapolated: Floats, plain: Floats) -> Floats:
     return extrapolated if leap <= 1 else plain + (extrapolated - plain) / leap
 
 
-def _iterate_as_actuare(rounds: _Rounds, state: Floats) -> tuple[Floats, int, bool]:
+def _iterate_as_actuare(rounds: _Rounds, state: Floats) -> FixedPoint:
     """Stop as actuaRE 0.1.5 does: once the coefficients but the intercept move by under 1e-4."""
     before = None
     for iteration in range(1, rounds.settings.max_iter + 1):
         state = rounds.step(state)
         now = (rounds.glm.basis.to_user @ rounds.glm.point.coefficients)[1:]
         if before is not None and np.linalg.norm(now - before) <= 1e-4 * np.linalg.norm(before):
-            return state, iteration, True
+            return FixedPoint(state, iteration, True)
         before = now
-    return state, rounds.settings.max_iter, False
+    return FixedPoint(state, rounds.settings.max_iter, False)
 
 
 class _Rounds:
@@ -106,33 +128,32 @@ class _Rounds:
 
     The credibility step divides by the GLM's whole mean μ = exp(intercept)·γ, not by γ, so that
     its numbers are near 1 wherever the base level lies. Its `unit` is thus 1/exp(intercept).
+
+    The state is the log relativities of each hierarchy's leaves. A known K or φ refers to μ times
+    the collective, so then each hierarchy's log collective follows them.
     """
 
-    def __init__(
-        self,
-        cells: Cells,
-        basis: Basis,
-        offset: Floats,
-        hierarchies: Sequence[Hierarchy],
-        settings: Settings,
-        power: float,
-        start: Solution | None,
-    ) -> None:
-        self.cells, self.hierarchies, self.settings = cells, hierarchies, settings
-        self.glm = GlmStep(cells, basis, offset, power, None if start is None else start.fixed)
-        self.cuts = np.cumsum([0, *(len(hierarchy.parents[-1]) for hierarchy in hierarchies)])
-        self.freedom = [
-            _freedom(sum_by(hierarchy.leaf, cells.group_rows, 0)) for hierarchy in hierarchies
-        ]
-        self.cell_freedom = _freedom(cells.group_rows)
-        self.fits: list[HierarchyFit] = []
+    def __init__(self, glm: GlmStep, hierarchies: Sequence[Hierarchy], settings: Settings) -> None:
+        self.glm, self.cells, self.hierarchies, self.settings = (
+            glm,
+            glm.cells,
+            hierarchies,
+            settings,
+        )
+        self.ends = np.cumsum([len(hierarchy.parents[-1]) for hierarchy in hierarchies])
+        self.tracks_collectives = settings.dispersion is not None or any(
+            k is not None for hierarchy in hierarchies for k in hierarchy.constants
+        )
+        self.size = self.ends[-1] + self.tracks_collectives * len(hierarchies)
+        rows = self.cells.group_rows
+        self.freedom = [_freedom(sum_by(hierarchy.leaf, rows, 0)) for hierarchy in hierarchies]
+        self.group_freedom = _freedom(rows)
+        self.steps: list[CredibilityStep] = []
         self.within = self.log_unit = 0.0
 
     def of_group(self, state: Floats) -> Floats:
-        parts = np.split(state, self.cuts[1:-1])
-        return np.sum(
-            [part[c.leaf] for part, c in zip(parts, self.hierarchies, strict=True)], axis=0
-        )
+        parts = zip(np.split(state, self.ends), self.hierarchies, strict=False)
+        return np.sum([part[hierarchy.leaf] for part, hierarchy in parts], axis=0)
 
     def step(self, state: Floats) -> Floats:
         settings = self.settings
@@ -142,44 +163,51 @@ class _Rounds:
         power = 2.0 if settings.as_actuare_015 else self.glm.power  # its fault: weights w
         groups = self._adjusted_groups(power)
 
-        self.fits, withins, parts = [], [], []
-        olds = np.split(state, self.cuts[1:-1])
-        for hierarchy, old, freedom in zip(self.hierarchies, olds, self.freedom, strict=True):
+        *olds, log_collectives = np.split(state, self.ends)
+        self.steps, parts = [], []
+        for number, (hierarchy, old) in enumerate(zip(self.hierarchies, olds, strict=True)):
             others = of_group - old[hierarchy.leaf]
             leaves = _divided(groups, others, power).pooled(hierarchy.leaf, len(old))
-            withins.append(self._within(leaves, freedom, power))
-            known = [v and v * np.exp(2 * self.log_unit) for v in hierarchy.known]
-            collective = 1.0 if settings.toward_glm else None
-            fitted = fit_hierarchy(
-                leaves.weight,
-                leaves.mean,
-                withins[-1],
-                hierarchy.parents,
-                known,
-                settings.method,
-                collective,
-            )
-            new = np.zeros(1)
-            for tier in fitted.tiers:
-                new = new[tier.parent] + np.log(tier.relativity)
-            of_group = others + new[hierarchy.leaf]
-            self.fits.append(fitted)
-            parts.append(new)
+            collective = float(np.exp(log_collectives[number])) if self.tracks_collectives else 1.0
+            self.steps.append(self._credibility(number, leaves, collective, power))
+            parts.append(self.steps[-1].log_relativities())
+            of_group = others + parts[-1][hierarchy.leaf]
 
         if settings.toward_glm and np.exp(of_group).mean() > 1e3:
             raise DataError(
                 'With collective="glm" these data have no usable solution: the relativities run '
                 'into the thousands as the base rate falls. Use collective="credibility".'
             )
-        self.within = float(np.mean(withins))
-        if len(self.hierarchies) > 1 and self.cell_freedom:
-            self.within = self._within(groups, self.cell_freedom, power)
+        self.within = float(np.mean([step.within for step in self.steps]))
+        if len(self.hierarchies) > 1 and self.group_freedom and settings.dispersion is None:
+            self.within = self._within(groups, self.group_freedom, 1.0, power)
+        if self.tracks_collectives:
+            parts.append(np.log([step.fit.mean for step in self.steps]))
         return np.concatenate(parts)
 
-    def _within(self, sums: Sums, freedom: float, power: float) -> float:
+    def _credibility(
+        self, number: int, leaves: Sums, collective: float, power: float
+    ) -> CredibilityStep:
+        hierarchy = self.hierarchies[number].rescaled(self.log_unit)
+        within = self._within(leaves, self.freedom[number], collective, power)
+        fit = fit_hierarchy(
+            leaves.weight,
+            leaves.mean,
+            within,
+            hierarchy.parents,
+            hierarchy.variances,
+            self.settings.method,
+            1.0 if self.settings.toward_glm else None,
+            constants=[k and k * collective ** (power - 2) for k in hierarchy.constants],
+        )
+        return CredibilityStep(fit=fit, leaves=leaves, within=within, power=power)
+
+    def _within(self, sums: Sums, freedom: float, collective: float, power: float) -> float:
         if self.settings.within is not None:
             return float(self.settings.within * np.exp(power * self.log_unit))
-        # One row per group is met only when starting a Poisson mixed model, whose dispersion is 1.
+        if self.settings.dispersion is not None:
+            return self.settings.dispersion * collective**power
+        # With one row per level the constants were given, or a Poisson mixed model is starting.
         return sums.total_squares() / freedom if freedom else 1.0
 
     def _adjusted_groups(self, power: float) -> Sums:

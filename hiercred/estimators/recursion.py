@@ -11,11 +11,26 @@ The same holds for deviations, with a = w·(y - μ), b = w, and U = 0 at the roo
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hiercred.arrays import Codes, Floats, sum_by
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hierarchy:
+    """Nested terms, from the top down. The levels of the lowest tier are its leaves."""
+
+    leaf: Codes  # each group's leaf
+    parents: list[Codes]  # per tier, each level's place in the tier above; zeros for the top
+    variances: list[float | None]  # per tier, if it is known
+    constants: list[float | None]  # likewise K
+
+    def rescaled(self, log_unit: float) -> Hierarchy:
+        """The same for the response times exp(``log_unit``), with the weights' B unchanged."""
+        variances = [v and v * float(np.exp(2 * log_unit)) for v in self.variances]
+        return replace(self, variances=variances)
 
 
 @dataclass(frozen=True)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, TypeVar
 
 from hiercred.errors import BoundaryWarning, Note
 from hiercred.estimators.jewell import Tier
-from hiercred.estimators.ohlsson import Hierarchy, Solution
+from hiercred.estimators.ohlsson import Solution
 from hiercred.estimators.power import Family, GivenPower, fit_family
+from hiercred.estimators.recursion import Hierarchy
 from hiercred.estimators.tweedie import POWER_BOUNDS
 from hiercred.models.hierarchical import tier_parents
 from hiercred.models.known import Known
@@ -17,36 +19,56 @@ from hiercred.models.syntax import Syntax
 from hiercred.portfolio.cells import Cells
 from hiercred.portfolio.read import Portfolio, Reading, read, read_formula, refuse_constant
 
+_Item = TypeVar("_Item")
 _Solution = TypeVar("_Solution", bound=GivenPower)
 
 
 def read_for(
-    syntax: Syntax, formula: str, data: Any, weights: Any, missing: str, power: float | None
+    syntax: Syntax,
+    formula: str,
+    data: Any,
+    weights: Any,
+    missing: str,
+    power: float | None,
+    extra: Sequence[str] = (),
 ) -> Portfolio:
     parsed, source = read_formula(formula, data)
     syntax.check(parsed)
     needs_claims = power is not None and power >= 2
     return read(
-        parsed, source, Reading(weights, missing, "positive" if needs_claims else "non-negative")
+        parsed,
+        source,
+        Reading(weights, missing, "positive" if needs_claims else "non-negative"),
+        extra,
     )
 
 
 def hierarchies(portfolio: Portfolio, known: Known) -> list[Hierarchy]:
     return [
         Hierarchy(
-            portfolio.groups.levels[hierarchy[-1]].of_group,
-            tier_parents(portfolio, hierarchy),
-            [known.terms[position] for position in hierarchy],
+            leaf=portfolio.groups.levels[positions[-1]].of_group,
+            parents=tier_parents(portfolio, positions),
+            variances=[known.terms[position] for position in positions],
+            constants=[known.constants[position] for position in positions],
         )
-        for hierarchy in portfolio.formula.hierarchies()
+        for positions in portfolio.formula.hierarchies()
     ]
 
 
+def in_term_order(portfolio: Portfolio, by_hierarchy: Iterable[Sequence[_Item]]) -> list[_Item]:
+    """One item per tier of each hierarchy, in the order of the formula's terms."""
+    positions = chain.from_iterable(portfolio.formula.hierarchies())
+    items = dict(zip(positions, chain.from_iterable(by_hierarchy), strict=True))
+    return [items[position] for position in sorted(items)]
+
+
+def by_hierarchy(portfolio: Portfolio, by_term: Sequence[_Item]) -> list[list[_Item]]:
+    """The reverse of `in_term_order`."""
+    return [[by_term[k] for k in positions] for positions in portfolio.formula.hierarchies()]
+
+
 def by_term(portfolio: Portfolio, solution: Solution) -> list[Tier]:
-    """The levels of all hierarchies, in the order of the terms."""
-    pairs = zip(portfolio.formula.hierarchies(), solution.fits, strict=True)
-    found = {k: tier for hierarchy, h in pairs for k, tier in zip(hierarchy, h.tiers, strict=True)}
-    return [found[position] for position in sorted(found)]
+    return in_term_order(portfolio, (step.fit.tiers for step in solution.steps))
 
 
 @dataclass(frozen=True, kw_only=True)
