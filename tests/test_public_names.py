@@ -14,7 +14,8 @@ FUNCTIONS = {
     "crossed": f"{COMMON} method mean variances compat tol max_iter",
     "regression": f"{COMMON} intercept method tol max_iter",
     "glm": f"{COMMON} power balance tol max_iter",
-    "glmc": f"{COMMON} power method variances k folds collective covariance balance compat tol max_iter",
+    "glmc": f"{COMMON} power method variances k folds collective covariance balance "
+    "compat tol max_iter",
     "lmm": f"{COMMON} reml errors period tol max_iter",
     "glmm": f"{COMMON} power balance tol max_iter progress",
     "bayes": "likelihood data parameters",

@@ -15,9 +15,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hiercred.arrays import Codes, Floats, sum_by
-from hiercred.estimators.irls import _growth as growth
-from hiercred.estimators.irls import raised
-from hiercred.estimators.recursion import Hierarchy
+from hiercred.estimators.irls import growth, raised
+from hiercred.estimators.recursion import Hierarchy, recurse
 from hiercred.portfolio.cells import Cells
 
 EXACT_UP_TO = 20_000  # units; of more, those that are alike are pooled
@@ -127,7 +126,7 @@ class LeftOut:
         for parent in reversed(parents[1:]):
             self.level.insert(0, parent[self.level[0]])
 
-    def _climb(self, ratios: Floats) -> list[tuple[Floats, Floats]]:
+    def _climb(self, ratios: Floats) -> Sequence[tuple[Floats, Floats]]:
         """Per tier from the top down, each unit's left-out A and 1 - z. ``ratios`` are 1/K."""
         actual, information = self.actual, self.information
         rest_actual, rest_information = self.rest_actual, self.rest_information
@@ -166,11 +165,9 @@ class LeftOut:
 def _collective(units: Units, parents: Sequence[Codes], ratios: Floats) -> float:
     """The credibility-weighted mean of a/b. The groups must be the hierarchy's leaves."""
     actual, information = (sum_by(units.group, v, 0) for v in (units.actual, units.expected))
-    for ratio, parent in zip(reversed(ratios), reversed(parents), strict=True):
-        complement = 1 / (1 + ratio * information)
-        actual = sum_by(parent, actual * complement, 0)
-        information = sum_by(parent, information * complement, 0)
-    return float(actual[0] / information[0])
+    with np.errstate(divide="ignore"):
+        top = recurse(actual, information, parents, 1 / ratios)[0]
+    return float(top.actual @ top.complement / (top.information @ top.complement))
 
 
 # The hierarchy's number and its units, given the others -> its ratios 1/K.

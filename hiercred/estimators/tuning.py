@@ -162,9 +162,10 @@ def moment_variances(units: Units, parents: Sequence[Codes]) -> Floats:
     Over the pairs of units that share a level but not its child, Σ(a - b)(a′ - b′) / Σb·b′
     estimates the sum of the variances down to that tier. The groups must be the hierarchy's leaves.
     """
-    residual, expected = units.actual - units.expected, units.expected
+    residual: Floats = units.actual - units.expected
+    expected = units.expected
     below = np.array([residual @ (residual / units.count), expected @ (expected / units.count)])
-    cumulative = []
+    cumulative: list[float] = []
     for codes in (units.group, *reversed(parents[1:])):
         residual, expected = sum_by(codes, residual, 0), sum_by(codes, expected, 0)
         here = np.array([residual @ residual, expected @ expected])

@@ -86,10 +86,12 @@ def drop1(fit: Fit, data: Any, *, weights: Any = None) -> pd.DataFrame:
 
 
 def _check_rows(record: Record, sample: Sample) -> None:
-    totals = [len(sample.weights), sample.weights.sum(), sample.weights @ sample.response]
-    fitted = [record.nobs, record.total.weight[0], record.totals()[0]]
-    size = sample.weights @ abs(sample.response)
-    if not np.allclose(totals, fitted, rtol=1e-9, atol=[0, 0, 1e-9 * size]):
+    weights, response = sample.weights, sample.response
+    if (
+        len(weights) != record.nobs
+        or abs(weights.sum() - record.total.weight[0]) > 1e-9 * weights.sum()
+        or abs(weights @ response - record.totals()[0]) > 1e-9 * (weights @ abs(response))
+    ):
         raise DataError(
             f"drop1 needs the {record.nobs:,} rows that the fit was made on, but these data have "
             "other rows, weights or responses. For other data, call fit.refit(data) first."
