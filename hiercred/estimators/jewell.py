@@ -32,6 +32,13 @@ class RelativeErrors:
     premium: Floats
 
 
+@dataclass(frozen=True)
+class LinkEffects:
+    values: Floats
+    effect_se: Floats
+    premium_se: Floats
+
+
 @dataclass(frozen=True, kw_only=True)
 class Tier:
     """One tier of the hierarchy; each array has an element per level."""
@@ -84,6 +91,14 @@ class Tier:
         return RelativeErrors(
             effect=np.sqrt(error) / size, premium=np.sqrt(self.premium_error) / size
         )
+
+    def on_link_scale(self, log_link: bool) -> LinkEffects:
+        """The log relativities or else the deviations, with their standard errors."""
+        if log_link:
+            errors = self.relative_errors()
+            return LinkEffects(np.log(self.relativity), errors.effect, errors.premium)
+        effect_se, premium_se = np.sqrt(self.deviation_error), np.sqrt(self.premium_error)
+        return LinkEffects(self.deviation, effect_se, premium_se)
 
 
 @dataclass(frozen=True, kw_only=True)

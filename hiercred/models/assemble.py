@@ -12,6 +12,7 @@ from hiercred.arrays import Floats
 from hiercred.errors import BoundaryWarning, ConvergenceWarning, DataError, Note, warn
 from hiercred.estimators.recursion import LeafSums
 from hiercred.models import experience
+from hiercred.models.base_rate import base_rate_notes
 from hiercred.portfolio.checks import refuse
 from hiercred.portfolio.read import Portfolio
 from hiercred.portfolio.table import describe_rows
@@ -31,6 +32,7 @@ def assemble(
     balance: bool = False,
     sums: Sequence[LeafSums] | None = None,
     base_shift: float = 0.0,
+    complement: str | None = None,
 ) -> Fit:
     """``coefficients`` are in the standardised basis. Each term has its effects and estimate.
 
@@ -84,19 +86,13 @@ def assemble(
         weights_were_array=not (weights is None or isinstance(weights, str)),
         missing=portfolio.reading.missing,
         notes=(),
+        complement=complement,
     )
     if balance:
         record = record.balanced()
         premiums = record.predictor.price(located)
 
-    notes = [*portfolio.notes, *notes]
-    if log_link and abs(predictor.intercept) > 300:
-        message = (
-            "The base level is so far from the data that the base rate, and the variances and "
-            "tables on its scale, may overflow. The premiums are sound. Centre the covariates, as "
-            "in I(year - 2020)."
-        )
-        notes.append(Note(message))
+    notes = [*portfolio.notes, *notes, *base_rate_notes(portfolio, predictor, located)]
     if not statistics.converged:
         message = (
             f"The fit did not converge in {statistics.iterations} iterations, so its estimates "

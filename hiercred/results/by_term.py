@@ -46,6 +46,20 @@ def constants(record: Record) -> pd.Series:
     return _by_term(record, list(map(constant, record.estimates)), "k")
 
 
+def information_unit(record: Record) -> str:
+    """What K and a level's information count, in words."""
+    power = record.statistics.power
+    if power == 1:
+        return "expected claims"
+    is_weighted = record.weights is not None or record.weights_were_array
+    weight = record.weights or "weight"
+    if power is not None and power != 2:
+        return f"units of {f'{weight} times ' * is_weighted}the expected response^{2 - power:.3g}"
+    if record.complement is not None and record.predictor.log_link:
+        return f"units of {f'{weight} times ' * is_weighted}{record.complement}"
+    return f"units of {weight}" if is_weighted else "rows"
+
+
 def smooth_columns(design: Design) -> dict[str, Mask]:
     """For each smooth term, which of the coefficients are its own."""
     ones = np.ones(int(design.kept.sum()))

@@ -10,12 +10,23 @@ from typing import Any
 
 import pandas as pd
 
+from hiercred.arrays import Floats
 from hiercred.errors import BoundaryWarning, HiercredError, choose
 from hiercred.portfolio.table import open_source
-from hiercred.results import by_term, excel, explain, levels, rating, sample, summary
+from hiercred.results import (
+    by_term,
+    excel,
+    exhibit,
+    explain,
+    influence,
+    levels,
+    rating,
+    sample,
+    summary,
+)
 from hiercred.results.files import FilePath
 from hiercred.results.pricer import Target
-from hiercred.results.record import Record, Rows
+from hiercred.results.record import FITTING_FUNCTIONS, Record, Rows
 from hiercred.results.report import Report
 from hiercred.results.storage import envelope
 from hiercred.results.storage import fits as storage
@@ -158,8 +169,8 @@ class Fit:
     def _require_rows(self, member: str) -> Rows:
         if self._rows is None:
             raise HiercredError(
-                f"{member} needs the rows, which a loaded fit or one from a lazy source does not "
-                "hold. Pass the data, in memory: fit.predict(data)."
+                f"{member} needs the rows, which a fit does not hold if it was loaded, updated or "
+                "made from a lazy source. Pass the data, in memory: fit.predict(data)."
             )
         return self._rows
 
@@ -235,6 +246,96 @@ class Fit:
         """
         return levels.level_table(self._record, levels.choose_term(self._record.predictor, term))
 
+    def exhibit(self, term: str | None = None) -> pd.DataFrame:
+        """Lay out a term's credibility, so that each level's effect can be checked by hand.
+
+        For `hierarchical` and `glmc`, z = information / (information + k). A relativity is
+        z · indicated + (1 - z), and a deviation is z · indicated. For `glmm`, z is one minus the
+        posterior variance over the prior one. Other models give the columns that they have.
+
+        Parameters
+        ----------
+        term : str, optional
+            As for `table`.
+
+        Returns
+        -------
+        DataFrame
+            Per level, ``n`` and ``weight``: its rows and their summed weights. ``actual``: the
+            weighted total of the response. ``expected``: that of the premium, without this term
+            and those nested in it. ``information``: its volume of experience, in the unit of
+            ``k``. ``z``: its credibility. ``indicated``: the effect that its own experience alone
+            would give it. ``effect``: as in `ranef`. ``attrs["rule"]`` says this in words.
+
+        Examples
+        --------
+        >>> data = hc.datasets.hachemeister()
+        >>> fit = hc.hierarchical("ratio ~ (1 | state)", data, weights="weight")
+        >>> fit.exhibit().loc[4, ["information", "k", "z", "indicated", "effect"]].round(3).tolist()
+        [4152.0, 1552.008, 0.728, -330.738, -240.747]
+        """
+        return exhibit.exhibit(self._record, levels.choose_term(self._record.predictor, term))
+
+    def update(self, data: Any, *, weights: Any = None, decay: float = 1.0) -> Fit:
+        """Add new rows' experience to a `hierarchical`, `glmc` or `glmm` fit, without a refit.
+
+        The coefficients, the base rate and `k` stay as they are, and new levels join.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The new rows only, in memory or as a lazy source.
+        weights : str or array, optional
+            By default the fit's column. A fit whose weights were an array needs them.
+        decay : float
+            The share of the old experience to keep, from 0 to 1.
+
+        Returns
+        -------
+        Fit
+            A new fit, whose tables cover the old rows and the new. It has no ``fittedvalues``,
+            ``deviance`` or ``llf``, which would need the old rows.
+
+        Examples
+        --------
+        >>> data = hc.datasets.hachemeister()
+        >>> old = hc.hierarchical("ratio ~ (1 | state)", data[data["time"] <= 8], weights="weight")
+        >>> new = old.update(data[data["time"] > 8])
+        >>> new.nobs, new.k.equals(old.k)
+        (60, True)
+        """
+        from hiercred.results.update.renewal import update
+
+        return Fit(update(self._record, self._rows, data, weights, decay))
+
+    def influence(self, data: Any, *, weights: Any = None) -> pd.DataFrame:
+        """List rows in order of their share of Pearson's statistic, which large claims drive.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Rows in memory, with the response. Those of weight zero are left out.
+        weights : str or array, optional
+            By default, those of the fit.
+
+        Returns
+        -------
+        DataFrame
+            The rows on their own index, the largest share first, with ``observed``, ``fitted``,
+            ``weight``, ``pearson`` (weight · residual² / fitted^power) and ``share``, which adds
+            up to 1. A column of the data that has one of these names gets the suffix " (data)".
+
+        Examples
+        --------
+        >>> data = hc.datasets.hachemeister()
+        >>> fit = hc.hierarchical("ratio ~ (1 | state)", data, weights="weight")
+        >>> fit.influence(data)[["state", "time", "share"]].head(2).round(2)
+            state  time  share
+        11      1    12   0.25
+        1       1     2   0.21
+        """
+        return influence.influence(self._record, self._rows, data, weights)
+
     def predict(
         self, data: Any = None, *, terms: Iterable[str] | None = None, unseen: str = "parent"
     ) -> pd.Series:
@@ -273,7 +374,9 @@ class Fit:
         predictor = self._record.predictor
         frame, chosen = predictor.read(data, terms, "predict")
         rows = predictor.locate(frame, chosen)
-        predictor.check_unseen(rows, frame.index, unseen)
+        prices_at_median = self.approximation == "laplace"
+        log_variances = self.variances.to_dict() if prices_at_median else None
+        predictor.check_unseen(rows, frame.index, unseen, log_variances)
         return pd.Series(predictor.price(rows), frame.index.copy(), copy=False)
 
     def explain(self, data: Any) -> pd.DataFrame:
@@ -427,6 +530,7 @@ class Fit:
             )
         if weights is None:
             weights = sample.default_weights(record, self._rows, open_source(data))
+        choose("model", self.model, FITTING_FUNCTIONS)
         function = getattr(importlib.import_module("hiercred"), self.model)
         return function(
             self.formula, data, weights=weights, missing=record.missing, **record.keywords
@@ -434,6 +538,9 @@ class Fit:
 
     def _target(self) -> Target:
         return sample.target_of(self._record, self._rows)
+
+    def _price_what_can_be(self, frame: pd.DataFrame) -> Floats:
+        return self._record.predictor.price_what_can_be(frame)
 
     def __repr__(self) -> str:
         return f"<hiercred.Fit: {self.model}({self.formula!r}), {self.nobs:,} rows>"
@@ -452,17 +559,17 @@ def record_of(fit: Any) -> Record:
 
 
 def load(path: FilePath) -> Any:
-    """Read a fit that `Fit.save` wrote. No code in the file is run but listed formula functions.
+    """Read a saved fit or tariff. No code in the file is run but listed formula functions.
 
     Parameters
     ----------
     path : str or Path
-        The JSON file.
+        The JSON file that `Fit.save` or `Tariff.save` wrote.
 
     Returns
     -------
-    Fit
-        It has every member but ``fittedvalues`` and ``resid``, which need the rows.
+    Fit or Tariff
+        A fit has every member but ``fittedvalues`` and ``resid``, which need the rows.
 
     Examples
     --------

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from hiercred.arrays import Codes, Floats
 from hiercred.columns.keys import locate
 from hiercred.errors import HiercredError, preview
+from hiercred.formula.parse import Formula
 from hiercred.results.predictor import Effects, Predictor
 from hiercred.results.record import Record
 
@@ -31,18 +36,56 @@ def effects_table(predictor: Predictor, position: int, log: bool = False) -> pd.
 
 def place_in(term: Effects, above: Effects) -> Codes:
     """Each level's place in a term that it is nested in."""
+    if term is above:
+        return np.arange(len(term.keys))
     return locate(term.keys[:, [term.grouping.index(name) for name in above.grouping]], above.keys)
+
+
+def tier_parents(predictor: Predictor, hierarchy: Sequence[int]) -> list[Codes]:
+    """For nested terms from the top down, each level's place in the term above."""
+    terms = [predictor.terms[position] for position in hierarchy]
+    below_top = [place_in(child, above) for above, child in pairwise(terms)]
+    return [np.zeros(len(terms[0].keys), np.intp), *below_top]
+
+
+def finest_within(formula: Formula, position: int) -> int:
+    """The term that refines this one and all that are nested in it.
+
+    Where the nested terms are crossed with each other, it is the hierarchy's lowest tier.
+    """
+    terms = formula.random
+    nested = [t for t, term in enumerate(terms) if term.within(terms[position])]
+    if all(terms[nested[-1]].within(terms[t]) for t in nested):
+        return nested[-1]
+    return next(hierarchy[-1] for hierarchy in formula.hierarchies() if position in hierarchy)
+
+
+def summed_effects(predictor: Predictor, position: int, among: Iterable[int]) -> Floats:
+    """For each level of a term, the sum of these parents' (or its own) link-scale intercepts."""
+    term = predictor.terms[position]
+    linear = np.zeros(len(term.keys))
+    for above in (predictor.terms[t] for t in among):
+        if above.columns[0] == "Intercept":
+            linear += above.values[place_in(term, above), 0]
+    return linear
 
 
 def premiums(predictor: Predictor, position: int) -> Floats:
     """Each level's price at the base values of the covariates."""
-    term = predictor.terms[position]
-    linear = np.full(len(term.keys), predictor.intercept)
-    for k in predictor.formula.lineage(position):
-        above = predictor.terms[k]
-        if above.columns[0] == "Intercept":
-            linear += above.values[place_in(term, above), 0]
-    return predictor.inverse_link(linear)
+    effects = summed_effects(predictor, position, predictor.formula.lineage(position))
+    return predictor.inverse_link(predictor.intercept + effects)
+
+
+def tabulate(predictor: Predictor, position: int, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """The columns that are not None, by level."""
+    present = {name: column for name, column in columns.items() if column is not None}
+    index = predictor.index(predictor.terms[position])
+    return pd.DataFrame(present, index.set_names(_apart(index.names, present)), copy=True)
+
+
+def _apart(grouping: Iterable[Any], ours: Collection[str]) -> list[str]:
+    """The grouping columns' names, marked where a table has a column of the same name."""
+    return [f"{name} (level)" if name in ours else name for name in grouping]
 
 
 def level_table(record: Record, position: int) -> pd.DataFrame:
@@ -67,8 +110,7 @@ def level_table(record: Record, position: int) -> pd.DataFrame:
     columns["premium"] = premium
     if estimate.premium_se is not None:
         columns["premium_se"] = estimate.premium_se * (premium if predictor.log_link else 1)
-    present = {name: column for name, column in columns.items() if column is not None}
-    return pd.DataFrame(present, predictor.index(effects), copy=True)
+    return tabulate(predictor, position, columns)
 
 
 def raw_variances(record: Record) -> pd.Series:
@@ -88,7 +130,9 @@ def credibility_matrices(record: Record) -> pd.DataFrame | None:
     rows = [*(index[name] for name in term.grouping), term.columns * len(matrices)]
     return pd.DataFrame(
         matrices.reshape(-1, len(term.columns)),
-        pd.MultiIndex.from_arrays(rows, names=[*term.grouping, "coefficient"]),
+        pd.MultiIndex.from_arrays(
+            rows, names=[*_apart(term.grouping, ["coefficient"]), "coefficient"]
+        ),
         term.columns,
         copy=True,
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -95,6 +95,20 @@ class Located:
         return np.where(level[:, None] < 0, 0.0, self.terms[position].values[level])
 
 
+def _under_pricing(rows: Located, log_variances: Mapping[str, float]) -> str:
+    """A lognormal's median is exp(-σ²/2) of its mean. Say so if that costs over 5%."""
+    terms = zip(rows.terms, rows.levels, strict=True)
+    variance = np.sum([log_variances[term.name] * (level < 0) for term, level in terms], axis=0)
+    shortfall = -np.expm1(-variance[variance > 0] / 2)
+    if shortfall.max(initial=0) <= 0.05:
+        return ""
+    return (
+        " That is the median group's premium, not the mean one's, so they are under-priced by "
+        f'{"up to " if np.ptp(shortfall) else ""}{shortfall.max():.0%}. approximation="quadrature" '
+        "prices them at the mean."
+    )
+
+
 @dataclass(frozen=True, kw_only=True)
 class Predictor:
     formula: Formula
@@ -140,7 +154,11 @@ class Predictor:
             chosen = [self.terms[position] for position in sorted(set(map(self.position, names)))]
         covariates, grouping = self._columns(chosen)
         source = open_source(data)
-        require_rows(source, purpose)
+        try:
+            require_rows(source, purpose)
+        except DataError as error:
+            remedy = "Or price it in its engine: make a Tariff.from_fits, and call Tariff.price."
+            raise DataError(f"{error} {remedy}") from None
         return to_pandas(source, [*covariates, *grouping]), chosen
 
     def _columns(self, terms: list[Effects]) -> tuple[list[str], list[str]]:
@@ -197,8 +215,17 @@ class Predictor:
             rows.on_flaw(Flaw(abs(linear) > 700, "The price overflows or vanishes", remedy))
         return np.exp(np.minimum(linear, 700, out=linear), out=linear)
 
-    def check_unseen(self, rows: Located, index: pd.Index, unseen: str) -> None:
-        """Warn once of the rows in unseen groups, or refuse them."""
+    def check_unseen(
+        self,
+        rows: Located,
+        index: pd.Index,
+        unseen: str,
+        log_variances: Mapping[str, float] | None = None,
+    ) -> None:
+        """Warn once of the rows in unseen groups, or refuse them.
+
+        ``log_variances`` are the terms' σ², for a fit that gives such rows the median premium.
+        """
         new = [k for k, level in enumerate(rows.levels) if (level < 0).any()]
         if not new:
             return
@@ -211,7 +238,8 @@ class Predictor:
             message += f" The new labels are {preview(rows.new_labels)}."
         if unseen == "raise":
             raise DataError(f'{message} With unseen="parent" they get their parent\'s premium.')
-        warn(f"{message} They get the premium of their parent, with their own covariates.")
+        message += " They get the premium of their parent, with their own covariates."
+        warn(message + (_under_pricing(rows, log_variances) if log_variances else ""))
 
     def price_what_can_be(self, frame: pd.DataFrame) -> Floats:
         """Premiums, with NaN for each row that `locate` would refuse."""

@@ -13,6 +13,8 @@ from hiercred.errors import HiercredError, Note
 from hiercred.estimators.recursion import LeafSums
 from hiercred.results.predictor import Predictor
 
+FITTING_FUNCTIONS = ("hierarchical", "crossed", "regression", "lmm", "glm", "glmc", "glmm")
+
 
 @dataclass(frozen=True, kw_only=True)
 class TermEstimate:
@@ -55,12 +57,16 @@ class Totals:
     @classmethod
     def of(cls, experience: Experience) -> Totals:
         weight = experience.weight
-        return cls(
-            n=experience.n,
-            weight=weight,
-            actual=weight * experience.observed,
-            fitted=weight * experience.fitted,
-        )
+        actual, fitted = np.where(weight > 0, weight * [experience.observed, experience.fitted], 0)
+        return cls(n=experience.n, weight=weight, actual=actual, fitted=fitted)
+
+    def __add__(self, other: Totals) -> Totals:
+        return Totals(**{name: sums + getattr(other, name) for name, sums in vars(self).items()})
+
+    def decayed(self, decay: float) -> Totals:
+        """With each row's weight scaled. The rows still count one each."""
+        weight, actual, fitted = decay * self.weight, decay * self.actual, decay * self.fitted
+        return Totals(n=self.n, weight=weight, actual=actual, fitted=fitted)
 
     def pooled(self, codes: Codes, size: int = 0) -> Totals:
         return Totals(**{name: sum_by(codes, sums, size) for name, sums in vars(self).items()})
@@ -74,7 +80,7 @@ class Totals:
 
 @dataclass(frozen=True, kw_only=True)
 class Statistics:
-    model: str  # the fitting function
+    model: str  # one of FITTING_FUNCTIONS
     title: str
     covariance: Floats  # of the coefficients; NaN off the diagonal if a file did not hold it
     within: float | None = None
@@ -118,12 +124,18 @@ class Record:
     balance_shift: float = 0.0  # what balancing has added to the intercept
     keywords: dict[str, Any] | None = None  # the fitting function's others; None if not known
     sums: tuple[LeafSums, ...] | None = None  # per hierarchy, for a fit that can be updated
+    complement: str | None = None  # the column of prior rates, which is the design's offset
     # By the name of a fixed variable: per level of a factor, or per band of `Variable.edges`.
     variable_experience: dict[str, Experience] = field(default_factory=dict)
 
     @property
     def nobs(self) -> int:
         return int(self.total.n[0])
+
+    @property
+    def has_positive_constants(self) -> bool:
+        """Whether the recursion can run. K is zero only when the within variance is."""
+        return all(estimate.k is None or estimate.k > 0 for estimate in self.estimates)
 
     def totals(self) -> tuple[float, float]:
         """Σwy and Σwŷ over the fitted rows."""
@@ -161,6 +173,11 @@ class Record:
     def move(self, premiums: Floats, shift: float | Floats) -> Floats:
         """Premiums after a shift on the link scale."""
         return premiums * np.exp(shift) if self.predictor.log_link else premiums + shift
+
+    def moved(self, totals: Totals, shift: Floats) -> Totals:
+        """Totals after each level's premiums have shifted on the link scale."""
+        scaled = shift if self.predictor.log_link else shift * totals.weight
+        return replace(totals, fitted=self.move(totals.fitted, scaled))
 
 
 @dataclass(frozen=True, kw_only=True)

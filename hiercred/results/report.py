@@ -6,13 +6,23 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
+from typing import Any
 
 import pandas as pd
+
+P_VALUE = "p-value"  # a column of this name is shown to four decimals
 
 
 def number(value: float) -> str:
     """Six significant digits, with whole numbers written out up to a trillion."""
     return f"{value:,.0f}" if 1e6 <= abs(value) < 1e12 else f"{value:.6g}"
+
+
+def _p_value(value: float) -> str:
+    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+_STYLE: dict[str, Any] = {"float_format": number, "formatters": {P_VALUE: _p_value}, "na_rep": ""}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -29,7 +39,7 @@ class Report:
         lines = [self.title, "=" * len(self.title)]
         lines += [f"{name + ':':<{width}}{value}" for name, value in self.facts.items()]
         for heading, table in self.tables.items():
-            lines += ["", heading, table.to_string(float_format=number, na_rep="")]
+            lines += ["", heading, table.to_string(**_STYLE)]
         if self.remarks:
             lines += ["", *(textwrap.fill(remark, 100) for remark in self.remarks)]
         if self.warnings:
@@ -45,7 +55,7 @@ class Report:
         )
         parts = [f"<h3>{escape(self.title)}</h3>", f"<table>{facts}</table>"]
         for heading, table in self.tables.items():
-            html = table.to_html(float_format=number, na_rep="", escape=True, border=0)
+            html = table.to_html(**_STYLE, escape=True, border=0)
             parts += [f"<h4>{escape(heading)}</h4>", html]
         parts += [f"<p>{escape(remark)}</p>" for remark in self.remarks]
         if self.warnings:

@@ -2,75 +2,159 @@
 
 from __future__ import annotations
 
+from numbers import Integral
+
+import numpy as np
 import pandas as pd
 
-from hiercred.errors import counted
+from hiercred.errors import HiercredError, counted
+from hiercred.formula.design import Design
+from hiercred.formula.names import plain_names
 from hiercred.results import by_term, levels
 from hiercred.results.record import Record
-from hiercred.results.report import Report, number
-
-
-def facts(record: Record) -> dict[str, str]:
-    predictor, statistics = record.predictor, record.statistics
-    observed, predicted = record.totals()
-    rounds = f" ({counted(statistics.iterations, 'iteration')})" if statistics.iterations else ""
-    found = {
-        "Formula": predictor.formula.text,
-        "Weights": "an array" if record.weights_were_array else record.weights or "none",
-        "Rows": f"{record.nobs:,}",
-        "Converged": ("yes" if statistics.converged else "NO") + rounds,
-    }
-    has_both = statistics.pearson_scale is not None
-    figures = {
-        "Base rate" if predictor.formula.covariates else "Collective premium": (
-            predictor.inverse_link(predictor.intercept)
-        ),
-        "Power": statistics.power,
-        "Standard error of the power": statistics.power_se,
-        "Dispersion (maximum likelihood)" if has_both else "Dispersion": statistics.scale,
-        "Dispersion (Pearson)": statistics.pearson_scale,
-        "Error correlation": statistics.correlation,
-        "Deviance": statistics.deviance,
-        "Log-likelihood": statistics.llf,
-        "AIC": statistics.aic,
-        "Observed / predicted": observed / predicted if predicted else None,
-    }
-    return found | {name: number(value) for name, value in figures.items() if value is not None}
+from hiercred.results.report import P_VALUE, Report, number
 
 
 def summarise(record: Record, max_levels: int) -> Report:
-    predictor, statistics = record.predictor, record.statistics
-    variances = levels.raw_variances(record).clip(lower=0).to_frame()
-    if (relative := by_term.relative_variances(record)) is not None:
-        variances[relative.name] = relative
-    sizes = {term.name: f"{len(term.keys):,}" for term in predictor.terms}
-    variances["levels"] = [sizes.get(name, "") for name in variances.index]
-    fixed = pd.DataFrame(
-        {"estimate": predictor.coefficients, "std. error": statistics.bse}, predictor.design.names
-    )
-    if predictor.log_link:
-        fixed["relativity"] = predictor.inverse_link(fixed["estimate"])
-
-    tables = {"Variances": variances} if predictor.terms else {}
+    if not (isinstance(max_levels, Integral) and max_levels >= 0):
+        raise HiercredError(f"max_levels must be a whole number from 0 up, not {max_levels!r}.")
+    predictor = record.predictor
+    tables = {"Variances": _variances(record)} if predictor.terms else {}
     tables |= {f"Covariances of {name}": m for name, m in by_term.covariances(record).items()}
-    tables["Fixed effects"] = fixed
+    tables["Fixed effects"] = _fixed_effects(record)
+    if by_term.smooth_columns(predictor.design):
+        tables["Smooth terms"] = _smooth_terms(record)
     for position, term in enumerate(predictor.terms if max_levels else ()):
         table, heading = levels.level_table(record, position), f"Levels of {term.name}"
         if len(table) > max_levels:
             heading += f" (the {max_levels} heaviest of {len(table):,})"
             table = table.nlargest(max_levels, "weight")
         tables[heading] = table
+    return Report(
+        title=record.statistics.title,
+        facts=facts(record),
+        tables=tables,
+        remarks=_remarks(record),
+        warnings=[note.message for note in record.notes],
+    )
 
-    remarks = list(statistics.remarks)
+
+def facts(record: Record) -> dict[str, str]:
+    predictor, statistics = record.predictor, record.statistics
+    observed, predicted = record.totals()
+    rounds = f" ({counted(statistics.iterations, 'iteration')})" if statistics.iterations else ""
+    setting = {
+        "Formula": predictor.formula.text,
+        "Weights": "an array" if record.weights_were_array else record.weights or "none",
+        "Complement": record.complement,
+        "Rows": f"{record.nobs:,}",
+        "Converged": ("yes" if statistics.converged else "NO") + rounds,
+    }
+    has_both, is_bound = statistics.pearson_scale is not None, statistics.llf_is_bound
+    figures = {
+        _name_of_mean(record): predictor.inverse_link(predictor.intercept),
+        "Power": statistics.power,
+        "Standard error of the power": statistics.power_se,
+        "Dispersion (maximum likelihood)" if has_both else "Dispersion": statistics.scale,
+        "Dispersion (Pearson)": statistics.pearson_scale,
+        "Error correlation": statistics.correlation,
+        "Deviance": statistics.deviance,
+        "Log-likelihood (lower bound)" if is_bound else "Log-likelihood": statistics.llf,
+        "AIC (upper bound)" if is_bound else "AIC": statistics.aic,
+        "Observed / predicted": observed / predicted if predicted else None,
+    }
+    lines = {name: text for name, text in setting.items() if text is not None}
+    lines |= {name: number(value) for name, value in figures.items() if value is not None}
+    if (gain := statistics.left_out_gain) is not None:
+        error = statistics.left_out_gain_se
+        margin = "" if error is None else f" (standard error {error:.2g}%)"
+        lines["Left-out gain"] = f"{gain:.3g}% of the fixed part's deviance{margin}"
+    return lines
+
+
+def _name_of_mean(record: Record) -> str:
+    if record.complement is not None:
+        return f"Collective {'over' if record.predictor.log_link else 'less'} the complement"
+    return "Base rate" if record.predictor.formula.covariates else "Collective premium"
+
+
+def _variances(record: Record) -> pd.DataFrame:
+    table = levels.raw_variances(record).clip(lower=0).to_frame()
+    if (relative := by_term.relative_variances(record)) is not None:
+        table[relative.name] = relative
+    if (constants := by_term.constants(record)).notna().any():
+        table["K"] = constants
+    sizes = {term.name: f"{len(term.keys):,}" for term in record.predictor.terms}
+    table["levels"] = [sizes.get(name, "") for name in table.index]
+    return table
+
+
+def _fixed_effects(record: Record) -> pd.DataFrame:
+    """The coefficients, but for those of smooth terms, which mean nothing one by one."""
+    predictor = record.predictor
+    columns = {
+        "estimate": predictor.coefficients,
+        "std. error": record.statistics.bse,
+        P_VALUE: by_term.pvalues(record).to_numpy(),
+    }
+    if predictor.log_link:
+        columns["relativity"] = predictor.inverse_link(predictor.coefficients)
+    is_plain = np.ones(len(predictor.coefficients), bool)
+    for own in by_term.smooth_columns(predictor.design).values():
+        is_plain &= ~own
+    return pd.DataFrame(columns, _coefficient_names(predictor.design))[is_plain]
+
+
+def _coefficient_names(design: Design) -> list[str]:
+    """``coverage[T.Mini]`` for ``C(coverage, Treatment('Maxi'))[T.Mini]``."""
+    plain, names = plain_names(design), pd.Series(design.names, dtype=object)
+    for term, (first, *others) in design.terms().items():
+        variable = design.variables[first]
+        if not others and variable.levels is not None and len(variable.expression.columns) == 1:
+            names = names.str.replace(f"{term}[", f"{plain[term]}[", regex=False)
+    return names.tolist()
+
+
+def _smooth_terms(record: Record) -> pd.DataFrame:
+    smooth = by_term.smooth_columns(record.predictor.design)
+    columns = {
+        "edf": by_term.edf(record).to_numpy()[: len(smooth)],
+        "coefficients": [int(own.sum()) for own in smooth.values()],
+    }
+    return pd.DataFrame(columns, list(smooth))
+
+
+def _remarks(record: Record) -> list[str]:
+    predictor, statistics = record.predictor, record.statistics
+    remarks = []
+    if by_term.constants(record).notna().any():
+        remarks.append(
+            f"K is in {by_term.information_unit(record)}: a level with that much information has "
+            f"a credibility of {'about ' * statistics.variances_on_log_scale}one half."
+        )
+    if statistics.within is not None and statistics.scale and statistics.power is not None:
+        remarks.append(_residual_and_dispersion(record, statistics.scale, statistics.power))
+    if record.complement is not None:
+        relation = "a multiple of" if predictor.log_link else "an addition to"
+        remarks.append(f"A level's premium is shown as {relation} each row's {record.complement}.")
+    remarks += statistics.remarks
+    if predictor.base_shift:
+        remarks.append(
+            f"The base rate includes {predictor.base_shift:+.3g} on the link scale beside the "
+            "intercept, which is the median group's."
+        )
     if record.balance_shift:
         remarks.append(
             f"The intercept includes {record.balance_shift:+.3g} to restore the balance."
         )
-    warnings = [note.message for note in record.notes]
-    return Report(
-        title=statistics.title,
-        facts=facts(record),
-        tables=tables,
-        remarks=remarks,
-        warnings=warnings,
+    return remarks
+
+
+def _residual_and_dispersion(record: Record, scale: float, power: float) -> str:
+    dispersion, predictor = record.statistics.pearson_scale or scale, record.predictor
+    implied = dispersion * predictor.inverse_link(power * predictor.intercept)
+    return (
+        "Residual is the variance of a row of unit weight at the base rate, from the spread within "
+        f"groups. Pearson's dispersion puts it at dispersion * base rate^{power:.3g} = "
+        f"{number(implied)}."
     )

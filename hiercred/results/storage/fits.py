@@ -1,4 +1,4 @@
-"""The saved-model format, which docs/format.md describes.
+"""A fit in a saved file, which docs/format.md describes.
 
 The formula is the only code in a file. It is parsed without being run, and checked against the
 listed syntax and functions, before anything else is built.
@@ -6,11 +6,12 @@ listed syntax and functions, before anything else is built.
 
 from __future__ import annotations
 
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from hiercred.columns.keys import locate
 from hiercred.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -19,64 +20,68 @@ from hiercred.errors import (
     Note,
     OverfitWarning,
 )
-from hiercred.formula.parse import Formula, parse
+from hiercred.estimators.recursion import LeafSums
+from hiercred.formula.complement import with_complement
+from hiercred.formula.design import Design
+from hiercred.formula.parse import Formula, RandomTerm, parse
 from hiercred.results.files import FilePath
+from hiercred.results.levels import place_in
 from hiercred.results.predictor import Effects, Predictor
 from hiercred.results.record import Experience, Record, Statistics, TermEstimate
-from hiercred.results.storage import envelope
+from hiercred.results.storage import envelope, schema
 from hiercred.results.storage.designs import read_design, write_design
+from hiercred.results.storage.migrations import migrate
 from hiercred.results.storage.values import (
     Fields,
-    read_array,
-    read_labels,
+    read_keywords,
     write_array,
+    write_keywords,
     write_labels,
-    write_number,
 )
 
 _WARNINGS = {
-    c.__name__: c for c in (HiercredWarning, BoundaryWarning, ConvergenceWarning, OverfitWarning)
+    "HiercredWarning": HiercredWarning,
+    "BoundaryWarning": BoundaryWarning,
+    "ConvergenceWarning": ConvergenceWarning,
+    "OverfitWarning": OverfitWarning,
 }
 
 
 def save(record: Record, path: FilePath) -> None:
-    predictor = record.predictor
+    predictor, sums = record.predictor, record.sums
     _check_formula(predictor.formula, "saved")
+    terms = zip(predictor.terms, record.estimates, record.experience, strict=True)
     fit = {
         "formula": predictor.formula.text,
         "columns": predictor.formula.columns,
         "link": "log" if predictor.log_link else "identity",
-        "weights": record.weights,
-        "weights_were_array": record.weights_were_array,
-        "missing": record.missing,
-        "balance_shift": record.balance_shift,
-        "total": _write_fields(record.total),
-        "statistics": _write_fields(record.statistics),
+        **schema.write(schema.RECORD, record),
+        "keywords": None if record.keywords is None else write_keywords(record.keywords),
+        "statistics": schema.write(schema.STATISTICS, record.statistics),
         "warnings": [[note.category.__name__, note.message] for note in record.notes],
+        "total": schema.write(schema.EXPERIENCE, record.total),
         "design": write_design(predictor.design),
-        "coefficients": write_array(predictor.coefficients),
+        **schema.write(schema.PREDICTOR, predictor),
+        "variable_experience": {
+            name: schema.write(schema.EXPERIENCE, experience)
+            for name, experience in record.variable_experience.items()
+        },
         "labels": {name: write_labels(labels) for name, labels in predictor.labels.items()},
-        "terms": [
-            {
-                "factors": list(term.grouping),
-                "keys": write_array(term.keys),
-                "effects": write_array(term.values),
-                "designs": list(map(write_design, term.designs)),
-                "estimate": _write_fields(estimate),
-                "experience": _write_fields(experience),
-            }
-            for term, estimate, experience in zip(
-                predictor.terms, record.estimates, record.experience, strict=True
-            )
-        ],
+        "terms": [_write_term(*term) for term in terms],
+        "sums": None if sums is None else [schema.write(schema.SUMS, each) for each in sums],
     }
     envelope.write(path, envelope.FIT, fit)
 
 
-def read(fit: Fields, version: int) -> Record:
-    formula = parse(fit.text("formula"), fit.items("columns", str))
-    _check_formula(formula, "loaded")
-    return _read_record(fit.written, formula)
+def _write_term(term: Effects, estimate: TermEstimate, experience: Experience) -> dict[str, Any]:
+    return {
+        "factors": list(term.grouping),
+        "keys": write_array(term.keys),
+        "effects": write_array(term.values),
+        "designs": list(map(write_design, term.designs)),
+        "estimate": schema.write(schema.ESTIMATE, estimate),
+        "experience": schema.write(schema.EXPERIENCE, experience),
+    }
 
 
 def _check_formula(formula: Formula, action: str) -> None:
@@ -89,76 +94,110 @@ def _check_formula(formula: Formula, action: str) -> None:
             )
 
 
-def _write_fields(item: Any) -> dict[str, Any]:
-    def write(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            return write_array(value)
-        value = value.item() if isinstance(value, np.generic) else value
-        return write_number(value) if isinstance(value, float) else value
-
-    return {field.name: write(getattr(item, field.name)) for field in fields(item)}
-
-
-def _read_fields(kind: Any, written: dict[str, Any]) -> Any:
-    def read(value: Any) -> Any:
-        if isinstance(value, dict):
-            return read_array(value)
-        if isinstance(value, list):
-            return tuple(value)
-        return float(value) if value in ("nan", "inf", "-inf") else value
-
-    return kind(**{name: read(value) for name, value in written.items()})
-
-
-def _read_record(fit: dict[str, Any], formula: Formula) -> Record:
-    terms = tuple(
-        Effects(
-            grouping=tuple(term["factors"]),
-            keys=read_array(term["keys"], np.int32),
-            values=read_array(term["effects"]),
-            designs=tuple(read_design(design, formula) for design in term["designs"]),
-        )
-        for term in fit["terms"]
+def read(content: Fields, version: int) -> Record:
+    """The record in a file whose checksum has passed."""
+    fit = migrate(content, version)
+    settings = schema.read(schema.RECORD, fit)
+    predictor = _read_predictor(fit, settings["complement"])
+    terms = list(zip(fit.sections("terms"), predictor.terms, strict=True))
+    return Record(
+        **settings,
+        predictor=predictor,
+        statistics=_read_statistics(fit.section("statistics"), predictor),
+        estimates=tuple(_read_estimate(written.section("estimate"), t) for written, t in terms),
+        experience=tuple(
+            _read_experience(written.section("experience"), len(t.keys)) for written, t in terms
+        ),
+        total=_read_experience(fit.section("total"), 1),
+        variable_experience=_read_by_variable(fit.section("variable_experience"), predictor.design),
+        notes=_read_notes(fit),
+        keywords=None if fit.raw("keywords") is None else read_keywords(fit.section("keywords")),
+        sums=None if fit.raw("sums") is None else _read_sums(fit, predictor),
     )
-    predictor = Predictor(
+
+
+def _read_predictor(fit: Fields, complement: str | None) -> Predictor:
+    log_link = fit.text("link", ("log", "identity")) == "log"
+    formula = parse(fit.text("formula"), fit.items("columns", str))
+    formula = with_complement(formula, complement, log_link)
+    _check_formula(formula, "loaded")
+    written = fit.sections("terms")
+    if len(written) != len(formula.random):
+        raise fit.damage("terms", "does not match the formula")
+    labels = {name: fit.section("labels").labels(name) for name in formula.grouping}
+    terms = tuple(
+        _read_effects(fields, term, formula, labels)
+        for fields, term in zip(written, formula.random, strict=True)
+    )
+    for position, term in enumerate(terms):
+        if any((place_in(term, terms[above]) < 0).any() for above in formula.lineage(position)):
+            raise written[position].damage("keys", "has a level whose parent is not listed")
+    design = read_design(fit.section("design").written, formula)
+    return Predictor(
+        **schema.read(schema.PREDICTOR, fit, coefficients=len(design.names)),
         formula=formula,
-        log_link={"log": True, "identity": False}[fit["link"]],
-        design=read_design(fit["design"], formula),
-        coefficients=read_array(fit["coefficients"]),
-        labels={name: read_labels(labels) for name, labels in fit["labels"].items()},
+        log_link=log_link,
+        design=design,
+        labels=labels,
         terms=terms,
     )
-    if (
-        [term.grouping for term in terms] != [term.grouping for term in formula.random]
-        or predictor.coefficients.shape != (len(predictor.design.names),)
-        or any(term.values.shape != (len(term.keys), len(term.columns)) for term in terms)
-    ):
-        raise ValueError("its estimates do not match its formula")
-    statistics = dict(fit["statistics"])
-    if "bse" in statistics:
-        errors = read_array(statistics.pop("bse"))
-        statistics["covariance"] = write_array(np.where(np.eye(len(errors)), errors**2, np.nan))
-        statistics["variances_on_log_scale"] = statistics["model"] == "glmm"
-        statistics["contains_glm"] = statistics["model"] == "glmc"
-        top = _read_fields(Experience, fit["terms"][0]["experience"])
-        weight = top.weight.sum(keepdims=True)
-        total = Experience(
-            n=top.n.sum(keepdims=True),
-            weight=weight,
-            observed=top.weight @ top.observed / weight,
-            fitted=top.weight @ top.fitted / weight,
-        )
-    else:
-        total = _read_fields(Experience, fit["total"])
-    return Record(
-        total=total,
-        predictor=predictor,
-        statistics=_read_fields(Statistics, statistics),
-        estimates=tuple(_read_fields(TermEstimate, term["estimate"]) for term in fit["terms"]),
-        experience=tuple(_read_fields(Experience, term["experience"]) for term in fit["terms"]),
-        weights=fit["weights"],
-        weights_were_array=fit["weights_were_array"],
-        missing=fit["missing"],
-        notes=tuple(Note(message, _WARNINGS[category]) for category, message in fit["warnings"]),
-        balance_shift=fit["balance_shift"],
+
+
+def _read_effects(
+    written: Fields, term: RandomTerm, formula: Formula, labels: dict[str, pd.Index]
+) -> Effects:
+    if tuple(written.items("factors", str)) != term.grouping:
+        raise written.damage("factors", "does not match the formula")
+    keys = written.array("keys", (None, len(term.grouping)), np.int32)
+    if not len(keys) or ((keys < 0) | (keys >= [len(labels[n]) for n in term.grouping])).any():
+        raise written.damage("keys", "is empty, or points outside the labels")
+    if (locate(keys, keys) != np.arange(len(keys))).any():
+        raise written.damage("keys", "lists a level twice")
+    designs = tuple(read_design(design.written, formula) for design in written.sections("designs"))
+    if len(designs) != len(term.blocks) * term.has_slopes:
+        raise written.damage("designs", "does not match the formula")
+    width = sum(len(design.names) for design in designs) or 1
+    values = written.array("effects", (len(keys), width))
+    return Effects(grouping=term.grouping, keys=keys, values=values, designs=designs)
+
+
+def _read_statistics(written: Fields, predictor: Predictor) -> Statistics:
+    count = len(predictor.coefficients)
+    return Statistics(**schema.read(schema.STATISTICS, written, coefficients=count))
+
+
+def _read_estimate(written: Fields, term: Effects) -> TermEstimate:
+    levels, width = term.values.shape
+    estimate = TermEstimate(**schema.read(schema.ESTIMATE, written, levels=levels, width=width))
+    if estimate.k is not None and estimate.k < 0:
+        raise written.damage("k", "is negative")
+    return estimate
+
+
+def _read_experience(written: Fields, levels: int) -> Experience:
+    return Experience(**schema.read(schema.EXPERIENCE, written, levels=levels))
+
+
+def _read_by_variable(written: Fields, design: Design) -> dict[str, Experience]:
+    return {
+        name: _read_experience(written.section(name), len(variable.weights))
+        for name, variable in design.variables.items()
+        if written.has(name)
+    }
+
+
+def _read_sums(fit: Fields, predictor: Predictor) -> tuple[LeafSums, ...]:
+    written, hierarchies = fit.sections("sums"), predictor.formula.hierarchies()
+    if len(written) != len(hierarchies):
+        raise fit.damage("sums", "does not match the formula")
+    return tuple(
+        LeafSums(**schema.read(schema.SUMS, sums, levels=len(predictor.terms[hierarchy[-1]].keys)))
+        for sums, hierarchy in zip(written, hierarchies, strict=True)
     )
+
+
+def _read_notes(fit: Fields) -> tuple[Note, ...]:
+    pairs = fit.items("warnings", list)
+    if any(list(map(type, pair)) != [str, str] or pair[0] not in _WARNINGS for pair in pairs):
+        raise fit.damage("warnings", "holds an item that is not a warning's class and message")
+    return tuple(Note(message, _WARNINGS[category]) for category, message in pairs)

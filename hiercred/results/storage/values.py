@@ -6,6 +6,7 @@ import base64
 import datetime
 import decimal
 import math
+import numbers
 import reprlib
 import uuid
 from collections.abc import Callable, Collection, Iterator
@@ -23,6 +24,7 @@ Shape = tuple[int | None, ...]  # None stands for any length
 _PACKED_FROM = 1_000  # values: parsing more as JSON numbers would take most of a load's time
 _MAX_ENTRIES = 250_000_000
 _NOT_FINITE = ("nan", "inf", "-inf")
+_FROM_BAD_LABEL = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 
 
 class Damage(ValueError):
@@ -166,7 +168,7 @@ class Fields:
         written = self._typed(key, list, "a list")
         try:
             return read_labels(written, unique=unique)
-        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        except _FROM_BAD_LABEL as error:
             raise self.damage(key, f"is no list of labels ({error})") from None
 
     def section(self, key: str) -> Fields:
@@ -251,3 +253,29 @@ def read_labels(values: list[Any], *, unique: bool = True) -> pd.Index:
     if unique and not labels.is_unique:
         raise Damage("a label is listed twice")
     return labels
+
+
+def write_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
+    """A fitting function's keywords. Each is null, a label, or a mapping of such."""
+
+    def write(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {"mapping": write_keywords(value)}
+        if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
+            value = float(value)
+        return None if value is None else _write_label(value)
+
+    return {name: write(value) for name, value in keywords.items()}
+
+
+def read_keywords(written: Fields) -> dict[str, Any]:
+    def read(name: str) -> Any:
+        value = written.raw(name)
+        if isinstance(value, dict) and "mapping" in value:
+            return read_keywords(written.section(name).section("mapping"))
+        try:
+            return None if value is None else _read_label(value)
+        except _FROM_BAD_LABEL:
+            raise written.damage(name, "is no keyword's value") from None
+
+    return {name: read(name) for name in written}

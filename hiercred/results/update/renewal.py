@@ -1,0 +1,233 @@
+"""Add rows to a fit: their a and b join each hierarchy's sums, and its effects are found again.
+
+`estimators/recursion.py` defines a and b. Crossed hierarchies each take the new rows given the
+others' relativities as they were before the update.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from hiercred.arrays import Floats, sum_by
+from hiercred.errors import DataError, HiercredError, counted, warn
+from hiercred.estimators.recursion import LeafSums
+from hiercred.formula.patterns import Patterns
+from hiercred.portfolio.cells import Sums
+from hiercred.portfolio.checks import refuse
+from hiercred.portfolio.read import Checked, Reading, check
+from hiercred.portfolio.table import Support, open_source
+from hiercred.results import levels
+from hiercred.results.predictor import Located, Predictor
+from hiercred.results.record import Record, Rows, TermEstimate, Totals
+from hiercred.results.report import number
+from hiercred.results.sample import default_weights
+from hiercred.results.update.joining import Joined, join
+from hiercred.results.update.tiers import Renewed, renew
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Entries:
+    """The new rows, or a lazy source's cells, as the fit prices them before the update."""
+
+    sums: Sums
+    joined: Joined
+    fixed: Floats  # the fixed part on the link scale, offsets and balancing included
+    effects: list[Floats]  # per term, on the link scale
+
+
+def update(record: Record, rows: Rows | None, data: Any, weights: Any, decay: float) -> Record:
+    old_sums = _require_sums(record)
+    _check_decay(decay)
+    source = open_source(data)
+    if weights is None:
+        weights = default_weights(record, rows, source)
+    formula = record.predictor.formula
+    checked = check(formula, source, Reading(weights, record.missing, _support(record)))
+    entries = _price(record.predictor, checked)
+
+    sums, renewed = [], {}
+    for hierarchy, old in zip(formula.hierarchies(), old_sums, strict=True):
+        sums.append(_added(record, entries, hierarchy, old, decay))
+        terms = renew(record, entries.joined, hierarchy, old, sums[-1])
+        renewed.update(zip(hierarchy, terms, strict=True))
+    predictor = _with_effects(entries.joined.predictor, renewed)
+    total, by_term = _totals(record, entries, predictor, decay)
+
+    notes = [note for note in (*checked.notes, *entries.joined.notes) if note not in record.notes]
+    for note in notes:
+        warn(note.message, note.category)
+    statistics = replace(
+        record.statistics,
+        remarks=(*record.statistics.remarks, _remark(record, entries, decay)),
+        deviance=None,  # these would need the old rows
+        llf=None,
+        aic=None,
+        left_out_gain=None,
+        left_out_gain_se=None,
+    )
+    return replace(
+        record,
+        predictor=predictor,
+        statistics=statistics,
+        estimates=tuple(_estimate(record, predictor, renewed, t) for t in range(len(renewed))),
+        experience=tuple(totals.experience() for totals in by_term),
+        total=total.experience(),
+        sums=tuple(sums),
+        notes=(*record.notes, *notes),
+    )
+
+
+def _require_sums(record: Record) -> tuple[LeafSums, ...]:
+    model = record.statistics.model
+    if record.sums is None:
+        problem = f"update is for hierarchical, glmc and glmm, and not for this {model} fit"
+        if record.keywords is None:
+            problem = (
+                f"This {model} fit is from a file of format version 1, which lacks the sums that "
+                "update needs (it is for hierarchical, glmc and glmm)"
+            )
+        raise HiercredError(f"{problem}. Instead, refit on the old and the new rows together.")
+    if not record.has_positive_constants:
+        raise HiercredError(
+            "The fit's within variance is zero, so its K is zero and new rows cannot be weighed "
+            "against the old. Instead, refit on all rows, or give k=."
+        )
+    return record.sums
+
+
+def _check_decay(decay: Any) -> None:
+    if isinstance(decay, bool) or not (isinstance(decay, Real) and 0 <= float(decay) <= 1):
+        raise HiercredError(
+            "decay is the share of the old experience to keep: a number that is neither negative "
+            f"nor above 1, not {decay!r}."
+        )
+
+
+def _support(record: Record) -> Support:
+    if not record.predictor.log_link:
+        return "any"
+    return "positive" if (record.statistics.power or 0) >= 2 else "non-negative"
+
+
+def _price(predictor: Predictor, checked: Checked) -> _Entries:
+    size = len(checked.sums.weight)
+    patterns = Patterns.of(checked.covariates, size)
+    on_flaw = partial(refuse, checked.table, checked.live)
+    located = Located.of(predictor.design, patterns, np.zeros(size, np.intp), [], [], on_flaw)
+    fixed = predictor.price(located)
+    joined = join(predictor, checked.labels)
+    terms = zip(joined.predictor.terms, joined.of_entries, strict=True)
+    return _Entries(
+        sums=checked.sums,
+        joined=joined,
+        fixed=np.log(fixed) if predictor.log_link else fixed,
+        effects=[term.values[level, 0] for term, level in terms],
+    )
+
+
+def _added(
+    record: Record, entries: _Entries, hierarchy: list[int], old: LeafSums, decay: float
+) -> LeafSums:
+    """The hierarchy's sums: the old ones scaled by ``decay``, plus those of the new entries."""
+    others = sum(effect for t, effect in enumerate(entries.effects) if t not in hierarchy)
+    linear = entries.fixed - record.balance_shift + old.shift + others  # of μ
+    leaf, joined = hierarchy[-1], entries.joined
+    size = len(joined.predictor.terms[leaf].keys)
+    with np.errstate(over="ignore", invalid="ignore"):
+        actual, information = (
+            decay * joined.widened(leaf, before) + sum_by(joined.of_entries[leaf], new, size)
+            for before, new in zip(
+                (old.actual, old.information), _a_and_b(record, entries.sums, linear), strict=True
+            )
+        )
+    if not (np.isfinite(actual).all() and np.isfinite(information).all()):
+        raise DataError(
+            "The new rows' sums are not finite. Look for values of extreme size in the response, "
+            "the weights and the covariates."
+        )
+    return replace(old, actual=actual, information=information)
+
+
+def _a_and_b(record: Record, sums: Sums, linear: Floats) -> tuple[Floats, Floats]:
+    weight, response, power = sums.weight, sums.mean, record.statistics.power
+    if not record.predictor.log_link:
+        return weight * (response - linear), weight
+    if power is None:  # as at power 1, but over the collective, so that b is weight times prior
+        collective = record.predictor.intercept - record.balance_shift
+        return weight * response / np.exp(collective), weight * np.exp(linear - collective)
+    return weight * response * np.exp((1 - power) * linear), weight * np.exp((2 - power) * linear)
+
+
+def _with_effects(predictor: Predictor, renewed: dict[int, Renewed]) -> Predictor:
+    terms = enumerate(predictor.terms)
+    return replace(
+        predictor, terms=tuple(replace(old, values=renewed[t].effects[:, None]) for t, old in terms)
+    )
+
+
+def _estimate(
+    record: Record, predictor: Predictor, renewed: dict[int, Renewed], position: int
+) -> TermEstimate:
+    """A premium's error is that of each hierarchy in it, given the others' relativities."""
+    estimate, lineage = renewed[position].estimate, predictor.formula.lineage(position)
+    if record.estimates[position].premium_se is None or estimate.premium_se is None:
+        return replace(estimate, premium_se=None)
+    squares = np.zeros(len(estimate.premium_se))
+    for hierarchy in predictor.formula.hierarchies():
+        if shared := [t for t in hierarchy if t in lineage]:
+            place = levels.place_in(predictor.terms[position], predictor.terms[shared[-1]])
+            squares += np.asarray(renewed[shared[-1]].estimate.premium_se)[place] ** 2
+    return replace(estimate, premium_se=np.sqrt(squares))
+
+
+def _totals(
+    record: Record, entries: _Entries, predictor: Predictor, decay: float
+) -> tuple[Totals, list[Totals]]:
+    """The experience of old and new rows under the new effects: in all, and for each term."""
+    formula, joined, sums = predictor.formula, entries.joined, entries.sums
+    new = Totals(
+        n=np.ones(len(sums.weight)) if sums.count is None else sums.count,
+        weight=sums.weight,
+        actual=sums.weight * sums.mean,
+        fitted=sums.weight * predictor.inverse_link(entries.fixed + sum(entries.effects)),
+    )
+    sources = [levels.finest_within(formula, t) for t in range(len(predictor.terms))]
+    finest, gain = {}, 0.0
+    for source in dict.fromkeys(sources):
+        size, lineage = len(predictor.terms[source].keys), formula.lineage(source)
+        old = Totals.of(record.experience[source]).decayed(decay)
+        both = old.pooled(joined.of_old[source], size) + new.pooled(joined.of_entries[source], size)
+        change = levels.summed_effects(predictor, source, lineage)
+        change -= levels.summed_effects(joined.predictor, source, lineage)
+        finest[source] = record.moved(both, change)
+        # Exact if one term refines all the others, and otherwise right to the first order.
+        gain += finest[source].fitted.sum() - both.fitted.sum()
+    total = Totals.of(record.total).decayed(decay) + new.pooled(np.zeros(len(new.n), np.intp))
+    by_term = [
+        finest[source].pooled(levels.place_in(predictor.terms[source], term))
+        for term, source in zip(predictor.terms, sources, strict=True)
+    ]
+    return replace(total, fitted=total.fitted + gain), by_term
+
+
+def _remark(record: Record, entries: _Entries, decay: float) -> str:
+    terms = zip(entries.joined.predictor.terms, record.predictor.terms, strict=True)
+    joiners = ", ".join(
+        f"{counted(len(now.keys) - len(before.keys), 'new level')} of {now.name}"
+        for now, before in terms
+    )
+    remark = (
+        f"Updated: added {counted(entries.sums.rows(), 'row')} with a weight of "
+        f"{number(entries.sums.weight.sum())}, and {joiners}."
+    )
+    if decay != 1:
+        remark += f" The earlier experience was first scaled by a decay of {decay:g}."
+    remark += " The coefficients, the base rate and K are unchanged."
+    if record.predictor.formula.finest() is None:
+        remark += " A level's fitted mean holds the crossed terms as they were when its rows came."
+    return remark

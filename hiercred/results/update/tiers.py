@@ -1,0 +1,116 @@
+"""A hierarchy's effects and their errors from its sums, with the variances held."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hiercred.arrays import Floats
+from hiercred.estimators.held import TierPosterior, hierarchy_posterior
+from hiercred.estimators.jewell import Tier
+from hiercred.estimators.recursion import LeafSums, TierSums, recurse
+from hiercred.results import by_term, levels
+from hiercred.results.predictor import Predictor
+from hiercred.results.record import Record, TermEstimate
+from hiercred.results.update.joining import Joined
+
+
+@dataclass(frozen=True)
+class Renewed:
+    """A term after the update. Its `premium_se` counts the error of its own hierarchy only."""
+
+    effects: Floats  # on the link scale
+    estimate: TermEstimate
+
+
+def renew(
+    record: Record, joined: Joined, hierarchy: list[int], old: LeafSums, new: LeafSums
+) -> list[Renewed]:
+    """The hierarchy's terms from the top down, given its sums before and after."""
+    if record.statistics.variances_on_log_scale:
+        return _by_posterior(record, joined, hierarchy, old, new)
+    return _by_recursion(record, joined.predictor, hierarchy, new)
+
+
+def _by_recursion(
+    record: Record, predictor: Predictor, hierarchy: list[int], sums: LeafSums
+) -> list[Renewed]:
+    parents = levels.tier_parents(predictor, hierarchy)
+    constants = by_term.constants(record).to_numpy()[hierarchy]
+    root = float(predictor.inverse_link(0.0))
+    steps = recurse(sums.actual, sums.information, parents, constants, root)
+    variances = [_variance(record, record.estimates[position], sums) for position in hierarchy]
+    error: Floats = np.array([_collective_error(record, steps[0])])
+    renewed = []
+    for position, step, parent, k, variance in zip(
+        hierarchy, steps, parents, constants, variances, strict=True
+    ):
+        tier = Tier(
+            raw_variance=variance,
+            variance=variance,
+            k=k,
+            parent=parent,
+            credibility=step.information / (step.information + k),
+            premium=step.cumulative,
+            parent_premium=step.above,
+            parent_error=error[parent],
+        )
+        error = tier.premium_error
+        effects = tier.on_link_scale(predictor.log_link)
+        estimate = replace(
+            record.estimates[position],
+            effect_se=effects.effect_se[:, None],
+            premium_se=effects.premium_se,
+            z=tier.credibility,
+            edf=tier.edf,
+        )
+        renewed.append(Renewed(effects.values, estimate))
+    return renewed
+
+
+def _variance(record: Record, estimate: TermEstimate, sums: LeafSums) -> float:
+    """A term's variance on the scale of the recursion, whose root is 0 or 1."""
+    if not record.predictor.log_link:
+        return max(estimate.raw_variance, 0.0)
+    return (estimate.relative_variance or 0.0) * np.exp(2 * (record.balance_shift - sums.shift))
+
+
+def _collective_error(record: Record, top: TierSums) -> float:
+    """The variance of the root's error. A GLM's intercept leaves it out, so there it is φ/B."""
+    statistics = record.statistics
+    if not statistics.contains_glm:
+        return float(statistics.covariance[0, 0])
+    return (statistics.scale or 0.0) / float(top.information @ top.complement)
+
+
+def _by_posterior(
+    record: Record, joined: Joined, hierarchy: list[int], old: LeafSums, new: LeafSums
+) -> list[Renewed]:
+    statistics = record.statistics
+    assert statistics.scale is not None and statistics.power is not None
+    assert statistics.approximation is not None
+
+    def posterior(predictor: Predictor, sums: LeafSums) -> list[TierPosterior]:
+        return hierarchy_posterior(
+            sums,
+            levels.tier_parents(predictor, hierarchy),
+            [record.estimates[position].raw_variance for position in hierarchy],
+            dispersion=statistics.scale,
+            power=statistics.power,
+            approximation=statistics.approximation,
+        )
+
+    renewed = []
+    for position, before, after in zip(
+        hierarchy, posterior(record.predictor, old), posterior(joined.predictor, new), strict=True
+    ):
+        estimate = record.estimates[position]
+        # What the fixed part and the other hierarchies add to a level's error stays as it was.
+        from_others = np.maximum(estimate.effect_se[:, 0] ** 2 - before.variance, 0)
+        error = np.sqrt(after.variance + joined.widened(position, from_others))
+        estimate = replace(
+            estimate, effect_se=error[:, None], premium_se=None, z=after.z, edf=float(after.z.sum())
+        )
+        renewed.append(Renewed(after.effect, estimate))
+    return renewed
