@@ -143,7 +143,10 @@ def _hidden(portfolio: Portfolio, position: int) -> str | None:
 
 def _is_spanned(portfolio: Portfolio, levels: Levels) -> bool:
     """Whether the fixed part fits exactly a response that has an arbitrary value in each level."""
-    cells, matrix = portfolio.cells, portfolio.fixed.basis.matrix
+    cells, basis = portfolio.cells, portfolio.fixed.basis
+    matrix = basis.matrix
+    if portfolio.fixed.design.smooths:  # penalised columns leave the levels room to differ
+        matrix = matrix.select(basis.unpenalised)
     if len(levels) > matrix.shape[1]:
         return False
     value = np.sin(np.arange(1, len(levels) + 1) ** 2)[levels.of_group]

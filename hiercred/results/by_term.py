@@ -62,12 +62,9 @@ def information_unit(record: Record) -> str:
 
 def smooth_columns(design: Design) -> dict[str, Mask]:
     """For each smooth term, which of the coefficients are its own."""
-    ones = np.ones(int(design.kept.sum()))
-    return {
-        term: design.padded(ones, term)[design.kept] > 0
-        for term, names in design.terms().items()
-        if any(design.variables[name].expression.is_smooth for name in names)
-    }
+    columns = np.flatnonzero(design.kept)
+    spans = {term: design.span(term) for term in design.smooths}
+    return {term: (span.start <= columns) & (columns < span.stop) for term, span in spans.items()}
 
 
 def edf(record: Record) -> pd.Series:

@@ -92,6 +92,11 @@ def _require_sums(record: Record) -> tuple[LeafSums, ...]:
                 "update needs (it is for hierarchical, glmc and glmm)"
             )
         raise HiercredError(f"{problem}. Instead, refit on the old and the new rows together.")
+    if compat := (record.keywords or {}).get("compat"):
+        raise HiercredError(
+            f"A fit with compat={compat!r} reproduces that version's weights, which update does "
+            "not use. Instead, refit without compat."
+        )
     if not record.has_positive_constants:
         raise HiercredError(
             "The fit's within variance is zero, so its K is zero and new rows cannot be weighed "
