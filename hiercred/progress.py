@@ -1,4 +1,4 @@
-"""A progress bar for work whose length is not known in advance."""
+"""A progress bar for long work."""
 
 from __future__ import annotations
 
@@ -10,7 +10,9 @@ DELAY = 2.0  # seconds before the bar appears unasked
 
 
 @contextmanager
-def progress_ticks(description: str, wanted: bool | None) -> Iterator[Callable[[], object]]:
+def progress_ticks(
+    description: str, wanted: bool | None, total: int | None = None
+) -> Iterator[Callable[[], object]]:
     """Yield a function to call at each step. With None, only a person's screen gets the bar."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if wanted is None else wanted):
@@ -18,5 +20,6 @@ def progress_ticks(description: str, wanted: bool | None) -> Iterator[Callable[[
         return
     from tqdm import tqdm
 
-    with tqdm(desc=description, unit=" steps", delay=0 if wanted else DELAY, leave=False) as bar:
+    delay = 0 if wanted else DELAY
+    with tqdm(desc=description, total=total, unit=" steps", delay=delay, leave=False) as bar:
         yield bar.update

@@ -50,7 +50,7 @@ class Comparison:
     def __init__(self, members: Mapping[str, Member], scoring: Scoring | None) -> None:
         self.fits = {name: member.given for name, member in members.items()}
         self.power = None if scoring is None else scoring.power
-        self._estimates, self._scoring = Estimates(members), scoring
+        self._members, self._estimates, self._scoring = members, Estimates(members), scoring
         if scoring is None:
             self._estimates.require_one_scale()
 
@@ -152,11 +152,7 @@ class Comparison:
         obstacle = self._estimates.obstacle()
         tables = self._estimate_tables() if obstacle is None else {}
         remarks = [obstacle] if obstacle is not None and self._estimates else []
-        warnings = [
-            f"{name}: {message}"
-            for name, fit in self._estimates.fits.items()
-            for message in fit.summary(0).warnings
-        ]
+        warnings = [f"{name}: {text}" for name, m in self._members.items() for text in m.warnings()]
         if (scoring := self._scoring) is not None:
             tables[f"{scoring.heading} (deviance at power {scoring.power:g})"] = scoring.table
             remarks += scoring.remarks

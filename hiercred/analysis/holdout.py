@@ -101,7 +101,7 @@ def read_rows(
             target = replace(target, missing="drop" if drops else "raise")
         own_response = response
         if response is None and target.response is None:
-            own_response = _first_response(members)
+            own_response = first_response(members)
         own_weights = weights
         if weights is None:
             source_of_weights = target if member.names_weights else _source_of_weights(members)
@@ -110,13 +110,13 @@ def read_rows(
     return _agreed(samples)
 
 
-def _first_response(members: Mapping[str, Member]) -> str | None:
+def first_response(members: Mapping[str, Member]) -> str | None:
     return next((m.target.response for m in members.values() if m.target.response), None)
 
 
 def _has_response(members: Mapping[str, Member], source: Any) -> bool:
     """Whether a member names a response, and the data have its columns."""
-    if (response := _first_response(members)) is None:
+    if (response := first_response(members)) is None:
         return False
     try:
         parse_response(response, source)

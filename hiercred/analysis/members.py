@@ -38,6 +38,10 @@ class Member:
         says = self.target.response is not None or self.target.weights is not None
         return says and self.foreign is None
 
+    def warnings(self) -> list[str]:
+        """Those that it gave when it was fitted."""
+        return [] if self.fit is None else list(self.fit.summary(0).warnings)
+
     def price(self, name: str, frame: pd.DataFrame, rows: Mask) -> Floats:
         """The premiums of some of the frame's rows, every one of which must have one."""
         if self.goes_by_position:

@@ -44,14 +44,19 @@ def scoring_power(members: Mapping[str, Member], power: Any) -> float:
     return checked
 
 
+def check_deviance(response: Floats, power: float) -> None:
+    least = response.min()
+    if power and (least < 0 or (power >= 2 and least == 0)):
+        raise DataError(
+            f"The deviance at power {power:g} is not defined for a response of {least:g}. Pass "
+            "another power=."
+        )
+
+
 def score_table(priced: Priced, power: float) -> pd.DataFrame:
     """A line per member. The gains are over the first."""
     y, w = priced.response, priced.weights
-    if power and (y.min() < 0 or (power >= 2 and y.min() == 0)):
-        raise DataError(
-            f"The deviance at power {power:g} is not defined for a response of {y.min():g}. Pass "
-            "another power=."
-        )
+    check_deviance(y, power)
     deviances = {name: _deviances(priced, name, power) for name in priced.premiums}
     first = next(iter(deviances.values()))
     lines = []

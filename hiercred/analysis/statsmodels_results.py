@@ -10,7 +10,7 @@ import pandas as pd
 
 from hiercred.arrays import Floats
 from hiercred.errors import DataError, HiercredError, warn
-from hiercred.results.pricer import Target, Totals
+from hiercred.results.pricer import Target, GrandTotals
 
 # The classes whose `predict` gives the response's mean, each with its link (None: the family's).
 _LINKS = {"GLM": None, "CountModel": "log", "Logit": "logit", "Probit": "probit", "WLS": "identity"}
@@ -72,7 +72,7 @@ class StatsmodelsResult:
         is_named = hasattr(model, "formula") and isinstance(model.endog_names, str)
         return Target(
             response=model.endog_names if is_named else None,
-            totals=Totals(float(weights @ self.response), float(weights @ self.premiums)),
+            totals=GrandTotals(float(weights @ self.response), float(weights @ self.premiums)),
             recall_weights=None if (weights == 1).all() else self._recall_weights,
         )
 
@@ -139,17 +139,20 @@ class StatsmodelsResult:
     def refit(self, data: pd.DataFrame, *, weights: Any = None) -> StatsmodelsResult:
         self._require_formula()
         model = self.result.model
-        if type(model).__name__ != "GLM" or self._target().response is None:
+        is_penalised = not hasattr(self.result, "deviance")
+        if type(model).__name__ != "GLM" or is_penalised or self._target().response is None:
             raise HiercredError(
-                "Of statsmodels' models, only a GLM of one response column can be refitted."
+                "Of statsmodels' models, only a plain GLM of one response column can be refitted."
             )
-        weights = data[weights].to_numpy(float) if isinstance(weights, str) else weights
         if weights is not None:
             data, weights = data[weights > 0], weights[weights > 0]
-        fresh = type(model).from_formula(
-            model.formula, data.reset_index(drop=True), family=model.family, var_weights=weights
-        )
-        return StatsmodelsResult(fresh.fit())
+        try:
+            fresh = type(model).from_formula(
+                model.formula, data.reset_index(drop=True), family=model.family, var_weights=weights
+            )
+            return StatsmodelsResult(fresh.fit())
+        except Exception as error:
+            raise DataError(f"statsmodels says: {error}") from None
 
     def _price_what_can_be(self, frame: pd.DataFrame) -> Floats:
         """statsmodels refuses all rows for one, so halve them until the refused stand alone."""

@@ -13,7 +13,7 @@ from hiercred.formula.parse import Formula
 
 
 @dataclass(frozen=True)
-class Totals:
+class GrandTotals:
     """Σwy and Σwŷ."""
 
     observed: float
@@ -30,7 +30,7 @@ class Target:
     power: float | None = None  # of the deviance that suits the model
     columns: tuple[str, ...] | None = None  # those that it prices from
     formula: Formula | None = None
-    totals: Totals | None = None  # over the rows that it was fitted on
+    totals: GrandTotals | None = None  # over the rows that it was fitted on
     # For weights that were an array: it gives them for the fitted rows, and refuses other data.
     recall_weights: Callable[[Any], Floats] | None = None
 

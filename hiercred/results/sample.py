@@ -22,7 +22,7 @@ from hiercred.portfolio.table import (
     require_rows,
     to_pandas,
 )
-from hiercred.results.pricer import Target, Totals
+from hiercred.results.pricer import Target, GrandTotals
 from hiercred.results.record import Record, Rows
 
 
@@ -60,7 +60,7 @@ def target_of(record: Record, rows: Rows | None) -> Target:
         power=record.statistics.power,
         columns=(*formula.covariates, *formula.grouping),
         formula=formula,
-        totals=Totals(*record.totals()),
+        totals=GrandTotals(*record.totals()),
         recall_weights=partial(_array_weights, record, rows) if record.weights_were_array else None,
     )
 

@@ -76,3 +76,34 @@ def log_axis(ax: Any, which: str) -> None:
 def marker_size(count: int) -> float:
     """The area of a point among so many."""
     return float(np.clip(300 / np.sqrt(count), 3, 36))
+
+
+def line_width(count: int) -> float:
+    """The width of an interval among so many."""
+    return float(np.clip(120 / count, 0.3, 2))
+
+
+def interval_name(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}% interval"
+
+
+def name_levels(ax: Any, levels: Sequence[Any]) -> None:
+    """Name the positions 0, 1, ... along the x axis: at most 25 of them, slanted if crowded."""
+    named = range(0, len(levels), -(-len(levels) // 25))
+    names = [levels[position] for position in named]
+    style: dict[str, Any] = {}
+    if len(names) * (2 + max(len(label(name)) for name in names)) > 60:
+        style = {"rotation": 50, "ha": "right", "rotation_mode": "anchor", "fontsize": "small"}
+    name_ticks(ax.xaxis, named, names, **style)
+
+
+def draw_exposure(ax: Any, x: Any, weights: Any, width: float) -> None:
+    """Bars behind the plot, on an axis of their own."""
+    behind = ax.twinx()
+    behind.bar(x, weights, width, color=PALE, linewidth=0)
+    behind.set_ylim(0, 2.2 * np.max(weights))
+    behind.set_ylabel("Exposure", color=GREY)
+    behind.tick_params(axis="y", colors=GREY)
+    behind.spines[["top", "left", "right"]].set_visible(False)
+    ax.set_zorder(behind.get_zorder() + 1)
+    ax.patch.set_visible(False)
