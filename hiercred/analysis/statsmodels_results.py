@@ -10,7 +10,7 @@ import pandas as pd
 
 from hiercred.arrays import Floats
 from hiercred.errors import DataError, HiercredError, warn
-from hiercred.results.pricer import Target, GrandTotals
+from hiercred.results.pricer import GrandTotals, Target
 
 # The classes whose `predict` gives the response's mean, each with its link (None: the family's).
 _LINKS = {"GLM": None, "CountModel": "log", "Logit": "logit", "Probit": "probit", "WLS": "identity"}
