@@ -17,7 +17,7 @@ from hiercred.errors import HiercredError
 from hiercred.portfolio.table import check_columns, is_lazy, open_source, whole_frame
 from hiercred.results.fit import ranef
 from hiercred.results.report import Report, number
-from hiercred.results.sample import read_sample
+from hiercred.results.sample import read_entries
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -188,7 +188,7 @@ def _priced(
     if not is_lazy(source) or target.columns is None or member.goes_by_position:
         source = holdout.read_frame(members, data, response, weights, names)
     weights = target.weights_for(source) if weights is None else weights
-    sample = read_sample(target, source, weights=weights, response=response, carried=names)
+    sample = read_entries(target, source, weights=weights, response=response, carried=names)
     entries = sample.counted()
     return _Entries(
         frame=entries.frame,

@@ -21,7 +21,7 @@ from hiercred.portfolio.table import (
     whole_frame,
 )
 from hiercred.results.pricer import Target
-from hiercred.results.sample import Sample, parse_response, read_sample
+from hiercred.results.sample import Sample, parse_response, read_entries
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,7 +106,7 @@ def read_rows(
         if weights is None:
             source_of_weights = target if member.names_weights else _source_of_weights(members)
             own_weights = source_of_weights.weights_for(frame)
-        samples[name] = read_sample(target, frame, weights=own_weights, response=own_response)
+        samples[name] = read_entries(target, frame, weights=own_weights, response=own_response)
     return _agreed(samples)
 
 

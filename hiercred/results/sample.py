@@ -18,11 +18,9 @@ from hiercred.portfolio.table import (
     column_names,
     from_rows,
     is_lazy,
-    open_source,
-    require_rows,
     to_pandas,
 )
-from hiercred.results.pricer import Target, GrandTotals
+from hiercred.results.pricer import GrandTotals, Target
 from hiercred.results.record import Record, Rows
 
 
@@ -65,7 +63,14 @@ def target_of(record: Record, rows: Rows | None) -> Target:
     )
 
 
-def read_sample(
+def read_sample(record: Record, rows: Rows | None, source: Any, weights: Any) -> Sample:
+    """The entries that count, read as the fit read its own. ``weights`` defaults to the fit's."""
+    target = target_of(record, rows)
+    weights = target.weights_for(source) if weights is None else weights
+    return read_entries(target, source, weights=weights).counted()
+
+
+def read_entries(
     target: Target,
     source: Any,
     *,
@@ -135,33 +140,6 @@ def _array_weights(record: Record, rows: Rows | None, source: Any) -> Floats:
 
 
 def to_statsmodels(record: Record, rows: Rows | None, data: Any, weights: Any) -> Any:
-    predictor, power = record.predictor, record.statistics.power
-    if not record.statistics.contains_glm:
-        raise HiercredError(
-            f"to_statsmodels is for glm and glmc: a {record.statistics.model} fit contains no GLM."
-        )
-    from statsmodels.genmod import families
-    from statsmodels.genmod.generalized_linear_model import GLM
+    from hiercred.results.to_statsmodels import to_statsmodels
 
-    source = open_source(data)
-    require_rows(source, "to_statsmodels")
-    target = target_of(record, rows)
-    weights = target.weights_for(source) if weights is None else weights
-    sample = read_sample(target, source, weights=weights).counted()
-    located = predictor.locate(sample.frame, list(predictor.terms))
-    predictor.check_unseen(located, sample.frame.index, "parent")
-    design = located.matrix.select(predictor.design.kept).take(located.patterns.of_rows())
-    offset = located.patterns.to_rows(located.offset)
-    offset = offset + sum(located.contribution(k) for k in range(len(predictor.terms)))
-    log = families.links.Log()
-    family = families.Gaussian(log) if power == 0 else families.Tweedie(log, power)
-    model = GLM(
-        pd.Series(
-            sample.response, sample.frame.index, name=predictor.formula.response.name, copy=True
-        ),
-        pd.DataFrame(design, sample.frame.index, predictor.design.names),
-        family,
-        offset=offset,
-        var_weights=sample.weights.copy(),
-    )
-    return model.fit(predictor.shifted(-record.balance_shift).coefficients)
+    return to_statsmodels(record, rows, data, weights)
