@@ -1,6 +1,7 @@
 """The linear mixed model written out with dense matrices, as an independent check."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -12,7 +13,7 @@ def indicators(data, term):
     return np.eye(codes.max() + 1)[codes]
 
 
-@dataclass
+@dataclass(frozen=True)
 class Dense:
     y: np.ndarray
     X: np.ndarray
@@ -32,7 +33,7 @@ class Dense:
             np.diag(variances["Residual"] / data[weights].to_numpy(float)),
         )
 
-    @property
+    @cached_property
     def V(self):
         return self.Z @ self.G @ self.Z.T + self.R
 

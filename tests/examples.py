@@ -108,10 +108,16 @@ def quietly(category=hc.BoundaryWarning):
         yield
 
 
+def _by_term(values):
+    """The values under names that do not depend on the order in a term: b:a is a:b."""
+    return {":".join(sorted(name.split(":"))): value for name, value in values.items()}
+
+
 def assert_same_fit(fit, other, rtol=1e-7):
-    np.testing.assert_allclose(
-        fit.params.sort_index(), other.params.sort_index(), rtol=rtol, atol=1e-8
-    )
-    np.testing.assert_allclose(np.sort(fit.variances), np.sort(other.variances), rtol=rtol)
-    np.testing.assert_allclose(fit.bse.sort_index(), other.bse.sort_index(), rtol=rtol)
+    for member, atol in (("params", 1e-8), ("variances", 0), ("bse", 0)):
+        ours, theirs = (_by_term(getattr(each, member)) for each in (fit, other))
+        assert ours.keys() == theirs.keys()
+        np.testing.assert_allclose(
+            [ours[name] for name in theirs], list(theirs.values()), rtol, atol, err_msg=member
+        )
     assert fit.nobs == other.nobs

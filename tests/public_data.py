@@ -31,14 +31,17 @@ def _file(name):
     return pd.read_csv(path(f"{name}.csv*"))
 
 
-# A name that is not here is a file, as it stands. The first four are bundled, so they never skip.
-_PREPARED = {
+BUNDLED = {
     "hachemeister": lambda: datasets.hachemeister().sort_values(
         ["time", "state"], ignore_index=True
     ),
-    "debt_cells": datasets.debt_cells,
+    "hachemeister_years": lambda: load("hachemeister").eval("year = (time - 1) // 4"),
     "motor": datasets.motor,
     "motor_severity": lambda: load("motor").query("claims > 0").eval("severity = loss / claims"),
+}
+# A name that is in neither table is a file, as it stands.
+_PREPARED = {
+    **BUNDLED,
     "belgian_mtpl": lambda: (
         _file("belgian_mtpl").eval("freq = nclaims / expo").eval("pp = amount / expo")
     ),

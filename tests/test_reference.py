@@ -1,6 +1,7 @@
-"""The answers of actuar, actuaRE, cccm, lme4, nlme and glmmTMB. Each case names its peer."""
+"""The answers of R's packages and of two papers. Each case names its peer."""
 
 import json
+from collections import Counter
 from pathlib import Path
 
 import pandas as pd
@@ -9,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import hiercred as hc
 from tests import public_data
-from tests.examples import quietly
+from tests.examples import MODELS, quietly
 
 CASES = {
     f"{file.stem}-{name}": case
@@ -19,7 +20,27 @@ CASES = {
 
 
 def test_no_case_has_gone_missing():
-    assert len(CASES) == 54
+    assert Counter(name.split("-")[0] for name in CASES) == {
+        "bayes": 9,
+        "bundled": 2,
+        "bundled_peers": 12,
+        "crossed": 5,
+        "glmc": 6,
+        "glmm": 6,
+        "hierarchical": 13,
+        "lmm": 12,
+        "regression": 3,
+    }
+
+
+def test_each_model_has_two_cases_that_a_plain_clone_runs():
+    counts = Counter(
+        case["function"]
+        for case in CASES.values()
+        if "data" not in case or case["data"] in public_data.BUNDLED
+    )
+    functions = {"bayes", "glm", *(model.function.__name__ for model in MODELS)}
+    assert [name for name in functions if counts[name] < 2] == []
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -49,6 +70,8 @@ def test_agrees_with_the_peer(name):
         assert_allclose(fit.fittedvalues.iloc[:: table["step"]], table["values"], rtol=rtol)
     if "llf" in expected:
         assert fit.llf == pytest.approx(expected.pop("llf"), abs=0.01)
+    if "aic" in expected:
+        assert fit.aic == pytest.approx(expected.pop("aic"), abs=0.02)
     if "scale" in expected:  # R takes it one step before the end
         assert fit.scale == pytest.approx(expected.pop("scale"), rel=max(rtol, 1e-3))
     for member, value in expected.items():

@@ -13,14 +13,21 @@ from tests.dense import Dense, indicators
 from tests.examples import TWO_WAY, portfolio
 
 
-def with_errors(data, variances, errors, correlation):
+def with_errors(data, errors):
+    """The dense model, as a function of the four variances and the correlation."""
     lag = abs(np.subtract.outer(*[data["period"].to_numpy()] * 2))
-    R = {"ar1": correlation**lag, "ma1": correlation * (lag == 1), "exchangeable": correlation}[
-        errors
-    ]
     cell, root = indicators(data, "a:b"), np.sqrt(data["w"].to_numpy())
-    R = np.where(lag == 0, 1, R) * (cell @ cell.T) / np.outer(root, root)
-    return replace(Dense.of(data, "x", "w", variances), R=variances["Residual"] * R)
+    within_cells = (cell @ cell.T) / np.outer(root, root)
+    terms = ["a", "b", "a:b"]
+    plain = Dense.of(data, "x", "w", dict.fromkeys([*terms, "Residual"], 1.0))
+    sizes = [indicators(data, term).shape[1] for term in terms]
+
+    def dense(variances, correlation):
+        exponent = lag if errors == "ar1" else np.minimum(lag, 1)
+        R = correlation**exponent * (lag <= 1 if errors == "ma1" else 1) * within_cells
+        return replace(plain, G=np.diag(np.repeat(variances[:3], sizes)), R=variances[3] * R)
+
+    return dense
 
 
 @pytest.mark.parametrize("reml", [True, False])
@@ -34,15 +41,14 @@ def test_correlated_errors_with_gaps_maximise_the_dense_likelihood(errors, corre
     )
     data = data.sample(frac=0.8, random_state=0)
     fit = hc.lmm(TWO_WAY, data, weights="w", errors=errors, period="period", reml=reml)
-    dense = with_errors(data, fit.variances, errors, fit.correlation)
+    model = with_errors(data, errors)
+    dense = model(fit.variances[list(variances)].to_numpy(), fit.correlation)
     assert fit.llf == pytest.approx(dense.llf(reml), abs=1e-8)
     assert fit.aic == pytest.approx(12 - 2 * fit.llf)
     assert_allclose(fit.fittedvalues, dense.fitted(dense.coefficients()))
 
     def objective(x):
-        return -with_errors(data, dict(zip(variances, np.exp(x), strict=False)), errors, x[4]).llf(
-            reml
-        )
+        return -model(np.exp(x[:4]), x[4]).llf(reml)
 
     start = [*np.log(list(variances.values())), correlation]
     best = optimize.minimize(

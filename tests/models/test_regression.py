@@ -59,8 +59,9 @@ def test_the_fit_is_where_the_plain_iteration_ends(seed):
         S.append(np.linalg.inv(X.T * w @ X))
         B.append(S[-1] @ (X.T * w) @ rows["y"])
     B, A = np.array(B), np.cov(np.transpose(B))
+    noises = fit.variances["Residual"] * np.array(S)
     for _ in range(2000):
-        precision = np.linalg.inv(A + fit.variances["Residual"] * np.array(S))
+        precision = np.linalg.inv(A + noises)
         gap = B - np.linalg.solve(precision.sum(axis=0), np.einsum("gij,gj->i", precision, B))
         A = np.einsum("gij,gj,gk->ik", A @ precision, gap, gap) / 6
         A = (A + A.T) / 2
