@@ -426,7 +426,10 @@ class Fit:
         return summary.summarise(self._record, max_levels)
 
     def to_statsmodels(self, data: Any, *, weights: Any = None) -> Any:
-        """Refit the GLM of a `glmc` fit in statsmodels, with the log relativities as an offset.
+        """Refit the GLM of a `glm` or `glmc` fit in statsmodels.
+
+        Its offset holds the log relativities and the smooth terms, so its errors take those as
+        known. It keeps the terms, for ``wald_test_terms()`` and ``t_test_pairwise()``.
 
         Parameters
         ----------
@@ -447,7 +450,9 @@ class Fit:
         >>> bool(np.allclose(fit.to_statsmodels(cars).bse, fit.bse))
         True
         """
-        return sample.to_statsmodels(self._record, self._rows, data, weights)
+        from hiercred.results.to_statsmodels import to_statsmodels
+
+        return to_statsmodels(self._record, self._rows, data, weights)
 
     def rating_tables(self) -> dict[str, pd.DataFrame]:
         """Give the base rate and a look-up table per term, enough to price by hand.

@@ -9,16 +9,14 @@ import pandas as pd
 
 from hiercred.portfolio.table import open_source, require_rows
 from hiercred.results.record import Record, Rows
-from hiercred.results.sample import read_sample, target_of
+from hiercred.results.sample import read_sample
 
 
 def influence(record: Record, rows: Rows | None, data: Any, weights: Any) -> pd.DataFrame:
     source = open_source(data)
     require_rows(source, "influence")
     predictor, power = record.predictor, record.statistics.power
-    target = target_of(record, rows)
-    weights = target.weights_for(source) if weights is None else weights
-    sample = read_sample(target, source, weights=weights).counted()
+    sample = read_sample(record, rows, source, weights)
     located = predictor.locate(sample.frame, list(predictor.terms))
     predictor.check_unseen(located, sample.frame.index, "parent")
     fitted = predictor.price(located)

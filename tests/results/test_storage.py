@@ -1,3 +1,4 @@
+import dataclasses
 import datetime
 import decimal
 import json
@@ -9,18 +10,25 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as arrays
 from numpy.testing import assert_allclose
 
 import hiercred as hc
-from hiercred.results.storage import envelope
+from hiercred.estimators.recursion import LeafSums
+from hiercred.results import record
+from hiercred.results.storage import envelope, schema
+from hiercred.results.storage.values import read_array, write_array
 from tests.examples import MODELS, every_model, portfolio, quietly
 
 DATA = portfolio()
 SAVED = Path(__file__).parent.parent / "saved"
 RICH = "C(area, Sum) + bs(x, df=4) + center(t) + offset(log(w))"
 SCALARS = """formula model mean nobs converged iterations on_boundary power power_se scale deviance
-    llf aic correlation"""
-FRAMES = "params bse variances raw_variances relative_variances credibility_matrices"
+    llf aic correlation approximation"""
+FRAMES = """params bse pvalues k edf variances raw_variances relative_variances
+    credibility_matrices"""
 
 
 def members(fit):
@@ -30,6 +38,8 @@ def members(fit):
         *fit.covariances.values(),
         *fit.rating_tables().values(),
         *map(fit.table, hc.ranef(fit)),
+        *map(fit.exhibit, hc.ranef(fit)),
+        fit.cov_params(),
     ]
     tables = [None if frame is None else frame.to_csv() for frame in frames]
     return [getattr(fit, name) for name in SCALARS.split()], tables, str(fit.summary())
@@ -69,19 +79,78 @@ def test_a_fresh_process_predicts_exactly_as_before():
     np.testing.assert_array_equal(np.load("found.npy"), expected)
 
 
-@pytest.mark.parametrize("version", [1])
-@pytest.mark.parametrize("name", ["hierarchical", "crossed", "regression", "glmc", "lmm", "glmm"])
-def test_files_of_every_format_version_open_whole(version, name):
+FILES = sorted(SAVED.glob("v*/*.json"))
+
+
+@pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parent.name}-{file.stem}")
+def test_files_of_every_format_version_open_whole(file):
     """The files in tests/saved were written once, and are never written again."""
-    folder = SAVED / f"v{version}"
-    fit, rows = hc.load(folder / f"{name}.json"), pd.read_csv(folder / "premiums.csv")
-    stored = json.loads((folder / f"{name}.json").read_text())["fit"]
-    with pytest.warns(hc.HiercredWarning, match="not seen"):
-        assert_allclose(fit.predict(rows), rows[name], rtol=1e-12)
-    assert fit.model == name
-    assert fit.params.tolist() == stored["coefficients"]["values"]
-    assert fit.table("a")["weight"].tolist() == stored["terms"][0]["experience"]["weight"]["values"]
-    assert fit.formula in members(fit)[2]
+    loaded, rows = hc.load(file), pd.read_csv(file.parent / "premiums.csv")
+    with quietly(hc.HiercredWarning):  # of the unseen groups
+        assert_allclose(loaded.predict(rows), rows[file.stem], rtol=1e-12)
+    stored = json.loads(file.read_text()).get("fit")
+    if stored is None:  # a tariff
+        return
+    assert loaded.model == stored["statistics"]["model"]
+    assert loaded.params.tolist() == stored["coefficients"]["values"]
+    for name in ("power", "scale", "deviance", "llf", "aic", "iterations"):
+        assert getattr(loaded, name) == stored["statistics"][name]
+    for term in stored["terms"]:
+        table = loaded.table(":".join(term["factors"]))
+        assert table["weight"].tolist() == term["experience"]["weight"]["values"]
+    assert loaded.formula in members(loaded)[2]
+    loaded.save("again.json")
+    assert members(hc.load("again.json")) == members(loaded)
+
+
+def test_version_1_gives_its_errors_and_the_constants_that_follow_from_it():
+    for file in SAVED.glob("v1/*.json"):
+        stored = json.loads(file.read_text())["fit"]["statistics"]
+        assert hc.load(file).bse.tolist() == stored["bse"]["values"]
+    nested, mixed = (hc.load(SAVED / "v1" / f"{name}.json") for name in ("hierarchical", "glmm"))
+    table = nested.exhibit()
+    assert_allclose(table["z"], table["weight"] / (table["weight"] + table["k"]))
+    assert mixed.approximation == "laplace"
+    with pytest.raises(hc.HiercredError, match="version 1"):
+        mixed.refit(DATA)
+
+
+@pytest.mark.parametrize(
+    ("kind", "keys"),
+    [
+        (record.Statistics, schema.STATISTICS),
+        (record.TermEstimate, schema.ESTIMATE),
+        (record.Experience, schema.EXPERIENCE),
+        (LeafSums, schema.SUMS),
+    ],
+)
+def test_no_field_is_left_out_of_the_format(kind, keys):
+    assert {field.name for field in dataclasses.fields(kind)} == set(keys)
+
+
+def test_a_loaded_fit_refits_with_its_keywords():
+    options = {"kind": "multiplicative", "mean": np.float32(30), "variances": {"Residual": 90}}
+    fit = hc.hierarchical("y ~ (1 | a/b)", DATA, k=pd.Series({"a": np.inf, "a:b": 2}), **options)
+    fit.save("fit.json")
+    assert members(hc.load("fit.json").refit(DATA)) == members(fit)
+
+
+@given(
+    arrays.arrays(
+        st.sampled_from([float, np.int32]), arrays.array_shapes(max_dims=2, min_side=0, max_side=70)
+    )
+)
+def test_arrays_survive_plain_sparse_or_packed(array):
+    written = json.loads(json.dumps(write_array(array), allow_nan=False))
+    np.testing.assert_array_equal(read_array(written, array.dtype, shape=array.shape), array)
+
+
+def test_many_levels_are_packed_and_come_back_exactly():
+    data = portfolio(rows=600, columns=2, periods=2)
+    fit = hc.hierarchical("y ~ (1 | a/b)", data, weights="w")
+    fit.save("fit.json")
+    assert "float64" in json.loads(Path("fit.json").read_text())["fit"]["terms"][1]["effects"]
+    assert members(hc.load("fit.json")) == members(fit)
 
 
 NUMBER = DATA["a"].str[1:].astype(int)
@@ -202,3 +271,60 @@ def test_truncated_foreign_newer_and_damaged_files(text):
         json.dumps(json.loads(text), indent=2, sort_keys=True), "utf-8-sig", newline="\r\n"
     )
     assert hc.load("tidy.json").predict(DATA).equals(hc.load("fit.json").predict(DATA))
+
+
+def test_the_checksum_is_checked_before_the_formula_is_read(text):
+    Path("bad.json").write_text(text.replace("y ~ log(x)", "y ~ ~ log(x)"))
+    with pytest.raises(hc.HiercredError, match="checksum"):
+        hc.load("bad.json")
+
+
+def load_changed(document, path, value):
+    """Load the document with one value replaced, under a fresh checksum."""
+    document = json.loads(json.dumps(document))
+    *above, last = ["fit", *path]
+    place = document
+    for key in above:
+        place = place[key]
+    place[last] = value
+    document["sha256"] = envelope.checksum(document["fit"])
+    Path("changed.json").write_text(json.dumps(document))
+    return hc.load("changed.json")
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_wrong_types_and_shapes_are_refused_by_name(text, version):
+    document = json.loads(text if version == 2 else (SAVED / "v1" / "glmc.json").read_text())
+    short = {"shape": [2], "values": [1.0, 2.0]}
+    changes = [
+        (["coefficients", "values", 0], None, "coefficients holds None"),
+        (["coefficients", "values", 0], "nan", "coefficients holds a number that is not finite"),
+        (["coefficients", "values", 0], "1.5", "not a number"),
+        (["coefficients", "values"], [1.0], "do not fit its shape"),
+        (["balance_shift"], None, "balance_shift"),
+        (["missing"], "skip", "missing"),
+        (["link"], "logit", "link"),
+        (["statistics", "model"], "load", "model"),
+        (["statistics", "converged"], "no", "converged"),
+        (["statistics", "power"], [1], "power"),
+        (["warnings"], [["SystemExit", "stop"]], "warnings"),
+        (["labels", "a"], [], "outside the labels"),
+        (["terms"], [], "terms"),
+        (["terms", 0, "keys", "values", 0], 99, "outside the labels"),
+        (["terms", 0, "keys", "values", 0], 1, "twice"),
+        (["terms", 0, "keys", "values", 0], 0.5, "whole number"),
+        (["terms", 0, "effects"], short, r"terms\[0\].effects has the shape"),
+        (["terms", 0, "estimate", "z"], short, "z has the shape"),
+        (["terms", 0, "estimate", "raw_variance"], None, "raw_variance"),
+        (["terms", 0, "experience", "n"], short, "n has the shape"),
+    ]
+    if version == 2:
+        changes += [
+            (["sums", 0, "actual"], short, "actual has the shape"),
+            (["sums", 0, "information", "values", 0], -1, "negative"),
+            (["sums", 0, "actual"], {"shape": [12], "float64": "AAA"}, "packed"),
+            (["keywords", "power"], {"code": "1"}, "keywords.power"),
+        ]
+    for path, value, message in changes:
+        with pytest.raises(hc.HiercredError, match=f"is damaged: .*{message}"):
+            load_changed(document, path, value)

@@ -200,3 +200,13 @@ def test_fits_that_cannot_be_updated_say_why():
     ]:
         with pytest.raises(hc.HiercredError, match=message):
             fit.update(NEW)
+
+
+def test_a_year_more_prices_the_french_panel_better():
+    panel = public_data.load("french_panel")
+    formula = "I(claims / exposure) ~ power + (1 | policy)"
+    stale = hc.glmc(formula, panel[panel["year"] <= 2005], weights="exposure", power=1)
+    fits = {"stale": stale, "updated": stale.update(panel[panel["year"] == 2006])}
+    with quietly(hc.HiercredWarning):  # of the new policies
+        scores = hc.compare(fits, panel[panel["year"] == 2007]).scores
+    assert scores.loc["updated", "gain"] > 2 * scores.loc["updated", "gain_se"]
