@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-GREY, PALE = "#6B7280", "#E5E7EB"
+GREY, PALE, LIGHT = "#6B7280", "#E5E7EB", "#9CC3DF"
 MAX_LABELS = 50
 
 
@@ -53,17 +54,23 @@ def label(value: Any) -> str:
     return text if len(text) <= 48 else text[:47] + "…"
 
 
+def wrapped(title: str) -> str:
+    return textwrap.fill(title, 64, break_long_words=False)
+
+
 def name_ticks(axis: Any, positions: Iterable[float], names: Iterable[Any], **style: Any) -> None:
     axis.set_ticks(list(positions), list(map(label, names)), parse_math=False, **style)
 
 
 def log_axis(ax: Any, which: str) -> None:
     """A log scale with plain numbers, fine enough for relativities near 1."""
+    ax.set(**{f"{which}scale": "log"})
+    plain_log_ticks(getattr(ax, f"{which}axis"), *getattr(ax, f"get_{which}lim")())
+
+
+def plain_log_ticks(axis: Any, low: float, high: float) -> None:
     from matplotlib import ticker
 
-    ax.set(**{f"{which}scale": "log"})
-    axis = getattr(ax, f"{which}axis")
-    low, high = getattr(ax, f"get_{which}lim")()
     decades = np.log10(high / low)
     if decades < 0.8:
         axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 2.5, 5, 10]))
@@ -107,3 +114,30 @@ def draw_exposure(ax: Any, x: Any, weights: Any, width: float) -> None:
     behind.spines[["top", "left", "right"]].set_visible(False)
     ax.set_zorder(behind.get_zorder() + 1)
     ax.patch.set_visible(False)
+
+
+def limits(values: Any, floor: float = -np.inf) -> tuple[float, float]:
+    """The range of the finite values, made a little wide if they are all the same."""
+    finite = values[np.isfinite(values)]
+    low, high = float(finite.min()), float(finite.max())
+    room = 0.05 * (abs(high) or 1.0) if high - low <= 1e-9 * abs(high) else 0.0
+    return max(low - room, floor), high + room
+
+
+def padded(bounds: tuple[float, float]) -> tuple[float, float]:
+    low, high = bounds
+    return low - 0.06 * (high - low), high + 0.06 * (high - low)
+
+
+def scatter_within(
+    ax: Any, x: Any, y: Any, sizes: Any, bounds: tuple[float, float], name: str
+) -> list[Any]:
+    """Grey points, with a cross on the bound for each that lies beyond. It gives the legend."""
+    shown, sizes = np.clip(y, *bounds), np.broadcast_to(sizes, len(y))
+    is_cut = (y < bounds[0]) | (y > bounds[1])
+    within = ax.scatter(x[~is_cut], y[~is_cut], sizes[~is_cut], GREY, linewidths=0, alpha=0.7)
+    within.set_zorder(2.5)
+    if not is_cut.any():
+        return [(within, name)]
+    beyond = ax.scatter(x[is_cut], shown[is_cut], sizes[is_cut], GREY, marker="x", linewidths=0.7)
+    return [(within, name), (beyond, f"{name}, off the scale")]

@@ -1,21 +1,33 @@
-"""Plots of one random term, level by level."""
+"""The plot of one random term, level by level."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from hiercred.analysis.plots import canvas
-from hiercred.analysis.plots.canvas import COLOURS, GREY, MAX_LABELS, PALE
-from hiercred.arrays import Codes
-from hiercred.errors import choose
+from hiercred.analysis.plots.canvas import COLOURS, GREY, LIGHT, MAX_LABELS, PALE
+from hiercred.arrays import Codes, Floats
+from hiercred.errors import HiercredError, choose
 from hiercred.results.fit import Fit, normal_quantile, record_of
 from hiercred.results.levels import place_in
+from hiercred.results.predictor import Predictor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_STANDING_OUT = 6  # the most levels to name on each side, beside the extreme one
+_NAME_HEIGHT = 0.032  # as a share of the axes
+
+
+def term_position(predictor: Predictor, term: str | None) -> int:
+    """By default that of the last."""
+    if not predictor.terms:
+        raise HiercredError("The fit has no random term. plot_relativities shows its fixed ones.")
+    return len(predictor.terms) - 1 if term is None else predictor.position(term)
 
 
 def plot_ranef(
@@ -28,7 +40,8 @@ def plot_ranef(
 ) -> Figure:
     """Plot a term's effects in order, with intervals, and children grouped under their parents.
 
-    Up to 50 levels are named. Beyond that the parents are, or else the two extremes.
+    Up to 50 levels are all named. Of more, the parents are named, and the levels that stand out:
+    the two extremes, and on each side the six whose intervals lie farthest from no effect.
 
     Parameters
     ----------
@@ -52,14 +65,14 @@ def plot_ranef(
     """
     record = record_of(fit)
     predictor = record.predictor
-    position = len(predictor.terms) - 1 if term is None else predictor.position(term)
+    position = term_position(predictor, term)
     effects = predictor.terms[position]
     coefficient = effects.columns[0] if coefficient is None else coefficient
     choose("coefficient", coefficient, effects.columns)
     column = effects.columns.index(coefficient)
     value = effects.values[:, column]
     margin = normal_quantile(alpha) * record.estimates[position].effect_se[:, column]
-    count, index = len(value), predictor.index(effects)
+    count, line = len(value), np.arange(len(value))
 
     # Group under the lowest parent that has few enough levels to be named.
     above = [predictor.terms[k] for k in predictor.formula.lineage(position)[:-1]]
@@ -67,114 +80,70 @@ def plot_ranef(
     family: Codes = np.zeros(count, int) if parent is None else place_in(effects, parent)
     standing = np.zeros(count) if parent is None else parent.values[family, 0]
     order = np.lexsort((value, family, standing))
-    line = np.arange(count)
+    value, margin, family = value[order], margin[order], family[order]
+    levels = predictor.index(effects)[order]
 
-    (ax,) = canvas.panels(
-        ax, size=(7.0, float(np.clip(1.6 + 0.2 * count, 3.0, 11 if count <= MAX_LABELS else 7.5)))
-    )
-    centre, low, high = (
-        predictor.inverse_link(v[order]) for v in (value, value - margin, value + margin)
-    )
-    ax.hlines(line, low, high, color="#9CC3DF", linewidth=float(np.clip(150 / count, 0.3, 1.8)))
+    height = float(np.clip(1.6 + 0.2 * count, 3.0, 11 if count <= MAX_LABELS else 7.5))
+    (ax,) = canvas.panels(ax, size=(7.0, height))
+    centre, low, high = (predictor.inverse_link(value + shift) for shift in (0, -margin, margin))
+    ax.hlines(line, low, high, color=LIGHT, linewidth=canvas.line_width(count))
     ax.scatter(centre, line, canvas.marker_size(count), COLOURS[0], linewidths=0, zorder=3)
     ax.axvline(predictor.inverse_link(0.0), color=GREY, linewidth=0.8)
-    starts = np.flatnonzero(np.diff(family[order], prepend=-1))
-    ends = np.append(starts[1:], count)
-    for start, end in list(zip(starts, ends, strict=True))[1::2]:
-        ax.axhspan(start - 0.5, end - 0.5, color=PALE, alpha=0.5, linewidth=0, zorder=0)
+    ax.set_yticks([])
+    if parent is not None:
+        _draw_families(ax, family, predictor.index(parent))
     if count <= MAX_LABELS:
-        canvas.name_ticks(ax.yaxis, line, index[order], fontsize="small")
-    elif parent is not None:
-        wide = ends - starts >= count / 70  # a thinner band's name would cover its neighbour's
-        names = predictor.index(parent)[family[order][starts[wide]]]
-        canvas.name_ticks(ax.yaxis, (starts + ends - 1)[wide] / 2, names, fontsize="small")
+        canvas.name_ticks(ax.yaxis, line, levels, fontsize="small")
     else:
-        canvas.name_ticks(ax.yaxis, [0, count - 1], index[order[[0, -1]]], fontsize="small")
+        _name_in_margin(ax, _standing_out(value, margin), centre, levels)
     ax.set_ylim(-0.5 - count / 100, count - 0.5 + count / 100)
+    unit = "Deviation" if coefficient == "Intercept" else f"Deviation in {coefficient}"
     if predictor.log_link:
+        unit = "Relativity"
         canvas.log_axis(ax, "x")
-    what = (
-        "Relativity"
-        if predictor.log_link
-        else "Deviation"
-        if coefficient == "Intercept"
-        else f"Deviation in {coefficient}"
-    )
-    grouped = "" if parent is None else f", by {parent.name}"
-    return canvas.finish(
-        ax,
-        f"{effects.name}: {count:,} levels{grouped}",
-        f"{what}, with {100 * (1 - alpha):g}% interval",
-        "",
-    )
+    title = f"{effects.name}: {count:,} levels" + ("" if parent is None else f", by {parent.name}")
+    return canvas.finish(ax, title, f"{unit}, with {canvas.interval_name(alpha)}", "")
 
 
-def plot_shrinkage(fit: Fit, term: str | None = None, *, ax: Axes | None = None) -> Figure:
-    """Plot each level's observed mean and its credibility estimate against its weight.
+def _draw_families(ax: Any, family: Codes, parents: pd.Index) -> None:
+    """Shade every other parent's lines, and name the parents."""
+    starts = np.flatnonzero(np.diff(family, prepend=-1))
+    ends = np.append(starts[1:], len(family))
+    for start, end in zip(starts[1::2], ends[1::2], strict=True):
+        ax.axhspan(start - 0.5, end - 0.5, color=PALE, alpha=0.5, linewidth=0, zorder=0)
+    wide = ends - starts >= len(family) / 70  # a thinner band's name would cover its neighbour's
+    middles = (starts + ends - 1)[wide] / 2
+    canvas.name_ticks(ax.yaxis, middles, parents[family[starts[wide]]], fontsize="small")
 
-    Parameters
-    ----------
-    fit : Fit
-    term : str, optional
-        By default the last.
-    ax : Axes, optional
 
-    Returns
-    -------
-    Figure
+def _standing_out(value: Floats, margin: Floats) -> Codes:
+    """The lines to name. Where no level has an effect, none stands out."""
+    chosen = []
+    for effect in (value, -value):
+        clearance = effect - margin
+        farthest = np.argsort(-clearance)[:_STANDING_OUT]
+        chosen += [*farthest[clearance[farthest] > 0], *[effect.argmax()] * bool(np.ptp(value))]
+    return np.unique(np.array(chosen, int))
 
-    Examples
-    --------
-    >>> fit = hc.hierarchical("ratio ~ (1 | state)", hc.datasets.hachemeister(), weights="weight")
-    >>> hc.plot_shrinkage(fit).savefig("shrinkage.png")
-    """
-    term = record_of(fit).predictor.terms[-1].name if term is None else term
-    table = fit.table(term)
-    weight, observed, fitted = (table[name].to_numpy() for name in ("weight", "observed", "fitted"))
-    size = canvas.marker_size(len(table))
-    shown = observed
-    if len(table) > MAX_LABELS:  # a few thin levels would otherwise flatten all the others
-        low, high = np.quantile(observed, [0.02, 0.98])
-        shown = np.clip(
-            observed, min(2 * low - np.median(observed), fitted.min()), max(high, fitted.max())
+
+def _name_in_margin(ax: Any, lines: Codes, centre: Floats, levels: pd.Index) -> None:
+    """Each name stands as near to its line as the other names allow."""
+    room = _NAME_HEIGHT * np.arange(len(lines))
+    wanted = (lines + 0.5) / len(levels) - room
+    heights = np.minimum(np.maximum.accumulate(wanted), 0.99 - room.max(initial=0)) + room
+    ax.scatter(centre[lines], lines, 16, COLOURS[1], linewidths=0, zorder=4)
+    for line, height in zip(lines, heights, strict=True):
+        ax.annotate(
+            canvas.label(levels[line]),
+            (centre[line], line),
+            (1.03, height),
+            textcoords="axes fraction",
+            va="center",
+            fontsize="small",
+            arrowprops={
+                "arrowstyle": "-",
+                "color": COLOURS[1],
+                "linewidth": 0.4,
+                "relpos": (0, 0.5),
+            },
         )
-    cut = shown != observed
-
-    (ax,) = canvas.panels(ax)
-    ax.vlines(
-        weight, shown, fitted, color=PALE, linewidth=float(np.clip(100 / len(table), 0.2, 1.5))
-    )
-    legend: list[Any] = [
-        (
-            ax.scatter(weight[~cut], observed[~cut], size, GREY, linewidths=0, alpha=0.7, zorder=2),
-            "Observed",
-        ),
-        (
-            ax.scatter(weight, fitted, size, COLOURS[0], linewidths=0, zorder=3),
-            "Credibility estimate",
-        ),
-        (
-            ax.axhline(np.average(observed, weights=weight), color=COLOURS[1], linewidth=1),
-            "Portfolio mean",
-        ),
-    ]
-    if cut.any():
-        legend.append(
-            (
-                ax.scatter(weight[cut], shown[cut], size, GREY, marker="x", linewidths=0.7),
-                "Observed, off the scale",
-            )
-        )
-    if len(table) <= 15:
-        for name, x, y in zip(table.index, weight, observed, strict=True):
-            ax.annotate(
-                canvas.label(name),
-                (x, y),
-                (5, 2),
-                textcoords="offset points",
-                fontsize="small",
-                color=GREY,
-            )
-    canvas.log_axis(ax, "x")
-    response = record_of(fit).predictor.formula.response.name
-    return canvas.finish(ax, f"Shrinkage of {term}", "Weight of the level", response, legend)

@@ -44,7 +44,8 @@ def plot_regression(
     >>> hc.plot_regression(fit, [4]).savefig("state.png")
     """
     record = record_of(fit)
-    predictor, individual = record.predictor, record.estimates[0].individual
+    predictor = record.predictor
+    individual = record.estimates[0].individual if record.estimates else None
     columns = rating.curve_columns(predictor.design)
     if individual is None or not columns:
         raise HiercredError(

@@ -1,0 +1,125 @@
+"""The map of the relativity of place."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hiercred.analysis.plots import canvas
+from hiercred.analysis.plots.places import PlaceTerms
+from hiercred.arrays import Floats, sum_by
+from hiercred.columns.numbers import as_numbers
+from hiercred.errors import DataError, HiercredError, warn
+from hiercred.portfolio.table import check_columns, describe_rows, whole_frame
+from hiercred.results.fit import Fit, record_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def plot_map(
+    fit: Fit,
+    data: Any,
+    x: str,
+    y: str,
+    *,
+    terms: Iterable[str] | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Plot the relativity of each place on its coordinates, in colours that diverge from 1.
+
+    An additive fit shows deviations round 0.
+
+    Parameters
+    ----------
+    fit : Fit
+    data : DataFrame
+        The policies, or a table of places. It needs the coordinates and the terms' columns only.
+    x, y : str
+        The columns of the coordinates, such as longitude and latitude.
+    terms : list of str, optional
+        The fixed, smooth and random terms to multiply. By default the fixed and smooth terms of
+        the coordinates, and the random terms whose levels are places in these data. The title
+        names them.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> towns = np.random.default_rng(0).uniform(size=(100, 2))
+    >>> data = pd.DataFrame(towns, columns=["east", "north"]).sample(3000, replace=True)
+    >>> data["claims"] = np.random.default_rng(1).poisson(np.exp(data["east"] * data["north"]))
+    >>> fit = hc.glm("claims ~ s(east, north)", data, power=1)
+    >>> hc.plot_map(fit, data, "east", "north").savefig("map.png")
+    """
+    predictor = record_of(fit).predictor
+    frame, points = _located_rows(whole_frame(data, "plot_map"), x, y)
+    places, place = np.unique(points[:, 0] + 1j * points[:, 1], return_inverse=True)
+    available = PlaceTerms(predictor, frame)
+    chosen = available.of_place((x, y), points, place) if terms is None else available.named(terms)
+    linear = sum_by(place, available.linear(chosen), 0) / sum_by(place, None, 0)
+    order = np.argsort(abs(linear), kind="stable")  # the strongest colours on top
+
+    (ax,) = canvas.panels(ax, size=(7.5, 6.0))
+    reach = float(np.quantile(abs(linear), 0.995, method="higher")) or abs(linear).max() or 0.1
+    dots = ax.scatter(
+        places.real[order],
+        places.imag[order],
+        float(np.clip(35_000 / len(places), 2, 150)),
+        predictor.inverse_link(linear[order]),
+        cmap="RdBu_r",
+        norm=_norm(reach, predictor.log_link),
+        edgecolors=canvas.GREY,
+        linewidths=0.25 if len(places) < 3_000 else 0,
+    )
+    _draw_key(ax, dots, predictor.log_link, is_cut=abs(linear).max() > reach)
+    ax.set_aspect(_aspect(x, y, points), adjustable="datalim")
+    joint = " × " if predictor.log_link else " + "
+    return canvas.finish(ax, canvas.wrapped(joint.join(chosen)), x, y)
+
+
+def _located_rows(frame: pd.DataFrame, x: str, y: str) -> tuple[pd.DataFrame, Floats]:
+    if not (isinstance(x, str) and isinstance(y, str)) or x == y:
+        raise HiercredError("x and y must be the names of two columns, which hold the coordinates.")
+    check_columns(frame, [x, y])
+    points = np.column_stack([as_numbers(frame[name], f"Column {name!r}") for name in (x, y)])
+    lost = ~np.isfinite(points).all(axis=1)
+    if lost.all():
+        raise DataError(f"No row has both {x!r} and {y!r}.")
+    if lost.any():
+        warn(f"The map leaves out {describe_rows(frame.index, lost)} without coordinates.")
+    return frame[~lost], points[~lost]
+
+
+def _norm(reach: float, is_relative: bool) -> Any:
+    """No effect is the middle colour, and a doubling is as strong as a halving."""
+    from matplotlib.colors import LogNorm, Normalize
+
+    return LogNorm(np.exp(-reach), np.exp(reach)) if is_relative else Normalize(-reach, reach)
+
+
+def _draw_key(ax: Any, dots: Any, is_relative: bool, is_cut: bool) -> None:
+    key = ax.figure.colorbar(
+        dots,
+        ax=ax,
+        shrink=0.8,
+        extend="both" if is_cut else "neither",
+        label="Relativity" if is_relative else "Deviation",
+    )
+    if is_relative:
+        canvas.plain_log_ticks(key.ax.yaxis, dots.norm.vmin, dots.norm.vmax)
+
+
+def _aspect(x: str, y: str, points: Floats) -> float | str:
+    """A degree of longitude shrinks toward the poles. Unlike ranges are taken for unlike units."""
+    width, height = np.ptp(points, axis=0)
+    if "lon" in x.lower() and "lat" in y.lower() and abs(points[:, 1]).max() < 85:
+        return float(1 / np.cos(np.radians(points[:, 1].mean())))
+    return 1.0 if height / 5 < width < height * 5 else "auto"

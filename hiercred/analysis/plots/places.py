@@ -1,0 +1,140 @@
+"""Which of a fit's terms are about place, and what they add to each row's linear predictor."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from hiercred.arrays import Codes, Floats, sum_by
+from hiercred.columns.keys import locate
+from hiercred.columns.labels import encode, match
+from hiercred.errors import DataError, HiercredError, choose, preview
+from hiercred.formula.names import plain_names
+from hiercred.formula.patterns import Column, is_missing, read_covariate
+from hiercred.formula.variables import Flaw
+from hiercred.portfolio.table import check_columns, describe_rows
+from hiercred.results.predictor import Effects, Predictor
+
+_MOSTLY = 0.9  # the share of rows that must have their place's commonest level
+
+
+class PlaceTerms:
+    """A predictor's terms on the rows of a frame, which need hold only the chosen terms' columns."""
+
+    def __init__(self, predictor: Predictor, frame: pd.DataFrame) -> None:
+        self._predictor, self._frame, design = predictor, frame, predictor.design
+        self._random = {term.name: term for term in predictor.terms if not term.designs}
+        self._fixed = {  # from the name to show to the design's own
+            term if term in design.smooths or name in self._random else name: term
+            for term, name in plain_names(design).items()
+        }
+
+    def named(self, terms: Iterable[str]) -> list[str]:
+        known = {name: name for name in (*self._fixed, *self._random)}
+        spellings = {term: name for name, term in self._fixed.items()} | known
+        without_spaces = {text.replace(" ", ""): name for text, name in spellings.items()}
+        chosen = []
+        for term in [terms] if isinstance(terms, str) else terms:
+            if (name := without_spaces.get(str(term).replace(" ", ""))) is None:
+                choose("terms", term, known)
+            chosen.append(str(name))
+        if not chosen:
+            raise HiercredError(f"terms= must name at least one of {preview(known, 10)}.")
+        return list(dict.fromkeys(chosen))
+
+    def of_place(self, coordinates: tuple[str, str], points: Floats, place: Codes) -> list[str]:
+        """The fixed terms of the coordinates alone; and the random terms of place, with parents."""
+        fixed = [n for n, t in self._fixed.items() if set(self._columns(t)) <= set(coordinates)]
+        finest = [
+            set(term.grouping)
+            for term in self._random.values()
+            if set(term.grouping) <= set(self._frame.columns)
+            and _is_place(self._groups(term), points, place)
+        ]
+        random = [n for n, t in self._random.items() if any(set(t.grouping) <= f for f in finest)]
+        if not fixed and not random:
+            raise HiercredError(
+                f"No term of the fit is a function of {preview(coordinates)} in these data. Name "
+                f"those to show with terms=, from {preview([*self._fixed, *self._random], 10)}."
+            )
+        return fixed + random
+
+    def linear(self, names: list[str]) -> Floats:
+        parts = [
+            self._of_random(self._random[n])
+            if n in self._random
+            else self._of_fixed(self._fixed[n])
+            for n in names
+        ]
+        return np.sum(parts, axis=0)
+
+    def _columns(self, term: str) -> list[str]:
+        design = self._predictor.design
+        return [
+            c for name in design.terms()[term] for c in design.variables[name].expression.columns
+        ]
+
+    def _groups(self, term: Effects) -> Codes:
+        grouped = self._frame.groupby(
+            [self._frame[c] for c in term.grouping], observed=True, dropna=False, sort=False
+        )
+        return grouped.ngroup().to_numpy()
+
+    def _of_random(self, term: Effects) -> Floats:
+        """A level that the fit has not seen has no effect, as in a price."""
+        check_columns(self._frame, term.grouping)
+        labels = {name: encode(self._frame[name], name) for name in term.grouping}
+        self._refuse_gaps(labels)
+        keys = [match(column, self._predictor.labels[n], n) for n, column in labels.items()]
+        level = locate(np.column_stack(keys), term.keys)
+        return np.where(level < 0, 0.0, term.values[level, 0])
+
+    def _of_fixed(self, term: str) -> Floats:
+        """A smooth averages zero already. Another term is centred, as its base may lie anywhere."""
+        design, size = self._predictor.design, len(self._frame)
+        check_columns(self._frame, self._columns(term))
+        columns = {name: read_covariate(self._frame[name], name) for name in self._columns(term)}
+        self._refuse_gaps(columns)
+        coefficients = design.padded(self._predictor.coefficients)
+        if term in design.smooths:
+            smooth, flaw = design.smooths[term].columns_at(columns)
+            self._refuse(flaw)
+            return smooth.dot(coefficients[design.span(term)])
+        values = {}
+        for name in design.terms()[term]:
+            variable = design.variables[name]
+            values[name], flaw = variable.evaluate(
+                {c: columns[c] for c in variable.expression.columns}
+            )
+            self._refuse(flaw)
+        own = [subterm for subterm in design.subterms if subterm.term == term]
+        linear = np.sum([s.build(values, size) @ coefficients[s.start : s.stop] for s in own], 0)
+        return linear - linear.mean()
+
+    def _refuse_gaps(self, columns: Mapping[str, Column]) -> None:
+        for name, column in columns.items():
+            if (gaps := is_missing(column)).any():
+                self._refuse(Flaw(gaps, f"Values of {name!r} are missing", "Leave those rows out."))
+
+    def _refuse(self, flaw: Flaw | None) -> None:
+        if flaw is not None:
+            where = describe_rows(self._frame.index, flaw.where)
+            raise DataError(f"{flaw.problem} in {where}. {flaw.remedy}")
+
+
+def _is_place(group: Codes, points: Floats, place: Codes) -> bool:
+    """Whether a place has one level, as it has one district but many makes of car.
+
+    Where most places have one row that is so of any term, so its levels must also lie apart.
+    """
+    rows, levels = len(group), group.max() + 1
+    commonest = pd.Series(group).groupby([place, group]).size().groupby(level=0).max()
+    if commonest.sum() < _MOSTLY * rows:
+        return False
+    if rows >= 2 * len(commonest) or levels >= _MOSTLY * rows:
+        return True
+    count = sum_by(group, None, 0)
+    within = [((x - (sum_by(group, x, 0) / count)[group]) ** 2).sum() for x in points.T]
+    return bool((np.array(within) / (rows - levels) < 0.5 * points.var(axis=0)).any())
