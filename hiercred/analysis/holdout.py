@@ -156,7 +156,9 @@ def warn_of_offsets(members: Mapping[str, Member], weights: Floats) -> None:
     """For whatever ranks rows by their premium."""
     for name, member in members.items():
         formula = member.target.formula
-        if formula is not None and formula.offsets and np.ptp(weights) == 0:
+        # A complement is an offset too, but a rate, and the formula's text does not show it.
+        is_written = formula is not None and formula.offsets and "offset" in formula.text
+        if is_written and np.ptp(weights) == 0:
             warn(
                 f"{name!r} has an offset and no weights. If the offset is the exposure, it alone "
                 "ranks the rows, which inflates Gini and lift. Fit the ratio with weights instead."

@@ -23,7 +23,7 @@ class _DataWithTerms(PandasData):
     """A model's data that know their terms. As a property, patsy's part is never pickled."""
 
     def __init__(self, plain: PandasData, design: Design, columns: Mask) -> None:
-        vars(self).update(vars(plain))
+        self.__dict__.update(plain.__dict__)
         self._design, self._columns = design, columns
 
     @property

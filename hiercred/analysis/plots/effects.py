@@ -1,4 +1,4 @@
-"""The plot of one random term, level by level."""
+"""Plots of one random term, level by level."""
 
 from __future__ import annotations
 
@@ -20,10 +20,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _STANDING_OUT = 6  # the most levels to name on each side, beside the extreme one
+_NAMED = 15  # the most levels that the plot of shrinkage names
 _NAME_HEIGHT = 0.032  # as a share of the axes
 
 
-def term_position(predictor: Predictor, term: str | None) -> int:
+def _position(predictor: Predictor, term: str | None) -> int:
     """By default that of the last."""
     if not predictor.terms:
         raise HiercredError("The fit has no random term. plot_relativities shows its fixed ones.")
@@ -65,7 +66,7 @@ def plot_ranef(
     """
     record = record_of(fit)
     predictor = record.predictor
-    position = term_position(predictor, term)
+    position = _position(predictor, term)
     effects = predictor.terms[position]
     coefficient = effects.columns[0] if coefficient is None else coefficient
     choose("coefficient", coefficient, effects.columns)
@@ -147,3 +148,77 @@ def _name_in_margin(ax: Any, lines: Codes, centre: Floats, levels: pd.Index) -> 
                 "relpos": (0, 0.5),
             },
         )
+
+
+def plot_shrinkage(fit: Fit, term: str | None = None, *, ax: Axes | None = None) -> Figure:
+    """Plot each level's indicated and credible effect against its weight, round the complement.
+
+    The indicated effect is what the level's own experience would give it, after the covariates
+    and the other terms. A fit that has this term alone shows means in place of effects.
+
+    Parameters
+    ----------
+    fit : Fit
+    term : str, optional
+        By default the last.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> fit = hc.hierarchical("ratio ~ (1 | state)", hc.datasets.hachemeister(), weights="weight")
+    >>> hc.plot_shrinkage(fit).savefig("shrinkage.png")
+    """
+    predictor = record_of(fit).predictor
+    term = predictor.terms[_position(predictor, term)].name
+    table = fit.table(term)
+    weight = table["weight"].to_numpy()
+    if len(predictor.terms) == 1 and not predictor.formula.covariates:
+        indicated, credible = table["observed"].to_numpy(), table["fitted"].to_numpy()
+        complement, unit = fit.mean, predictor.formula.response.name
+        names = "Observed", "Credibility estimate", "Complement: the collective"
+    else:
+        indicated, credible = _indicated(fit, term, table, predictor.log_link), table["effect"]
+        complement = predictor.inverse_link(0.0)
+        unit = "Relativity" if predictor.log_link else "Deviation"
+        names = "Indicated", "Credible", "Complement"
+    bounds = _bounds(indicated, np.append(credible, complement))
+    shown, size = np.clip(indicated, *bounds), canvas.marker_size(len(table))
+
+    (ax,) = canvas.panels(ax)
+    width = float(np.clip(100 / len(table), 0.2, 1.5))
+    ax.vlines(weight, shown, credible, color=PALE, linewidth=width)
+    own, *off_the_scale = canvas.scatter_within(ax, weight, indicated, size, bounds, names[0])
+    legend = [
+        own,
+        (ax.scatter(weight, credible, size, COLOURS[0], linewidths=0, zorder=3), names[1]),
+        (ax.axhline(complement, color=COLOURS[1], linewidth=1), names[2]),
+        *off_the_scale,
+    ]
+    if len(table) <= _NAMED:
+        style = {"textcoords": "offset points", "fontsize": "small", "color": GREY}
+        for level, x, y in zip(table.index, weight, shown, strict=True):
+            ax.annotate(canvas.label(level), (x, y), (5, 2), **style)
+    canvas.log_axis(ax, "x")
+    return canvas.finish(ax, f"Shrinkage of {term}", "Weight of the level", unit, legend)
+
+
+def _indicated(fit: Fit, term: str, table: pd.DataFrame, is_relative: bool) -> Floats:
+    exhibit = fit.exhibit(term)
+    if "indicated" in exhibit:
+        return exhibit["indicated"].to_numpy()
+    if "expected" not in exhibit:  # a term with slopes, whose own are taken as they are
+        return (table["effect"] + table["observed"] - table["fitted"]).to_numpy()
+    actual, expected = exhibit["actual"], exhibit["expected"]
+    return (actual / expected if is_relative else (actual - expected) / table["weight"]).to_numpy()
+
+
+def _bounds(indicated: Floats, always_shown: Floats) -> tuple[float, float]:
+    """Among many levels, a few thin ones would otherwise flatten all the others."""
+    if len(indicated) <= MAX_LABELS:
+        return -np.inf, np.inf
+    low, middle, high = np.quantile(indicated, [0.02, 0.5, 0.98])
+    return min(2 * low - middle, always_shown.min()), max(high, always_shown.max())

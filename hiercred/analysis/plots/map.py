@@ -90,7 +90,7 @@ def _located_rows(frame: pd.DataFrame, x: str, y: str) -> tuple[pd.DataFrame, Fl
         raise HiercredError("x and y must be the names of two columns, which hold the coordinates.")
     check_columns(frame, [x, y])
     points = np.column_stack([as_numbers(frame[name], f"Column {name!r}") for name in (x, y)])
-    lost = ~np.isfinite(points).all(axis=1)
+    lost = ~np.isfinite(points.sum(axis=1))
     if lost.all():
         raise DataError(f"No row has both {x!r} and {y!r}.")
     if lost.any():

@@ -21,7 +21,7 @@ _MOSTLY = 0.9  # the share of rows that must have their place's commonest level
 
 
 class PlaceTerms:
-    """A predictor's terms on the rows of a frame, which need hold only the chosen terms' columns."""
+    """A predictor's terms on the rows of a frame, which may lack the other terms' columns."""
 
     def __init__(self, predictor: Predictor, frame: pd.DataFrame) -> None:
         self._predictor, self._frame, design = predictor, frame, predictor.design
