@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import permutations
 from typing import Any
@@ -219,7 +220,8 @@ def _covariance(
     # The relativities too have used up degrees of freedom.
     freedom = portfolio.nobs - fixed.edf.sum()
     used = sum(tier.edf for step in solution.steps for tier in step.fit.tiers)
-    dispersion = pearson * freedom / max(freedom - used, 1)
+    pooled = replace(means, cells=portfolio.cells).pooled_pearson(power)
+    dispersion = max(pearson * freedom, pooled) / max(freedom - used, 1)
     constants = [
         [
             dispersion * fit.mean**2 / tier.variance if tier.variance else np.inf
