@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,8 +20,8 @@ class Joined:
     """A predictor that has the new levels too, as yet with no effect of their own."""
 
     predictor: Predictor
-    of_old: list[Codes]  # per term, the place of each level that the fit had
-    of_entries: list[Codes]  # per term, the level of each new entry
+    of_old: Sequence[Codes]  # per term, the place of each level that the fit had
+    of_entries: Sequence[Codes]  # per term, the level of each new entry
     notes: list[Note]
 
     def widened(self, position: int, values: Floats, fill: float = 0.0) -> Floats:

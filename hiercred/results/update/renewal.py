@@ -50,7 +50,8 @@ def update(record: Record, rows: Rows | None, data: Any, weights: Any, decay: fl
     checked = check(formula, source, Reading(weights, record.missing, _support(record)))
     entries = _price(record.predictor, checked)
 
-    sums, renewed = [], {}
+    sums = []
+    renewed: dict[int, Renewed] = {}
     for hierarchy, old in zip(formula.hierarchies(), old_sums, strict=True):
         sums.append(_added(record, entries, hierarchy, old, decay))
         terms = renew(record, entries.joined, hierarchy, old, sums[-1])
