@@ -70,7 +70,10 @@ def test_for_counts_the_information_is_the_expected_claims():
 
 
 def test_a_mixed_models_exhibit_has_its_posteriors_credibility():
-    fit = hc.glmm("y ~ area + (1 | a)", DATA, weights="w", power=1, balance=False)
+    counts = DATA.assign(
+        y=np.random.default_rng(0).poisson(DATA.groupby("a")["y"].transform("mean") / 20)
+    )
+    fit = hc.glmm("y ~ area + (1 | a)", counts, power=1, balance=False, approximation="laplace")
     table = fit.exhibit()
     curvature = table["expected"] * table["effect"]  # of the Poisson likelihood, at the mode
     assert_allclose(table["z"], curvature / (curvature + 1 / fit.variances["a"]), rtol=1e-4)

@@ -121,7 +121,7 @@ def test_the_warning_for_unseen_groups_states_the_medians_shortfall():
     with pytest.warns(hc.HiercredWarning, match=f"under-priced by {shortfall:.0%}"):
         fit.predict(new)
     for sound in (
-        hc.glmm("y ~ (1 | a/b)", data, power=2, approximation="quadrature"),
+        hc.glmm("y ~ (1 | a:b)", data, power=2, approximation="quadrature"),
         hc.glmm("sqrt(y) ~ (1 | a)", DATA, power=2, approximation="laplace"),
     ):
         with pytest.warns(hc.HiercredWarning, match="own covariates.$"):

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import hiercred as hc
 from tests import public_data
-from tests.examples import D, portfolio, quietly
+from tests.examples import CROSSED, D, portfolio, quietly
 
 DATA = portfolio().assign(prior=lambda d: 10 + 4 * d["x"])
 # Some levels of both tiers are first seen after period 4, and sort before the others.
@@ -31,7 +31,7 @@ FITS = {
     ),
     "glmc": (hc.glmc, COVARIATES, {"power": 1.5}),
     "laplace": (hc.glmm, COVARIATES, {"power": 1.6, "approximation": "laplace"}),
-    "quadrature": (hc.glmm, COVARIATES, {"power": 1, "approximation": "quadrature"}),
+    "quadrature": (hc.glmm, COVARIATES, {"power": 2, "approximation": "quadrature"}),
 }
 
 
@@ -76,7 +76,7 @@ def test_the_tables_cover_the_old_rows_and_the_new(old):
 def test_forgetting_the_rows_and_adding_them_again_gives_the_fit_back(old):
     again = old.update(OLD, decay=0)
     assert_same_tables(again, old, ["weight", "fitted", "z", "effect"], rtol=1e-4)
-    assert_same_tables(again, old, ["effect_se"], rtol=0.02)
+    assert_same_tables(again, old, ["effect_se"], rtol=1e-4)
 
 
 def test_lazy_sources_give_what_rows_in_memory_do(old):
@@ -101,8 +101,9 @@ def test_an_update_is_a_refit_with_the_collective_and_k_held(kind, decay, last):
 @pytest.mark.parametrize("power", [1, 1.5, 2])
 def test_glmc_is_credibility_on_all_rows_over_the_held_fixed_part(power):
     options = {"weights": "w", "power": power, "collective": "glm"}
-    old = hc.glmc(COVARIATES, OLD, **options)
-    mu = hc.glmc(COVARIATES, OLD, balance=False, **options).predict(DATA, terms=[])
+    with quietly(hc.HiercredWarning):  # of that collective's under-pricing
+        old = hc.glmc(COVARIATES, OLD, **options)
+        mu = hc.glmc(COVARIATES, OLD, balance=False, **options).predict(DATA, terms=[])
     held = hc.hierarchical(
         "ratio ~ (1 | a/b)",
         DATA.assign(ratio=DATA["y"] / mu),
@@ -124,16 +125,28 @@ def test_a_mixed_models_new_effects_are_the_posterior_mode():
         assert_allclose(pull * new.variances[term], effects["Intercept"], atol=1e-6)
 
 
-def test_crossed_hierarchies_take_the_new_rows_given_each_others_relativities():
+def test_crossed_hierarchies_take_the_new_rows_in_turn():
     old = hc.glmc("y ~ area + (1 | a) + (1 | b)", OLD, weights="w", power=1)
     new = old.update(NEW)
-    for term, other in ("ab", "ba"):
-        with quietly(hc.HiercredWarning):
-            expected = DATA["w"] * old.predict(DATA, terms=[other])
-        sums = DATA.assign(A=DATA["w"] * DATA["y"], B=expected).groupby(term)[["A", "B"]].sum()
+    with quietly(hc.HiercredWarning):  # b has fewer levels, so it goes first
+        given = {
+            "b": old.predict(DATA, terms=["a"]),
+            "a": pd.concat([old.predict(OLD, terms=["b"]), new.predict(NEW, terms=["b"])]),
+        }
+    for term, mu in given.items():
+        sums = (
+            DATA.assign(A=DATA["w"] * DATA["y"], B=DATA["w"] * mu).groupby(term)[["A", "B"]].sum()
+        )
         relativity = (sums["A"] + old.k[term]) / (sums["B"] + old.k[term])
         assert_allclose(new.table(term)["effect"], relativity, rtol=1e-6)
-        assert_allclose(new.exhibit(term)["expected"], sums["B"])
+    assert_allclose(new.exhibit("a")["expected"], sums["B"])
+
+
+def test_a_rise_that_all_rows_share_is_charged_once():
+    old = hc.glmc(f"y ~ area + {CROSSED}", DATA, weights="w", power=1)
+    dearer = DATA.assign(y=1.3 * DATA["y"])
+    premiums = old.update(dearer, decay=0).predict(dearer)
+    assert DATA["w"] @ premiums == pytest.approx(DATA["w"] @ dearer["y"], rel=0.01)
 
 
 def test_the_summary_says_what_was_added():

@@ -1,11 +1,13 @@
 """Add rows to a fit: their a and b join each hierarchy's sums, and its effects are found again.
 
-`estimators/recursion.py` defines a and b. Crossed hierarchies each take the new rows given the
-others' relativities as they were before the update.
+`estimators/recursion.py` defines a and b. Crossed hierarchies take the new rows in turn, from the
+one with the fewest levels up, each given the others' relativities as they then stand. Were they all
+to take them at once, a change that the new rows share would be charged once for each.
 """
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
@@ -32,12 +34,18 @@ from hiercred.results.update.tiers import Renewed, renew
 
 @dataclass(frozen=True, kw_only=True)
 class _Entries:
-    """The new rows, or a lazy source's cells, as the fit prices them before the update."""
+    """The new rows, or a lazy source's cells."""
 
     sums: Sums
     joined: Joined
     fixed: Floats  # the fixed part on the link scale, offsets and balancing included
-    effects: list[Floats]  # per term, on the link scale
+
+    def linear(self, predictor: Predictor, without: Collection[int] = ()) -> Floats:
+        """The premiums on the link scale, from a predictor that has the joined levels."""
+        terms = enumerate(zip(predictor.terms, self.joined.of_entries, strict=True))
+        return self.fixed + sum(
+            term.values[level, 0] for t, (term, level) in terms if t not in without
+        )
 
 
 def update(record: Record, rows: Rows | None, data: Any, weights: Any, decay: float) -> Record:
@@ -50,13 +58,16 @@ def update(record: Record, rows: Rows | None, data: Any, weights: Any, decay: fl
     checked = check(formula, source, Reading(weights, record.missing, _support(record)))
     entries = _price(record.predictor, checked)
 
-    sums = []
+    predictor, hierarchies, sums = entries.joined.predictor, formula.hierarchies(), list(old_sums)
     renewed: dict[int, Renewed] = {}
-    for hierarchy, old in zip(formula.hierarchies(), old_sums, strict=True):
-        sums.append(_added(record, entries, hierarchy, old, decay))
-        terms = renew(record, entries.joined, hierarchy, old, sums[-1])
+    sizes = [len(predictor.terms[hierarchy[-1]].keys) for hierarchy in hierarchies]
+    for h in np.argsort(sizes, kind="stable"):
+        hierarchy, old = hierarchies[h], old_sums[h]
+        linear = entries.linear(predictor, without=hierarchy) - record.balance_shift + old.shift
+        sums[h] = _added(record, entries, linear, hierarchy[-1], old, decay)
+        terms = renew(record, entries.joined, hierarchy, old, sums[h])
         renewed.update(zip(hierarchy, terms, strict=True))
-    predictor = _with_effects(entries.joined.predictor, renewed)
+        predictor = _with_effects(predictor, renewed)
     total, by_term = _totals(record, entries, predictor, decay)
 
     notes = [note for note in (*checked.notes, *entries.joined.notes) if note not in record.notes]
@@ -126,23 +137,18 @@ def _price(predictor: Predictor, checked: Checked) -> _Entries:
     on_flaw = partial(refuse, checked.table, checked.live)
     located = Located.of(predictor.design, patterns, np.zeros(size, np.intp), [], [], on_flaw)
     fixed = predictor.price(located)
-    joined = join(predictor, checked.labels)
-    terms = zip(joined.predictor.terms, joined.of_entries, strict=True)
     return _Entries(
         sums=checked.sums,
-        joined=joined,
+        joined=join(predictor, checked.labels),
         fixed=np.log(fixed) if predictor.log_link else fixed,
-        effects=[term.values[level, 0] for term, level in terms],
     )
 
 
 def _added(
-    record: Record, entries: _Entries, hierarchy: list[int], old: LeafSums, decay: float
+    record: Record, entries: _Entries, linear: Floats, leaf: int, old: LeafSums, decay: float
 ) -> LeafSums:
-    """The hierarchy's sums: the old ones scaled by ``decay``, plus those of the new entries."""
-    others = sum(effect for t, effect in enumerate(entries.effects) if t not in hierarchy)
-    linear = entries.fixed - record.balance_shift + old.shift + others  # of μ
-    leaf, joined = hierarchy[-1], entries.joined
+    """A hierarchy's old sums scaled by ``decay``, plus the entries' at μ on the link scale."""
+    joined = entries.joined
     size = len(joined.predictor.terms[leaf].keys)
     with np.errstate(over="ignore", invalid="ignore"):
         actual, information = (
@@ -170,10 +176,10 @@ def _a_and_b(record: Record, sums: Sums, linear: Floats) -> tuple[Floats, Floats
 
 
 def _with_effects(predictor: Predictor, renewed: dict[int, Renewed]) -> Predictor:
-    terms = enumerate(predictor.terms)
-    return replace(
-        predictor, terms=tuple(replace(old, values=renewed[t].effects[:, None]) for t, old in terms)
-    )
+    terms = list(predictor.terms)
+    for position, term in renewed.items():
+        terms[position] = replace(terms[position], values=term.effects[:, None])
+    return replace(predictor, terms=tuple(terms))
 
 
 def _estimate(
@@ -200,19 +206,21 @@ def _totals(
         n=np.ones(len(sums.weight)) if sums.count is None else sums.count,
         weight=sums.weight,
         actual=sums.weight * sums.mean,
-        fitted=sums.weight * predictor.inverse_link(entries.fixed + sum(entries.effects)),
+        fitted=sums.weight * predictor.inverse_link(entries.linear(predictor)),
     )
     sources = [levels.finest_within(formula, t) for t in range(len(predictor.terms))]
     finest, gain = {}, 0.0
     for source in dict.fromkeys(sources):
         size, lineage = len(predictor.terms[source].keys), formula.lineage(source)
-        old = Totals.of(record.experience[source]).decayed(decay)
-        both = old.pooled(joined.of_old[source], size) + new.pooled(joined.of_entries[source], size)
+        old = (
+            Totals.of(record.experience[source]).decayed(decay).pooled(joined.of_old[source], size)
+        )
         change = levels.summed_effects(predictor, source, lineage)
         change -= levels.summed_effects(joined.predictor, source, lineage)
-        finest[source] = record.moved(both, change)
+        moved = record.moved(old, change)
+        finest[source] = moved + new.pooled(joined.of_entries[source], size)
         # Exact if one term refines all the others, and otherwise right to the first order.
-        gain += finest[source].fitted.sum() - both.fitted.sum()
+        gain += moved.fitted.sum() - old.fitted.sum()
     total = Totals.of(record.total).decayed(decay) + new.pooled(np.zeros(len(new.n), np.intp))
     by_term = [
         finest[source].pooled(levels.place_in(predictor.terms[source], term))

@@ -41,7 +41,7 @@ def _by_recursion(
     root = float(predictor.inverse_link(0.0))
     steps = recurse(sums.actual, sums.information, parents, constants, root)
     variances = [_variance(record, record.estimates[position], sums) for position in hierarchy]
-    error: Floats = np.array([_collective_error(record, steps[0])])
+    error: Floats = np.array([_collective_error(record, steps[0], variances, constants)])
     renewed = []
     for position, step, parent, k, variance in zip(
         hierarchy, steps, parents, constants, variances, strict=True
@@ -76,12 +76,17 @@ def _variance(record: Record, estimate: TermEstimate, sums: LeafSums) -> float:
     return (estimate.relative_variance or 0.0) * np.exp(2 * (record.balance_shift - sums.shift))
 
 
-def _collective_error(record: Record, top: TierSums) -> float:
+def _collective_error(
+    record: Record, top: TierSums, variances: list[float], constants: Floats
+) -> float:
     """The variance of the root's error. A GLM's intercept leaves it out, so there it is φ/B."""
     statistics = record.statistics
     if not statistics.contains_glm:
         return float(statistics.covariance[0, 0])
-    return (statistics.scale or 0.0) / float(top.information @ top.complement)
+    if (record.keywords or {}).get("collective") == "glm":  # which takes the root as known
+        return 0.0
+    implied = (v * k for v, k in zip(variances, constants, strict=True) if np.isfinite(k))
+    return float(next(implied, statistics.scale or 0.0) / (top.information @ top.complement))
 
 
 def _by_posterior(
