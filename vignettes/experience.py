@@ -91,5 +91,5 @@ print(hc.compare(models, book.query("year == 2025")).scores[["gain", "gain_se"]]
 # The update gains about as much as a full refit, and changes nothing that was filed. The warning
 # comes from the fit to 2023, which has not seen the twenty new fleets.
 #
-# [Experience rating](../docs/experience.md) covers nested terms, `decay`, freezing K in a refit, and
-# shrinking toward last year's rates.
+# [Experience rating](../docs/experience.md) covers nested terms, `decay`, freezing K in a refit,
+# and shrinking toward last year's rates.
