@@ -119,7 +119,11 @@ class Fit:
 
     @property
     def mean(self) -> float:
-        """The collective premium, or the base rate, on the response scale."""
+        """The collective premium, or the base rate, on the response scale.
+
+        A base rate has each factor at its base level, each number at zero, and each smooth term at
+        its average.
+        """
         return float(self._record.predictor.inverse_link(self._record.predictor.intercept))
 
     @property
@@ -231,8 +235,9 @@ class Fit:
             ``fitted``: the weighted means of the response and of `fittedvalues`. ``z``: the
             credibility factor, where the model has one. ``effect`` and ``effect_se``: as in
             `ranef`, with one more pair per slope. ``premium``: the price at the base values of
-            the covariates, parents included. ``premium_se``: its root mean squared error, where
-            the model has no covariates.
+            the covariates (see `mean`), parents included. ``premium_se``: its root mean squared
+            error, where the model has no covariates. A grouping column that has one of these names
+            gets the suffix " (level)" in the index.
 
         Examples
         --------
@@ -472,17 +477,17 @@ class Fit:
         ['base', 'area', 'make']
         """
         tables = rating.rating_tables(self._record)
-        for found in tables.values():
-            found.table.attrs["rule"] = found.rule
-        return {name: found.table for name, found in tables.items()}
+        for each in tables.values():
+            each.table.attrs["rule"] = each.rule
+        return {name: each.table for name, each in tables.items()}
 
     def to_excel(self, path: FilePath) -> None:
-        """Write the rating tables to a workbook. This needs the extra ``excel``.
+        """Write the rating tables and exhibits to a workbook. This needs the extra ``excel``.
 
         Parameters
         ----------
         path : str or Path
-            The .xlsx file. It gets an overview sheet, and one sheet per table.
+            The .xlsx file. It gets an overview sheet, one sheet per table, and one per exhibit.
 
         Examples
         --------

@@ -130,6 +130,8 @@ class Predictor:
 
     def position(self, term: str) -> int:
         names = [effects.name for effects in self.terms]
+        if not names:
+            raise HiercredError(f"The fit has no random term, so it has no {term!r}.")
         if term not in names:
             raise HiercredError(
                 f"The fit has no term {term!r}. Its terms are {preview(names, 10)}."

@@ -132,8 +132,8 @@ def _remarks(record: Record) -> list[str]:
             f"K is in {by_term.information_unit(record)}: a level with that much information has "
             f"a credibility of {'about ' * statistics.variances_on_log_scale}one half."
         )
-    if statistics.within is not None and statistics.scale and statistics.power is not None:
-        remarks.append(_residual_and_dispersion(record, statistics.scale, statistics.power))
+    if statistics.within is not None and statistics.power is not None:
+        remarks.append(_residual_as_dispersion(record, statistics.within, statistics.power))
     if record.complement is not None:
         relation = "a multiple of" if predictor.log_link else "an addition to"
         remarks.append(f"A level's premium is shown as {relation} each row's {record.complement}.")
@@ -143,18 +143,18 @@ def _remarks(record: Record) -> list[str]:
             f"The base rate includes {predictor.base_shift:+.3g} on the link scale beside the "
             "intercept, which is the median group's."
         )
-    if record.balance_shift:
+    if abs(record.balance_shift) > 1e-9:  # less is the rounding of a fit that balances by itself
         remarks.append(
             f"The intercept includes {record.balance_shift:+.3g} to restore the balance."
         )
     return remarks
 
 
-def _residual_and_dispersion(record: Record, scale: float, power: float) -> str:
-    dispersion, predictor = record.statistics.pearson_scale or scale, record.predictor
-    implied = dispersion * predictor.inverse_link(power * predictor.intercept)
+def _residual_as_dispersion(record: Record, within: float, power: float) -> str:
+    with np.errstate(all="ignore"):  # of a base rate far from the data, which is warned of
+        dispersion = within * np.exp(-power * record.predictor.intercept)
     return (
-        "Residual is the variance of a row of unit weight at the base rate, from the spread within "
-        f"groups. Pearson's dispersion puts it at dispersion * base rate^{power:.3g} = "
-        f"{number(implied)}."
+        f"Residual = {number(dispersion)} * base rate^{power:.3g} is the variance of a row of unit "
+        "weight at the base rate. That multiple estimates the dispersion from the spread within "
+        "groups, as Pearson's does from the spread about the premiums."
     )

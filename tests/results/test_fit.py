@@ -30,7 +30,8 @@ def test_tables_are_the_weighted_means_of_the_rows(model):
 
         base = table.index.to_frame(index=False).assign(area="city", x=0.0, t=0)
         lineage = [t for t in hc.ranef(fit) if set(t.split(":")) <= set(term.split(":"))]
-        assert_allclose(table["premium"], fit.predict(base, terms=lineage))
+        smooths = fit.explain(DATA[:1].assign(x=0.0)).filter(like="s(").prod(axis=1).item()
+        assert_allclose(table["premium"], fit.predict(base, terms=lineage) / smooths)
 
 
 @every_model

@@ -38,7 +38,9 @@ def test_a_smooth_has_one_line_and_a_factor_its_columns_name():
 
 def test_the_summary_relates_the_residual_to_the_dispersion():
     fit = hc.glmc("y ~ area + (1 | a)", DATA, weights="w", power=1.5)
-    assert f"base rate^1.5 = {fit.scale * fit.mean**1.5:.6g}" in words(fit)
+    dispersion = fit.variances["Residual"] / fit.mean**1.5
+    assert f"Residual = {dispersion:.6g} * base rate^1.5" in words(fit)
+    assert dispersion == pytest.approx(fit.scale, rel=0.2)
     assert "K is in units of w times the expected response^0.5" in words(fit)
 
 
@@ -57,7 +59,7 @@ def test_a_fit_with_no_random_term_has_every_member_or_says_why_not():
     assert "Variances" not in words(fit)
     assert_allclose(fit.explain(DATA)["premium"], fit.refit(DATA).fittedvalues)
     assert (fit.explain(DATA)["unseen"] == "").all()
-    for member in (fit.table, fit.exhibit):
+    for member in (fit.table, fit.exhibit, lambda: fit.predict(DATA, terms=["a"])):
         with pytest.raises(hc.HiercredError, match="no random term"):
             member()
 
