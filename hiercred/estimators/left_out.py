@@ -3,112 +3,19 @@
 The symbols a, b, A, B, K, z and U are those of `recursion`. To leave a row out, take its a and b
 from its level of the lowest tier, recompute what that level passes up, and so on to the top; then
 come down with those values. That is one pass per tier, for all rows at once.
-
-What is left out is a *unit*: a row, or a group's rows in one fold.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hiercred.arrays import Codes, Floats, sum_by
-from hiercred.estimators.irls import growth, raised
 from hiercred.estimators.recursion import Hierarchy, recurse
-from hiercred.portfolio.cells import Cells
+from hiercred.estimators.units import Units
 
-EXACT_UP_TO = 20_000  # units; of more, those that are alike are pooled
-_CHUNK = 1 << 16  # rows at a time, so that temporaries stay in the cache
 _SMALLEST_RELATIVITY = 1e-12
-
-
-@dataclass(frozen=True, kw_only=True)
-class Units:
-    """Each entry stands for `count` equal units, whose a and b it adds up."""
-
-    group: Codes
-    actual: Floats  # a
-    expected: Floats  # b
-    count: Floats  # from 1 up, and not always whole
-
-    @classmethod
-    def of_rows(cls, rows: Cells, log_mean: Floats, power: float) -> Units:
-        """The rows as units, given each pattern's log mean. Those of a large table are pooled."""
-        on_actual, on_expected = raised(log_mean, 1 - power), raised(log_mean, 2 - power)
-        size, groups = len(rows.group), rows.shape[1]
-
-        def part(span: slice) -> Units:
-            pattern, weight = rows.pattern[span].astype(np.intp), rows.sums.weight[span]
-            return cls(
-                group=rows.group[span].astype(np.intp),
-                actual=weight * rows.sums.mean[span] * on_actual[pattern],
-                expected=weight * on_expected[pattern],
-                count=np.broadcast_to(1.0, len(weight)),
-            )
-
-        if not _pooling_pays(size, groups):
-            return part(slice(None))
-        step = max(_CHUNK, 16 * groups)
-        spans = (slice(start, start + step) for start in range(0, size, step))
-        return _pooled(np.asarray(sum(part(span)._moments(groups) for span in spans)))
-
-    @classmethod
-    def of_folds(cls, rows: Cells, unit: Codes, log_mean: Floats, power: float) -> Units:
-        """``unit`` numbers each entry's combination of group and fold."""
-        weight, size = rows.sums.weight, int(unit.max()) + 1
-        group = np.empty(size, np.intp)
-        group[unit] = rows.group
-        actual = weight * rows.sums.mean * raised(log_mean, 1 - power)[rows.pattern]
-        return cls(
-            group=group,
-            actual=sum_by(unit, actual, size),
-            expected=sum_by(unit, weight * raised(log_mean, 2 - power)[rows.pattern], size),
-            count=np.ones(size),
-        )
-
-    def by_leaf(self, hierarchy: Hierarchy) -> Units:
-        """The same with the hierarchy's lowest levels as the groups."""
-        return replace(self, group=hierarchy.leaf[self.group])
-
-    def pooled(self, groups: int) -> Units:
-        """Two entries per group, if there are many units: those above their mean, and the others.
-
-        Their counts keep Σ(a - b)², so the left-out deviance is kept to the second order.
-        """
-        return _pooled(self._moments(groups)) if _pooling_pays(len(self.group), groups) else self
-
-    def _moments(self, groups: int) -> Floats:
-        residual = self.actual - self.expected
-        side = 2 * self.group + (residual > 0)
-        sums = (self.actual, self.expected, residual * residual / self.count)
-        return np.array([sum_by(side, values, 2 * groups) for values in sums])
-
-    def given(self, log_relativity: Floats | float, power: float) -> Units:
-        """The same with a relativity taken into μ."""
-        actual = self.actual
-        if power != 1:
-            actual = actual * np.exp((1 - power) * log_relativity)
-        return replace(
-            self, actual=actual, expected=self.expected * np.exp((2 - power) * log_relativity)
-        )
-
-    def gains(self, log_relativity: Floats, power: float) -> Floats:
-        """How much of each entry's half deviance a relativity removes."""
-        rise = self.actual * growth(log_relativity, 1 - power)
-        return rise - self.expected * growth(log_relativity, 2 - power)
-
-
-def _pooling_pays(units: int, groups: int) -> bool:
-    return units > max(EXACT_UP_TO, 2.5 * groups)
-
-
-def _pooled(moments: Floats) -> Units:
-    sides = np.flatnonzero(moments[1])
-    actual, expected, squares = moments[:, sides]
-    count = np.divide((actual - expected) ** 2, squares, out=np.ones(len(sides)), where=squares > 0)
-    return Units(group=sides // 2, actual=actual, expected=expected, count=np.maximum(count, 1))
 
 
 class LeftOut:

@@ -11,7 +11,7 @@ to the price, would wander to absurd values.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,14 +19,13 @@ import numpy as np
 from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.estimators.glm_step import FixedPart, GlmStep
 from hiercred.estimators.irls import raised
-from hiercred.estimators.left_out import LeftOut, Sweeps, Units
+from hiercred.estimators.left_out import LeftOut, Sweeps
 from hiercred.estimators.minimise import minimise
 from hiercred.estimators.ohlsson import Settings, Solution, fit_glmc
 from hiercred.estimators.recursion import Hierarchy
+from hiercred.estimators.units import Units, UnitsAt
 from hiercred.formula.matrix import Basis
 from hiercred.portfolio.cells import Cells
-
-UnitsAt = Callable[[Floats, float], Units]  # each pattern's log mean, and the power -> the units
 
 _DIFFERENCE = 1e-6  # the step of the derivatives, in the search's logarithmic coordinates
 _PRECISION = 0.01  # of the search, in standard errors
@@ -146,8 +145,14 @@ def tune(
         search.with_known(search.moments / phi if start is None else start.ratios[number])
         for number, search in enumerate(searches)
     ]
-    sweeps = Sweeps(units, hierarchies, power, toward_glm)
-    ratios = sweeps.run(ratios, lambda number, own: searches[number].best(own, ratios[number]))
+    live = [number for number, search in enumerate(searches) if search.known.any()]
+    sweeps = Sweeps(units, [hierarchies[number] for number in live], power, toward_glm)
+    chosen = sweeps.run(
+        [ratios[number] for number in live],
+        lambda place, own: searches[live[place]].best(own, ratios[live[place]]),
+    )
+    for number, best in zip(live, chosen, strict=True):
+        ratios[number] = best
     return Constants(
         ratios=ratios,
         dispersion=max(sweeps.dispersion() if dispersion is None else dispersion, least),
@@ -192,7 +197,7 @@ class _Search:
     def __init__(self, hierarchy: Hierarchy, moments: Floats, phi: float, power: float) -> None:
         self.hierarchy, self.moments, self.phi, self.power = hierarchy, moments, phi, power
         known = zip(hierarchy.variances, hierarchy.constants, strict=True)
-        self.known = np.array(
+        self.known = np.array(  # NaN for a ratio that is to be found
             [1 / k if k is not None else np.nan if v is None else v / phi for v, k in known]
         )
         self.free = np.flatnonzero(np.isnan(self.known))

@@ -7,8 +7,7 @@ from typing import Any
 
 from hiercred.columns.keys import combine
 from hiercred.errors import DataError, HiercredError
-from hiercred.estimators.left_out import Units
-from hiercred.estimators.tuning import UnitsAt
+from hiercred.estimators.units import Units, UnitsAt
 from hiercred.models.known import Known
 from hiercred.portfolio.read import Portfolio
 from hiercred.portfolio.table import is_lazy, open_source

@@ -11,9 +11,9 @@ from hiercred.arrays import Floats
 from hiercred.errors import Note, OverfitWarning
 from hiercred.estimators.deviance import Means
 from hiercred.estimators.irls import raised
-from hiercred.estimators.left_out import Sweeps, Units
+from hiercred.estimators.left_out import Sweeps
 from hiercred.estimators.recursion import Hierarchy
-from hiercred.estimators.tuning import UnitsAt
+from hiercred.estimators.units import Units, UnitsAt
 from hiercred.portfolio.read import Portfolio
 
 _ERRORS = 2  # a gain this many standard errors below zero is overfitting
