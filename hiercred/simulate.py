@@ -27,13 +27,13 @@ class SimulatedPortfolio:
     Attributes
     ----------
     aggregate : DataFrame
-        One row per lowest node: its levels, ``weight``, the number of ``claims``, their
+        One row per lowest node: its labels, ``weight``, the number of ``claims``, their
         ``amount``, and those two per unit of weight, ``frequency`` and ``ratio``.
     claims : DataFrame
-        One row per claim: its levels and ``amount``.
+        One row per claim: its labels and ``amount``.
     parameters : dict of DataFrame
-        For each level but the lowest, one row per node: its levels, ``weight``, and the true
-        ``frequency`` and ``severity`` parameters where that level has a law.
+        For each tier but the lowest, one row per node: its labels, ``weight``, and the true
+        ``frequency`` and ``severity`` parameters where that tier has a law.
     """
 
     aggregate: pd.DataFrame
@@ -54,15 +54,15 @@ def portfolio(
     Parameters
     ----------
     nodes : mapping
-        For each level from the top down, the number of nodes under each parent: one number for
+        For each tier from the top down, the number of nodes under each parent: one number for
         all, or one per parent.
     frequency : mapping of callable, optional
-        A law per level, ``law(generator, parent, weights)``. It gets one parent's draw (zeros at
-        the top) and one total weight per node, and returns one draw per node. A level without a
-        law passes its parent's draw on. The lowest level draws the numbers of claims. Without
+        A law per tier, ``law(generator, parent, weights)``. It gets one parent's draw (zeros at
+        the top) and one total weight per node, and returns one draw per node. A tier without a
+        law passes its parent's draw on. The lowest tier draws the numbers of claims. Without
         ``frequency``, each node has one claim.
     severity : mapping of callable, optional
-        Likewise, but the lowest level draws once per claim. Without it, each claim is 1.
+        Likewise, but the lowest tier draws once per claim. Without it, each claim is 1.
     weights : array, optional
         One per lowest node, in the order of the result. By default all are 1.
     seed : int or numpy Generator, optional
@@ -70,7 +70,7 @@ def portfolio(
     Returns
     -------
     SimulatedPortfolio
-        With the DataFrames ``aggregate`` and ``claims``, and ``parameters`` by level.
+        With the DataFrames ``aggregate`` and ``claims``, and ``parameters`` by tier.
 
     Examples
     --------
@@ -91,7 +91,7 @@ def portfolio(
     )
     if not names or {"weight", "claims", "amount", "frequency", "severity", "ratio"} & set(names):
         raise HiercredError(
-            "nodes must map levels to counts, and no level may be named as a column of the result."
+            "nodes must map tiers to counts, and no tier may be named as a column of the result."
         )
     parents, frames = _tree(nodes)
     size = len(parents[-1])
@@ -107,9 +107,9 @@ def portfolio(
         """Draw down the tree, and at the bottom once for each of the nodes ``lowest``."""
         is_laws = isinstance(laws, Mapping) and all(map(callable, filter(None, laws.values())))
         if not is_laws or laws.get(names[-1]) is None:
-            raise HiercredError(f"{kind} must map levels to functions, with one for {names[-1]!r}.")
+            raise HiercredError(f"{kind} must map tiers to functions, with one for {names[-1]!r}.")
         for name in laws:
-            choose(f"The {kind} level", name, names)
+            choose(f"The {kind} tier", name, names)
         draw = np.zeros(1)
         for depth, name in enumerate(names):
             rows = lowest if name == names[-1] else np.arange(len(parents[depth]))
@@ -149,7 +149,7 @@ def portfolio(
 
 
 def _tree(nodes: Mapping[str, int | Sequence[int]]) -> tuple[list[Codes], list[pd.DataFrame]]:
-    """Per level, each node's parent and its labels."""
+    """Per tier, each node's parent and its labels."""
     parents: list[Codes] = []
     frames = [pd.DataFrame(index=[0])]
     for name, given in nodes.items():

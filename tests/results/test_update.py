@@ -183,6 +183,13 @@ def test_new_labels_of_any_type_join(labels):
     assert_allclose(old.update(data[6:]).predict(data), held.fittedvalues)
 
 
+def test_dropped_rows_are_reported_and_whole_labels_stay_whole():
+    old = hc.hierarchical("y ~ (1 | g)", D.assign(g=D["g"].map(ord)), missing="drop")
+    with pytest.warns(hc.HiercredWarning, match="Dropped 1 row"):
+        new = old.update(pd.DataFrame({"g": [7, np.nan, 65], "y": 20}))
+    assert list(map(str, new.table().index)) == ["7", "65", "66", "67"]
+
+
 def test_what_cannot_be_added_is_refused():
     old = hc.glmc(COVARIATES, OLD, weights="w", power=2)
     for rows, options, message in [

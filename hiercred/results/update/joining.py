@@ -79,6 +79,8 @@ def _merge(old: pd.Index, column: Coded, name: str) -> _Labels:
     new = column.labels[is_new]
     if kinds(old) == {"dates"} and old.dtype != new.dtype:  # dates beside timestamps
         old, new = pd.to_datetime(old), pd.to_datetime(new)
+    elif old.dtype.kind == "i" and new.dtype.kind == "f" and _are_whole(new.to_numpy()):
+        new = new.astype(old.dtype)  # a column of whole numbers turns to floats if it has gaps
     labels = plain_index([*old.tolist(), *new.tolist()])
     place[is_new] = len(old) + np.arange(len(new))
     order = np.arange(len(labels))
@@ -86,3 +88,7 @@ def _merge(old: pd.Index, column: Coded, name: str) -> _Labels:
         order = labels.argsort()
     rank = np.argsort(order).astype(np.int32)
     return _Labels(labels[order], rank[: len(old)], rank[place][column.codes])
+
+
+def _are_whole(numbers: Floats) -> bool:
+    return bool(abs(numbers).max() < 2**53 and (numbers % 1 == 0).all())

@@ -70,7 +70,7 @@ def update(record: Record, rows: Rows | None, data: Any, weights: Any, decay: fl
         predictor = _with_effects(predictor, renewed)
     total, by_term = _totals(record, entries, predictor, decay)
 
-    notes = [note for note in (*checked.notes, *entries.joined.notes) if note not in record.notes]
+    notes = [*checked.notes, *(note for note in entries.joined.notes if note not in record.notes)]
     for note in notes:
         warn(note.message, note.category)
     statistics = replace(
