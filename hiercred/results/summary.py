@@ -128,10 +128,7 @@ def _remarks(record: Record) -> list[str]:
     predictor, statistics = record.predictor, record.statistics
     remarks = []
     if by_term.constants(record).notna().any():
-        remarks.append(
-            f"K is in {by_term.information_unit(record)}: a level with that much information has "
-            f"a credibility of {'about ' * statistics.variances_on_log_scale}one half."
-        )
+        remarks.append(_meaning_of_k(record))
     if statistics.within is not None and statistics.power is not None:
         remarks.append(_residual_as_dispersion(record, statistics.within, statistics.power))
     if record.complement is not None:
@@ -148,6 +145,13 @@ def _remarks(record: Record) -> list[str]:
             f"The intercept includes {record.balance_shift:+.3g} to restore the balance."
         )
     return remarks
+
+
+def _meaning_of_k(record: Record) -> str:
+    unit = f"K is in {by_term.information_unit(record)}"
+    if record.sums is None or record.statistics.variances_on_log_scale:
+        return f"{unit}: the dispersion or the within variance, over the term's variance."
+    return f"{unit}: a level with that much information has a credibility of one half."
 
 
 def _residual_as_dispersion(record: Record, within: float, power: float) -> str:
