@@ -1,114 +1,65 @@
-"""The rating tables as an Excel workbook."""
+"""A fit's rating tables as an Excel workbook, with each random term's exhibit."""
 
 from __future__ import annotations
 
-import datetime
-import decimal
-import io
-import math
-import re
-from collections.abc import Iterable
-from typing import Any
-
+import numpy as np
 import pandas as pd
 
-from hiercred.errors import HiercredError, require
+from hiercred.formula.names import plain_names
 from hiercred.results import levels
-from hiercred.results.files import FilePath, write_atomically
-from hiercred.results.rating import rating_tables
+from hiercred.results.exhibit import exhibit
+from hiercred.results.explain import part_names
+from hiercred.results.files import Destination
+from hiercred.results.headings import distinct
+from hiercred.results.rating import keys_apart, rating_tables
 from hiercred.results.record import Record
+from hiercred.results.sheets import AMOUNT, RATIO, Section, Sheet, sheet_names, write_workbook
 from hiercred.results.summary import facts
 
-_MAX_ROWS = 1_048_575
-_NUMBER_FORMATS = {"weight": "#,##0.00", "relativity": "0.0000"}
+_FORMATS = {"n": "#,##0", "weight": AMOUNT, "relativity": RATIO, "z": RATIO}
 
 
-def to_excel(record: Record, path: FilePath) -> None:
-    xlsxwriter = require("xlsxwriter", "excel", "to_excel")
+def to_excel(record: Record, path: Destination) -> None:
     tables = rating_tables(record)
-    for name, rating in tables.items():
-        if len(rating.table) > _MAX_ROWS:
-            raise HiercredError(
-                f"{name} has more levels than a sheet has rows. Use rating_tables()."
-            )
+    fixed, random = part_names(record.predictor)
+    exhibits = {name: exhibit(record, position) for position, name in enumerate(random)}
+    plain = {fixed[term]: name for term, name in plain_names(record.predictor.design).items()}
+    wanted = [name if plain.get(name) in tables else plain.get(name, name) for name in tables]
+    names = dict(zip(tables, sheet_names(wanted), strict=True))
 
-    content = io.BytesIO()
-    options = {"in_memory": True, "strings_to_formulas": False, "strings_to_urls": False}
-    with xlsxwriter.Workbook(content, options) as book:
-        header = book.add_format({"bold": True, "bg_color": "#DDE6F0", "bottom": 1})
-        sheets = _sheet_names(tables)
-        rules = [(sheets[name], name, rating.rule) for name, rating in tables.items()]
-        _write_overview(book.add_worksheet("Overview"), header, record, rules)
-        for name, rating in tables.items():
-            _write_table(book, book.add_worksheet(sheets[name]), header, rating.table)
-    write_atomically(path, content.getvalue())
-
-
-def _write_overview(sheet: Any, header: Any, record: Record, rules: list[Any]) -> None:
-    sheet.set_column(0, 1, 34)
-    sheet.set_column(2, 2, 100)
-    sections: dict[tuple[str, ...], Iterable[tuple[Any, ...]]] = {
-        (record.statistics.title, "", ""): facts(record).items(),
-        ("Sheet", "Term", "How to apply it"): rules,
-        ("Term", "Variance", ""): levels.raw_variances(record).clip(lower=0).items(),
-        ("Warnings", "", ""): [(note.message,) for note in record.notes] or [("None",)],
-    }
-    row = 0
-    for heading, lines in sections.items():
-        for line in (heading, *lines):
-            for column, value in enumerate(line):
-                _write(sheet, row, column, value, header if line is heading else None)
-            row += 1
-        row += 1
+    rules = [(names[name], name, rating.rule) for name, rating in tables.items()]
+    readings = [(names[name], name, table.attrs["rule"]) for name, table in exhibits.items()]
+    overview = [
+        Section([record.statistics.title], list(facts(record).items())),
+        Section(["Sheet", "Term", "How to apply it"], rules),
+        Section(["Sheet", "Term", "How to read its credibility exhibit (grey headings)"], readings),
+        Section(["Term", "Variance"], list(levels.raw_variances(record).clip(lower=0).items())),
+        Section(["Warnings"], [(note.message,) for note in record.notes] or [("None",)]),
+    ]
+    sheets = [
+        _sheet(names[name], rating.table, exhibits.get(name)) for name, rating in tables.items()
+    ]
+    write_workbook(path, [section for section in overview if section.lines], sheets)
 
 
-def _write_table(book: Any, sheet: Any, header: Any, table: pd.DataFrame) -> None:
-    text = book.add_format({"num_format": "@", "align": "left"})
-    depth = table.index.nlevels
-    for column, name in enumerate([*table.index.names, *table.columns]):
-        width, number = len(name), None
-        if column < depth:
-            cells = list(map(_label, table.index.get_level_values(column).tolist()))
-            width = max(width, *map(len, map(str, cells)))
-        else:
-            cells = table.iloc[:, column - depth].tolist()
-            number = book.add_format({"num_format": _NUMBER_FORMATS.get(name, "General")})
-        sheet.set_column(column, column, min(max(width + 4, 14), 60))
-        _write(sheet, 0, column, name, header)
-        for row, value in enumerate(cells, 1):
-            _write(sheet, row, column, value, text if isinstance(value, str) else number)
-    sheet.freeze_panes(1, 0)
-    sheet.autofilter(0, 0, len(table), depth + table.shape[1] - 1)
+def _sheet(name: str, table: pd.DataFrame, beside: pd.DataFrame | None) -> Sheet:
+    """A rating table, and to its right what an exhibit adds to it."""
+    formats, support = dict(_FORMATS), {}
+    if beside is not None:
+        shown = {"weight", "effect"} & set(table)
+        added = [c for c in beside.columns if c not in shown and not c.startswith("effect[")]
+        support = distinct(added, table.columns, "exhibit")
+        table = table.assign(**{new: beside[old].to_numpy() for old, new in support.items()})
+        formats |= {
+            new: _format(beside[old]) for old, new in support.items() if old not in _FORMATS
+        }
+        if "k" in support and np.isinf(beside["k"]).any():
+            table[support["k"]] = "infinite"
+    table = keys_apart(table).reset_index()
+    return Sheet(name=name, table=table, formats=formats, support=list(support.values()))
 
 
-def _write(sheet: Any, row: int, column: int, value: Any, style: Any) -> None:
-    """Text goes in as text, whatever it looks like. What is not finite stays blank."""
-    if isinstance(value, str):
-        sheet.write_string(row, column, value, style)
-    elif isinstance(value, bool):
-        sheet.write_boolean(row, column, value, style)
-    elif math.isfinite(value):
-        sheet.write_number(row, column, value, style)
-
-
-def _label(label: Any) -> str | float:
-    """A number stays one, so that look-ups match it, unless Excel would round it."""
-    if isinstance(label, int | float | decimal.Decimal) and abs(float(label)) < 1e15:
-        return float(label) if isinstance(label, decimal.Decimal) else label
-    if isinstance(label, datetime.datetime) and label.timetz() == datetime.time():
-        return label.date().isoformat()
-    return str(label)
-
-
-def _sheet_names(names: Iterable[str]) -> dict[str, str]:
-    """Names that Excel accepts: at most 31 characters, few symbols, and distinct in any case."""
-    taken, result = {"overview", "history"}, {}
-    for name in names:
-        stem = re.sub(r"[\[\]*?/\\'\x00-\x1f]", "_", name.replace(":", " x "))
-        sheet, copy = stem[:31], 1
-        while sheet.lower() in taken:
-            copy += 1
-            sheet = f"{stem[:26]} ({copy})"
-        taken.add(sheet.lower())
-        result[name] = sheet
-    return result
+def _format(values: pd.Series) -> str:
+    """Enough decimals for a reader to repeat the arithmetic."""
+    typical = values.abs().median()
+    return AMOUNT if typical >= 100 else "#,##0.0000" if typical >= 0.01 else "General"

@@ -2,14 +2,30 @@
 
 from __future__ import annotations
 
+import io
 import os
 import shutil
 import uuid
 from pathlib import Path
+from typing import IO
 
 from hiercred.errors import HiercredError
 
 FilePath = str | os.PathLike[str]
+Destination = FilePath | IO[bytes]
+
+
+def write_to(destination: Destination, content: bytes) -> None:
+    """Write to a path, or to an open binary file such as a BytesIO."""
+    if isinstance(destination, str | os.PathLike):
+        write_atomically(destination, content)
+    elif hasattr(destination, "write") and not isinstance(destination, io.TextIOBase):
+        destination.write(content)
+    else:
+        raise HiercredError(
+            f"Cannot write to a {type(destination).__name__}. Pass a path, or a binary file such "
+            'as io.BytesIO() or open(path, "wb").'
+        )
 
 
 def write_atomically(path: FilePath, content: bytes) -> None:

@@ -11,14 +11,19 @@ import pandas as pd
 from hiercred.arrays import Floats
 from hiercred.errors import HiercredError
 from hiercred.formula.design import Design
+from hiercred.formula.smooth_columns import SmoothColumns
 from hiercred.formula.variables import Variable
 from hiercred.results import levels
 from hiercred.results.explain import part_names
+from hiercred.results.headings import distinct
 from hiercred.results.predictor import Predictor
 from hiercred.results.record import Record
+from hiercred.results.subdesign import design_columns, own_null
 
 _ACCURACY = 1e-5  # of interpolation in a curve's table, as a share of its range
 _MAX_LINES = 2_000_000
+_SURFACE_POINTS = 101  # along each axis
+_HOLDS = " Beyond the table, take its nearest line."
 
 
 @dataclass(frozen=True)
@@ -50,11 +55,20 @@ def rating_tables(record: Record) -> dict[str, RatingTable]:
             rule += _learnt(
                 variable for design in designs for variable in design.variables.values()
             )
+            table = table.rename(columns=distinct(table.columns, {"weight"}, "slope"))
         else:
             table.columns = [column]
         table["weight"] = record.experience[position].weight
-        tables[name] = RatingTable(table, rule)
+        tables[name] = RatingTable(keys_apart(table), rule)
     return tables
+
+
+def keys_apart(table: pd.DataFrame) -> pd.DataFrame:
+    """The table, with a mark on each key that has the name of a column or of another key."""
+    names: list[str] = []
+    for name in table.index.names:
+        names.append(distinct([name], {*table.columns, *names}, "level")[name])
+    return table.set_axis(table.index.set_names(names))
 
 
 def _grid(variable: Variable) -> Floats:
@@ -129,6 +143,8 @@ def curve(design: Design, column: str, coefficients: Floats) -> tuple[Floats, Fl
 
 def fixed_table(predictor: Predictor, term: str) -> RatingTable:
     design = predictor.design
+    if term in design.smooths and not len(design.smooths[term].span):
+        return _surface_table(predictor, term)
     axes = {name: _axis(design.variables[name]) for name in design.terms()[term]}
     shape = [len(values) for _, values in axes.values()]
     if np.prod(shape, dtype=float) > _MAX_LINES:
@@ -140,11 +156,8 @@ def fixed_table(predictor: Predictor, term: str) -> RatingTable:
     variables = [design.variables[name] for name in axes]
     numeric = [f.expression.name for f in variables if f.levels is None and not _is_curve(f)]
     if not numeric:  # blank the combinations, such as empty cells, that the data do not determine
-        outside = np.ones(len(design.kept), bool)
-        for subterm in design.subterms:
-            outside[subterm.start : subterm.stop] = not set(subterm.variables) <= set(axes)
-        own = abs(design.null[outside]).max(axis=0, initial=0) < 1e-3
-        departures = _on_grid(design, values, len(linear), design.null[:, own])
+        null = own_null(design, design_columns(design, axes))
+        departures = _on_grid(design, values, len(linear), null)
         linear[(abs(departures) > 1).any(axis=1)] = np.nan
 
     indexes = [index for index, _ in axes.values() if index is not None]
@@ -172,6 +185,34 @@ def fixed_table(predictor: Predictor, term: str) -> RatingTable:
         rule += " Interpolate between lines" + (
             ", on the log scale." if predictor.log_link else "."
         )
+    if term in design.smooths:
+        rule += _HOLDS
     if np.isnan(linear).any():
         rule += " A blank line cannot be priced."
-    return RatingTable(table, rule)
+    return RatingTable(keys_apart(table), rule)
+
+
+def _surface_table(predictor: Predictor, term: str) -> RatingTable:
+    """A smooth of several columns, on a grid of its one or two arguments."""
+    design = predictor.design
+    smooth = design.smooths[term]
+    steps = (np.unique(np.linspace(*ends, _SURFACE_POINTS)) for ends in smooth.ranges)
+    grid = pd.MultiIndex.from_product(list(steps), names=[a.name for a in smooth.call.arguments])
+    columns = SmoothColumns(
+        splines=smooth.splines,
+        points=grid.to_frame().to_numpy(),
+        index=None,
+        transform=smooth.transform,
+    )
+    linear = columns.dot(design.padded(predictor.coefficients)[design.span(term)])
+    table = pd.DataFrame(
+        {"relativity": predictor.inverse_link(linear)},
+        grid if grid.nlevels > 1 else grid.get_level_values(0),
+    )
+    rule = "Multiply by the relativity of the line. Interpolate along each key, on the log scale."
+    learnt = "".join(
+        f" {argument.name} uses {state}."
+        for argument, axis in zip(smooth.call.arguments, smooth.states[0]["axes"], strict=True)
+        for state in axis["states"]
+    )
+    return RatingTable(keys_apart(table), rule + _HOLDS + learnt)

@@ -1,0 +1,212 @@
+"""What a change of premiums does to a book: who pays more, who pays less, and their loss ratios."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hiercred.analysis import holdout
+from hiercred.analysis.bands import banded, totals_by
+from hiercred.analysis.members import read_members
+from hiercred.analysis.plots.impact import plot_impact
+from hiercred.arrays import Floats
+from hiercred.errors import DataError, HiercredError
+from hiercred.portfolio.table import describe_rows
+from hiercred.results.rating import keys_apart
+from hiercred.results.report import Report, number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_CUTS = (-0.3, -0.2, -0.1, -0.05, -0.01, 0.01, 0.05, 0.1, 0.2, 0.3)
+_SHOWN = 30  # lines of the table, in print
+
+
+class Impact:
+    """The result of `impact`. It prints, and has a `plot`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By band of change, or by level: the rows ``n``, their ``exposure`` and its ``share``, the
+        total premiums ``current`` and ``new``, and the ``change``, new / current - 1. Where the
+        response is known, also its total ``loss``, ``current_loss_ratio`` and ``new_loss_ratio``.
+    total : Series
+        The same for all rows.
+    changes : Series
+        Each row's change.
+    scale : float
+        The factor that ``neutral`` put on the new premiums; otherwise 1.
+    """
+
+    def __init__(
+        self, sums: pd.DataFrame, changes: pd.Series, scale: float, by_change: bool
+    ) -> None:
+        self.table = keys_apart(_with_ratios(sums))
+        self.total = _with_ratios(sums.sum().to_frame("total").T).iloc[0]
+        self.changes, self.scale, self._by_change = changes, scale, by_change
+
+    def plot(self, *, ax: Axes | None = None) -> Figure:
+        """Plot the exposure, with the loss ratios by band of change or the change by level.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        Figure
+        """
+        return plot_impact(self._labelled(), self._by_change, ax)
+
+    def _labelled(self) -> pd.DataFrame:
+        if not self._by_change:
+            return self.table
+        return self.table.set_axis(pd.Index(map(_band_name, self.table.index), name="band"))
+
+    def _report(self) -> Report:
+        facts = {
+            "Current premium": number(self.total["current"]),
+            "New premium": number(self.total["new"]),
+            "Change": f"{round(self.total['change'], 4) + 0:+.2%}",
+            "Least and greatest": f"{self.changes.min():+.1%} and {self.changes.max():+.1%}",
+        }
+        if self.scale != 1:
+            facts["New premiums scaled by"] = number(self.scale)
+        table, heading = self._labelled(), "By band of change" if self._by_change else "By level"
+        if len(table) > _SHOWN:
+            heading += f" (the {_SHOWN} heaviest of {len(table):,})"
+            table = table.nlargest(_SHOWN, "exposure")
+        ratios = [name for name in table if name in ("share", "change") or name.endswith("ratio")]
+        shown = table.assign(**{name: table[name].map("{:.1%}".format) for name in ratios})
+        for name in table.columns.difference(ratios):
+            if table[name].abs().max() >= 1000:
+                shown[name] = table[name].map("{:,.0f}".format)
+        shown.columns = shown.columns.str.replace("_loss_ratio", " L/R")
+        return Report(title="Impact", facts=facts, tables={heading: shown})
+
+    def __repr__(self) -> str:
+        return self._report().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._report().as_html()
+
+
+def _with_ratios(sums: pd.DataFrame) -> pd.DataFrame:
+    table = sums[["n", "exposure"]].assign(
+        share=sums["exposure"] / sums["exposure"].sum(),
+        current=sums["current"],
+        new=sums["new"],
+        change=sums["new"] / sums["current"] - 1,
+    )
+    if "loss" not in sums:
+        return table
+    ratios = {f"{side}_loss_ratio": sums["loss"] / sums[side] for side in ("current", "new")}
+    return table.assign(loss=sums["loss"], **ratios)
+
+
+def _band_name(band: pd.Interval) -> str:
+    low, high = (f"{100 * end:+.3g}%" for end in (band.left, band.right))
+    if np.isinf(band.left):
+        return "any" if np.isinf(band.right) else f"below {high}"
+    return f"{low} or more" if np.isinf(band.right) else f"{low} to {high}"
+
+
+def impact(
+    new: Any,
+    current: Any,
+    data: Any,
+    *,
+    by: str | Sequence[str] | None = None,
+    neutral: bool = False,
+    bins: int | Sequence[float] | None = None,
+    response: str | None = None,
+    weights: Any = None,
+) -> Impact:
+    """Measure how new premiums differ from the current ones, on the same rows.
+
+    Parameters
+    ----------
+    new, current : Tariff, Fit, str or array
+        Anything that `compare` takes. A column or an array holds premiums per unit of weight.
+    data : DataFrame
+        The rows.
+    by : str or list of str, optional
+        Total by these columns. By default, by band of change.
+    neutral : bool
+        First scale the new premiums to the total of the current ones.
+    bins : int or list of float, optional
+        The number of bands of equal weight, or their cuts: of a numeric ``by``, or else of the
+        change, as in ``[-0.1, 0, 0.1]``.
+    response : str, optional
+        The losses per unit of weight, such as "I(loss / exposure)". By default that of ``new`` or
+        ``current``; without any there are no loss ratios.
+    weights : str or array, optional
+        The exposure. By default that of ``new`` or ``current``.
+
+    Returns
+    -------
+    Impact
+        It prints, and has ``table``, ``total``, ``changes``, ``scale`` and ``plot()``.
+
+    Examples
+    --------
+    >>> book = pd.DataFrame({"old": [100, 100, 200], "proposed": [80, 115, 230]})
+    >>> hc.impact("proposed", "old", book).table[["n", "current", "new"]]
+                  n  current    new
+    band
+    [-0.2, -0.1)  1    100.0   80.0
+    [0.1, 0.2)    2    300.0  345.0
+    """
+    if not isinstance(neutral, bool | np.bool_):
+        raise HiercredError(f"neutral must be True or False, not {neutral!r}.")
+    columns = _read_by(by)
+    priced = holdout.price(
+        read_members({"new": new, "current": current}),
+        data,
+        response=response,
+        weights=weights,
+        carried=columns,
+        needs_response=False,
+    )
+    exposure, before, after = priced.weights, priced.premiums["current"], priced.premiums["new"]
+    _check_premiums(priced.frame.index, before, after)
+    scale = float(exposure @ before / (exposure @ after)) if neutral else 1.0
+    changes = pd.Series(scale * after / before - 1, priced.frame.index.copy(), name="change")
+    amounts: dict[str, Any] = {
+        "n": np.ones(len(exposure), np.int64),
+        "exposure": exposure,
+        "current": exposure * before,
+        "new": exposure * after * scale,
+    }
+    if not np.isnan(priced.response).all():
+        amounts["loss"] = exposure * priced.response
+    if columns:
+        keys = banded(priced.frame[columns], exposure, bins)
+    else:  # rounded, so that a rise of exactly 10% does not fall short of its band
+        keys = banded(changes.round(12).to_frame("band"), exposure, _CUTS if bins is None else bins)
+    return Impact(totals_by(keys, amounts), changes, scale, by_change=not columns)
+
+
+def _read_by(by: Any) -> list[str]:
+    columns = [] if by is None else [by] if isinstance(by, str) else by
+    if not (isinstance(columns, list | tuple) and all(isinstance(name, str) for name in columns)):
+        raise HiercredError(
+            f"by must be the name of a column, or a list of names, not a {type(by).__name__}."
+        )
+    return list(dict.fromkeys(columns))
+
+
+def _check_premiums(index: pd.Index, before: Floats, after: Floats) -> None:
+    if (before <= 0).any():
+        raise DataError(
+            f"The current premium is not above zero in {describe_rows(index, before <= 0)}, so "
+            "their change has no meaning. Leave those rows out."
+        )
+    if not after.max() > 0:
+        raise DataError("No new premium is above zero.")

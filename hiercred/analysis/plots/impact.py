@@ -1,0 +1,49 @@
+"""The plot of `impact`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hiercred.analysis.plots import canvas
+from hiercred.analysis.plots.canvas import COLOURS, GREY, MAX_LABELS, PALE
+
+
+def plot_impact(table: pd.DataFrame, by_change: bool, ax: Any) -> Any:
+    """Bars of exposure. Over them go the loss ratios by band of change, or the change by level."""
+    from matplotlib.ticker import PercentFormatter
+
+    (ax,) = canvas.panels(ax)
+    name = "Change of premium" if by_change else " / ".join(table.index.names)
+    title = "Impact by band of change" if by_change else f"Impact by {name}"
+    if len(table) > MAX_LABELS:
+        title += f" (the {MAX_LABELS} heaviest of {len(table):,})"
+        table = table[table["exposure"].rank(method="first", ascending=False) <= MAX_LABELS]
+    curves = {"Change of premium": table["change"]}
+    if by_change:
+        sides = ("current", "new") if "loss" in table else ()
+        curves = {f"At {side} premiums": table[f"{side}_loss_ratio"] for side in sides}
+
+    x = np.arange(len(table))
+    behind = ax.twinx() if curves else ax
+    bars = behind.bar(x, table["share"], 0.8, color=PALE if curves else COLOURS[0])
+    legend = [
+        (ax.plot(x, values, "o-" if by_change else "o", color=colour)[0], label)
+        for (label, values), colour in zip(curves.items(), COLOURS, strict=False)
+    ]
+    for axes in (ax, behind):
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+    is_crowded = sum(len(canvas.label(level)) + 2 for level in table.index) > 55
+    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+    canvas.name_ticks(ax.xaxis, x, table.index, fontsize="small", **slant)
+    if not curves:
+        return canvas.finish(ax, title, name, "Share of exposure")
+    ax.axhline(1.0 if by_change else 0.0, color=GREY, linewidth=0.8)
+    ax.set_zorder(behind.get_zorder() + 1)
+    ax.patch.set_visible(False)
+    behind.set(ylabel="Share of exposure", ylim=(0, 1.4 * table["share"].max()))  # for the legend
+    behind.spines["top"].set_visible(False)
+    measure = "Loss ratio" if by_change else "Change of premium"
+    return canvas.finish(ax, title, name, measure, [*legend, (bars, "Exposure")])

@@ -1,0 +1,1 @@
+"""`Tariff`: a base rate and look-up tables, from the fits to the rating engine."""

@@ -1,0 +1,195 @@
+"""A table as a DataFrame: the keys, then ``relativity``, then details for the reader."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hiercred.arrays import Floats, Mask
+from hiercred.columns.labels import encode, kinds, lookalikes
+from hiercred.errors import DataError, nearest, warn
+from hiercred.portfolio.table import whole_frame
+from hiercred.results.headings import distinct
+from hiercred.tariff.checks import Given, check_cover
+from hiercred.tariff.keys import Bands, Key, Labels, Units
+from hiercred.tariff.lookup import Lookup
+
+PER_UNIT = "per unit of"
+_KEY_MARK = " (level)"  # follows a key column's name that is also one of our headings
+_SIZES = ("exposure", "weight")  # details wherever they stand
+_OURS = ("relativity", "from", "to", PER_UNIT, *_SIZES)
+
+
+def write_frame(name: str, table: Lookup) -> pd.DataFrame:
+    listed = np.flatnonzero(table.listed())
+    lines = listed[listed < table.size]
+    labelled = [key.column for key in table.keys if isinstance(key, Labels)]
+    banded = [key.column for key in table.keys if isinstance(key, Bands)]
+    columns: dict[str, Any] = {}
+    for key, first, last in zip(table.keys, table.first[lines].T, table.last[lines].T, strict=True):
+        if isinstance(key, Labels):
+            clashes = key.column in _OURS or key.column.endswith((_KEY_MARK, "_from", "_to"))
+            columns[key.column + _KEY_MARK * clashes] = _with_room(key.labels[first], table)
+        elif isinstance(key, Bands):
+            prefix = "" if banded == [_banded_column(name, labelled)] else f"{key.column}_"
+            columns[f"{prefix}from"] = key.edges[first]
+            columns[f"{prefix}to"] = key.edges[last + 1]
+        else:
+            columns[PER_UNIT] = [key.column]
+    frame = pd.DataFrame(columns).reindex(pd.RangeIndex(len(listed)))
+    frame["relativity"] = table.relativity[listed]
+    headings = distinct(table.details.columns, frame.columns, "detail")
+    details = table.details.iloc[listed].reset_index(drop=True).rename(columns=headings)
+    return pd.concat([frame, details], axis=1)
+
+
+def _with_room(labels: pd.Index, table: Lookup) -> pd.Index:
+    """Labels in a type that the default's blank does not turn into floats."""
+    return labels.astype(object) if table.has_default and labels.dtype.kind in "iub" else labels
+
+
+def _banded_column(name: str, labelled: Sequence[str]) -> str:
+    """The column of ``from`` and ``to``: what the table's name has beside the labels' columns."""
+    return ":".join(part for part in name.split(":") if part not in labelled)
+
+
+@dataclass(frozen=True)
+class _Heading:
+    """Where a table has one key: in a heading of labels, or in the two of a band."""
+
+    column: str
+    headings: tuple[str, ...]
+
+    @property
+    def is_band(self) -> bool:
+        return len(self.headings) == 2
+
+
+def read_frame(name: str, data: Any) -> Lookup:
+    """Check a user's table."""
+    given = Given(name, _as_frame(name, data))
+    relativity = given.numbers("relativity")
+    given.refuse_any(np.isnan(relativity), "a missing relativity")
+    given.refuse_any(relativity < 0, "a negative relativity")
+    given.refuse_any(np.isinf(relativity), "an infinite relativity")
+    if PER_UNIT in given.frame:
+        return _read_units(given, relativity)
+
+    places = _find_keys(given)
+    key_headings = [heading for place in places for heading in place.headings]
+    is_default = _find_default(given, places)
+    lines = Given(name, given.frame[~is_default])
+    keys, first, last = zip(*(_read_key(lines, place) for place in places), strict=True)
+    order = np.argsort(is_default, kind="stable")
+    details = given.frame.drop(columns=[*key_headings, "relativity"]).iloc[order]
+    table = Lookup(
+        keys=keys,
+        first=np.column_stack(first),
+        last=np.column_stack(last),
+        relativity=relativity[order],
+        has_default=bool(is_default.any()),
+        details=details.reset_index(drop=True).rename(columns=str),
+    )
+    check_cover(lines.name, lines.frame.index, table)
+    return table
+
+
+def _as_frame(name: str, data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.Series):
+        data = data.rename_axis(name) if data.index.names == [None] else data
+        data = data.to_frame("relativity")
+    try:
+        frame = whole_frame(data, "A tariff's table")
+    except DataError as error:
+        raise DataError(f"The table {name!r} cannot be read. {error}") from None
+    if all(level is not None and level not in frame for level in frame.index.names):
+        frame = frame.reset_index()
+    given = Given(name, frame)
+    if not frame.columns.is_unique:
+        given.refuse(f"repeats the column {frame.columns[frame.columns.duplicated()][0]!r}.")
+    if "relativity" not in frame:
+        given.refuse(f"has no column 'relativity'.{nearest('relativity', frame.columns)}")
+    if not len(frame):
+        given.refuse("has no rows.")
+    return frame
+
+
+def _read_units(given: Given, relativity: Floats) -> Lookup:
+    column = given.frame[PER_UNIT].iloc[0]
+    if len(relativity) > 1 or not isinstance(column, str):
+        given.refuse(f"must have one row, with a column's name under {PER_UNIT!r}.")
+    return Lookup.per_unit(Units(column), relativity[0])
+
+
+def _find_keys(given: Given) -> list[_Heading]:
+    """The keys are the bands, the columns before the relativity, and those in the table's name."""
+    headings = list(map(str, given.frame.columns))
+    before = headings[: headings.index("relativity")]
+    named = [given.name, *given.name.split(":")]
+    bands = {h: h.removesuffix("from") + "to" for h in headings if h.split("_")[-1] == "from"}
+    if ("from" in headings) != ("to" in headings):
+        given.refuse("needs both 'from' and 'to' for its bands.")
+    bands = {start: end for start, end in bands.items() if end in headings}
+    banded = {start.removesuffix("_from") for start in bands}
+    labelled = {
+        heading: heading.removesuffix(_KEY_MARK)
+        for heading in headings
+        if (heading in named or (heading in before and heading not in _SIZES))
+        and heading not in {"relativity", *bands, *bands.values(), *banded}
+        and heading + _KEY_MARK not in headings
+    }
+    if "from" in bands and not _banded_column(given.name, list(labelled.values())):
+        labelled.pop(given.name, None)  # it only describes the bands
+    places = {heading: _Heading(column, (heading,)) for heading, column in labelled.items()}
+    for start, end in bands.items():
+        column = start.removesuffix("_from")
+        if start == "from":
+            column = _banded_column(given.name, list(labelled.values()))
+        if column in _SIZES:
+            places.pop(column, None)
+        places[start] = _Heading(column, (start, end))
+    if not places or not all(place.column for place in places.values()):
+        given.refuse(
+            "does not say which columns it reads. Put its key columns before 'relativity', and "
+            "name a table of bands after the column that they divide."
+        )
+    return [places[heading] for heading in headings if heading in places]
+
+
+def _find_default(given: Given, places: list[_Heading]) -> Mask:
+    """The default is the row whose labels are all blank."""
+    blank = given.frame[[p.headings[0] for p in places if not p.is_band]].isna().to_numpy()
+    is_default = blank.all(axis=1) & blank.any(axis=1)
+    edges = given.frame[[h for place in places if place.is_band for h in place.headings]]
+    is_default &= edges.isna().to_numpy(bool).all(axis=1)
+    remedy = "Only the default has blank keys, and then all of them."
+    given.refuse_any(blank.any(axis=1) & ~is_default, "a blank key", remedy)
+    if is_default.sum() > 1:
+        given.refuse_any(is_default, "a repeated default (blank keys)")
+    return is_default
+
+
+def _read_key(lines: Given, place: _Heading) -> tuple[Key, Any, Any]:
+    """The key, and each line's first and last code."""
+    if not place.is_band:
+        values = lines.frame[place.headings[0]]
+        column = encode(values, place.column).trimmed()
+        if kinds(column.labels) >= {"numbers", "text"}:
+            is_text = values.map(lambda label: isinstance(label, str)).to_numpy(bool)
+            as_numbers_too = is_text & pd.to_numeric(values, errors="coerce").notna().to_numpy()
+            remedy = "Give all its labels one type."
+            lines.refuse_any(as_numbers_too, f"a number read as text for {place.column!r}", remedy)
+        for note in lookalikes(column.labels, place.column):
+            warn(f"In the table {lines.name!r}: {note.message}")
+        codes = column.codes.astype(np.int32)
+        return Labels(place.column, column.labels), codes, codes
+    start, end = map(lines.numbers, place.headings)
+    start, end = np.where(np.isnan(start), -np.inf, start), np.where(np.isnan(end), np.inf, end)
+    lines.refuse_any(start >= end, "a band that is empty or runs backward", "'to' is not included.")
+    cuts = np.union1d(start, end)[1:-1]
+    first, last = np.searchsorted(cuts, start, "right"), np.searchsorted(cuts, end, "left")
+    return Bands(place.column, cuts), first.astype(np.int32), last.astype(np.int32)

@@ -1,0 +1,145 @@
+"""How a table reads one column: by its labels, by its bands, or as a number of units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from hiercred.arrays import Codes, Floats
+from hiercred.columns.labels import Coded, encode, match
+from hiercred.columns.numbers import as_numbers
+
+UNLISTED = -1  # the code of a label that the key does not have
+UNUSABLE = -2  # the code of a value that no table can price, such as a missing one
+
+_BUCKETS = 1 << 16
+
+
+class Columns:
+    """Rows in memory. Each column is coded once, however many tables read it."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.frame = frame
+        self._coded: dict[str, Coded] = {}
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def coded(self, name: str) -> Coded:
+        if name not in self._coded:
+            self._coded[name] = encode(self.frame[name], name)
+        return self._coded[name]
+
+    def numbers(self, name: str) -> Floats:
+        return as_numbers(self.frame[name], f"Column {name!r}")
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A key whose codes are positions among its labels."""
+
+    column: str
+    labels: pd.Index
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def code(self, rows: Columns) -> Codes:
+        column = rows.coded(self.column)
+        occurs = np.zeros(len(column.labels) + 1, bool)  # the last place is that of a missing value
+        occurs[column.codes] = True
+        used = np.flatnonzero(occurs[:-1])
+        codes = np.full(len(occurs), UNLISTED, np.int32)
+        if len(used) and len(self.labels):
+            codes[used] = match(Coded(used, column.labels), self.labels, self.column)
+        codes[-1] = UNUSABLE
+        return codes[column.codes]
+
+
+@dataclass(frozen=True)
+class Bands:
+    """A key whose code is the number of cuts at or below the value."""
+
+    column: str
+    cuts: Floats  # finite and increasing
+
+    def __len__(self) -> int:
+        return len(self.cuts) + 1
+
+    @property
+    def edges(self) -> Floats:
+        return np.concatenate([[-np.inf], self.cuts, [np.inf]])
+
+    @cached_property
+    def strays(self) -> dict[float, float]:
+        """The single-precision numbers that a cut parts from the decimals that they stand for.
+
+        In single precision 0.7 is 0.69999999, which belongs in the band from 0.7 all the same.
+        Every engine reads each key of this mapping as its value.
+        """
+        singles, decimals = single_precision(self.cuts)
+        parted = np.searchsorted(self.cuts, singles, "right") != np.searchsorted(
+            self.cuts, decimals, "right"
+        )
+        return dict(zip(singles[parted].tolist(), decimals[parted].tolist(), strict=True))
+
+    def code(self, rows: Columns) -> Codes:
+        return self.of(rows.numbers(self.column))
+
+    def of(self, x: Floats) -> Codes:
+        if len(x) < _BUCKETS or len(self.cuts) < 2:
+            return self._search(x)
+        # Most of a fine, even row of buckets lie within one band, and need no search.
+        marks = self._bucket(np.concatenate([self.cuts, list(self.strays)]))
+        bands = np.searchsorted(marks[: len(self.cuts)], np.arange(_BUCKETS)).astype(np.int32)
+        bands[marks] = UNUSABLE
+        codes = bands[self._bucket(x)]
+        doubtful = np.flatnonzero((codes == UNUSABLE) | ~np.isfinite(x))
+        codes[doubtful] = self._search(x[doubtful])
+        return codes
+
+    def _bucket(self, x: Floats) -> Codes:
+        with np.errstate(all="ignore"):
+            place = x - self.cuts[0]
+            place *= (_BUCKETS - 3) / (self.cuts[-1] - self.cuts[0])
+            place += 1.5
+        return np.fmin(np.fmax(place, 0, out=place), _BUCKETS - 1, out=place).astype(np.uint16)
+
+    def _search(self, x: Floats) -> Codes:
+        if self.strays:
+            stray = pd.Index(list(self.strays)).get_indexer(x)
+            x = np.where(stray < 0, x, np.array(list(self.strays.values()))[stray])
+        codes = np.searchsorted(self.cuts, x, "right").astype(np.int32)
+        codes[~np.isfinite(x)] = UNUSABLE
+        return codes
+
+
+@dataclass(frozen=True)
+class Units:
+    """A key with one code: the premium is proportional to its column, such as the exposure."""
+
+    column: str
+
+    def __len__(self) -> int:
+        return 1
+
+    def code(self, rows: Columns) -> Codes:
+        x = rows.numbers(self.column)
+        return np.where(np.isfinite(x) & (x >= 0), 0, UNUSABLE)
+
+
+Key = Labels | Bands | Units
+
+
+def single_precision(x: Floats) -> tuple[Floats, Floats]:
+    """The nearest single-precision numbers, and the shortest decimals that these stand for.
+
+    Whole numbers stay as they are, since they may be exact.
+    """
+    with np.errstate(over="ignore"):
+        singles = x.astype(np.float32)
+    is_whole = singles == np.floor(singles)
+    return np.where(is_whole, x, singles), np.where(is_whole, x, singles.astype(str).astype(float))

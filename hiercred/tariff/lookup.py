@@ -1,0 +1,120 @@
+"""One table of a tariff, and the line that it gives each row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hiercred.arrays import Codes, Floats, Mask
+from hiercred.columns.keys import combine, locate
+from hiercred.tariff.keys import UNLISTED, UNUSABLE, Bands, Columns, Key, Labels, Units
+
+
+@dataclass(frozen=True)
+class Slots:
+    """The combinations of codes that a table's lines cover. Most lines cover one."""
+
+    codes: Codes  # slots × keys
+    line: Codes
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lookup:
+    """Lines of keys, each with a relativity. A default comes after them, and has no keys."""
+
+    keys: tuple[Key, ...]
+    # Lines × keys: the least and the greatest code of each line. They differ only where the bands
+    # of other lines cut through its own.
+    first: Codes
+    last: Codes
+    relativity: Floats  # of each line, and then of the default if there is one
+    has_default: bool
+    details: pd.DataFrame  # for the reader, beside each relativity: the exposure, the parts
+    is_terse: bool = False  # the lines that equal the default are known, but not listed
+
+    @classmethod
+    def per_unit(cls, key: Units, relativity: float) -> Lookup:
+        code = np.zeros((1, 1), np.int32)
+        return cls(
+            keys=(key,),
+            first=code,
+            last=code,
+            relativity=np.array([relativity]),
+            has_default=False,
+            details=pd.DataFrame(index=pd.RangeIndex(1)),
+        )
+
+    @property
+    def size(self) -> int:
+        """The number of lines, which is also the position of the default."""
+        return len(self.first)
+
+    @property
+    def columns(self) -> list[str]:
+        return [key.column for key in self.keys]
+
+    @property
+    def is_per_unit(self) -> bool:
+        return isinstance(self.keys[0], Units)
+
+    def listed(self) -> Mask:
+        """Which relativities are shown and exported."""
+        listed = np.ones(len(self.relativity), bool)
+        if self.has_default and self.is_terse:
+            listed[:-1] = self.relativity[:-1] != self.relativity[-1]
+        return listed
+
+    @cached_property
+    def slots(self) -> Slots:
+        codes, line = self.first, np.arange(self.size)
+        for position, widths in enumerate((self.last - self.first + 1).T):
+            copies = widths[line]
+            starts = np.repeat(np.cumsum(copies) - copies, copies)
+            codes, line = np.repeat(codes, copies, axis=0), np.repeat(line, copies)
+            codes[:, position] += np.arange(len(line)) - starts
+        return Slots(codes, line)
+
+    def lines(self, rows: Columns) -> Codes:
+        """Each row's place among the relativities; else UNLISTED or UNUSABLE."""
+        codes = [key.code(rows) - UNUSABLE for key in self.keys]  # from zero
+        sizes = [len(key) - UNUSABLE for key in self.keys]
+        if len(self.keys) == 1:
+            return self.lines_of(np.arange(sizes[0])[:, None] + UNUSABLE)[codes[0]]
+        case, cases = combine(list(zip(codes, sizes, strict=True)), len(rows))
+        return self.lines_of(cases + UNUSABLE)[case]
+
+    def lines_of(self, codes: Codes) -> Codes:
+        """The same for combinations of codes (combinations × keys)."""
+        fallback = self.size if self.has_default else UNLISTED
+        lines = np.full(len(codes), fallback, np.int32)
+        if self.size:
+            slot = locate(np.maximum(codes, UNLISTED), self.slots.codes)
+            lines = np.append(self.slots.line, fallback).astype(np.int32)[slot]
+        lines[(codes == UNUSABLE).any(axis=1)] = UNUSABLE
+        return lines
+
+    def multipliers(self, rows: Columns, lines: Codes) -> Floats:
+        """What the table multiplies the premiums of these rows by."""
+        values = self.relativity[lines]
+        return values * rows.numbers(self.columns[0]) if self.is_per_unit else values
+
+    def levels(self, lines: Codes) -> list[Any]:
+        """Lines by their labels or intervals, in a tuple for several keys. The default is None."""
+        keyed = lines[lines < self.size]
+        per_key = []
+        for key, first, last in zip(
+            self.keys, self.first[keyed].T, self.last[keyed].T, strict=True
+        ):
+            if isinstance(key, Labels):
+                per_key.append(key.labels[first].tolist())
+            elif isinstance(key, Bands):
+                bands = pd.IntervalIndex.from_arrays(key.edges[first], key.edges[last + 1], "left")
+                per_key.append(bands.tolist())
+            else:
+                per_key.append([key.column] * len(keyed))
+        levels = iter(per_key[0] if len(per_key) == 1 else zip(*per_key, strict=True))
+        return [next(levels) if line < self.size else None for line in lines]

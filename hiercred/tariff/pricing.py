@@ -1,0 +1,86 @@
+"""Price rows in memory."""
+
+from __future__ import annotations
+
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from hiercred.arrays import Codes, Floats, Mask
+from hiercred.columns.keys import combine
+from hiercred.errors import DataError, preview
+from hiercred.portfolio.table import describe_rows, is_lazy, open_source, to_pandas
+from hiercred.results.headings import distinct
+from hiercred.tariff.keys import UNLISTED, UNUSABLE, Columns
+from hiercred.tariff.lookup import Lookup
+from hiercred.tariff.plan import Plan
+
+
+def read_rows(plan: Plan, data: Any, purpose: str) -> Columns:
+    source = open_source(data)
+    if is_lazy(source):
+        raise DataError(
+            f"{purpose} needs the rows, and will not collect a lazy source unasked. Pass rows in "
+            "memory, or call price(source), which leaves the work to the engine."
+        )
+    return Columns(to_pandas(source, plan.columns))
+
+
+def find_lines(name: str, table: Lookup, rows: Columns, unseen: str = "parent") -> Codes:
+    """Each row's line. A row that the table cannot price is refused."""
+    lines = table.lines(rows)
+    if len(lines) and lines.min() < 0:
+        if (lines == UNUSABLE).any():
+            _refuse_unusable(table, rows)
+        remedy = "It has no default. Map them to listed levels, or add lines for them."
+        _refuse_unlisted(name, table, rows, lines == UNLISTED, remedy)
+    if unseen == "raise" and (lines == table.size).any():
+        remedy = 'With unseen="parent" they get its default.'
+        _refuse_unlisted(name, table, rows, lines == table.size, remedy)
+    return lines
+
+
+def _refuse_unusable(table: Lookup, rows: Columns) -> None:
+    for key in table.keys:
+        if (where := key.code(rows) == UNUSABLE).any():
+            problem = (
+                "missing, negative or infinite" if table.is_per_unit else "missing or infinite"
+            )
+            if rows.frame[key.column][where].isna().all():
+                problem = "missing"
+            raise DataError(
+                f"Values of {key.column!r} are {problem} in "
+                f"{describe_rows(rows.frame.index, where)}. Fill them in or leave those rows out."
+            )
+
+
+def _refuse_unlisted(name: str, table: Lookup, rows: Columns, where: Mask, remedy: str) -> NoReturn:
+    levels = rows.frame.loc[where, table.columns].drop_duplicates()
+    shown = levels.iloc[:, 0] if len(table.keys) == 1 else levels.itertuples(False, None)
+    raise DataError(
+        f"The table {name!r} has not seen the levels of "
+        f"{describe_rows(rows.frame.index, where)}: {preview(shown)}. {remedy}"
+    )
+
+
+def premiums(plan: Plan, rows: Columns, unseen: str = "parent") -> Floats:
+    premium = np.full(len(rows), plan.base_rate)
+    for name, table in plan.tables.items():
+        premium *= table.multipliers(rows, find_lines(name, table, rows, unseen))
+    return premium
+
+
+def explain(plan: Plan, rows: Columns) -> pd.DataFrame:
+    headings = distinct(plan.tables, {"base", "premium", "unseen"}, "table")
+    parts = {"base": np.full(len(rows), plan.base_rate)}
+    premium, defaulted = parts["base"].copy(), []
+    for name, table in plan.tables.items():
+        lines = find_lines(name, table, rows)
+        parts[headings[name]] = table.multipliers(rows, lines)
+        premium *= parts[headings[name]]
+        defaulted.append(((lines == table.size).astype(np.int8), 2))
+    case, cases = combine(defaulted, len(rows))
+    names = np.array(list(plan.tables), object)
+    unseen = np.array([", ".join(names[flags == 1]) for flags in cases], object)[case]
+    return pd.DataFrame(parts | {"premium": premium, "unseen": unseen}, rows.frame.index.copy())

@@ -1,0 +1,161 @@
+"""The saved tariff, which docs/tariff.md describes. It holds numbers and labels, and no code."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hiercred.results.files import FilePath
+from hiercred.results.storage import envelope
+from hiercred.results.storage.values import Fields, write_array, write_labels
+from hiercred.tariff.checks import check_cover
+from hiercred.tariff.keys import Bands, Key, Labels, Units
+from hiercred.tariff.lookup import Lookup
+from hiercred.tariff.plan import Origin, Plan, Selection
+from hiercred.tariff.selection import REASONS
+
+if TYPE_CHECKING:
+    from hiercred.tariff.tariff import Tariff
+
+
+def save(plan: Plan, path: FilePath) -> None:
+    origin = None
+    if plan.origin is not None:  # lists keep their order, whatever a tool does to a JSON object
+        formulas = plan.origin.formulas
+        origin = asdict(plan.origin) | {"parts": [*formulas], "formulas": [*formulas.values()]}
+    content = {
+        "base_rate": plan.base_rate,
+        "origin": origin,
+        "tables": [_write_table(name, table) for name, table in plan.tables.items()],
+        "selections": [
+            {"step": s.step, "table": s.table, "reason": s.reason}
+            | {key: write_array(getattr(s, key)) for key in ("lines", "before", "after")}
+            for s in plan.selections
+        ],
+    }
+    envelope.write(path, envelope.TARIFF, content)
+
+
+def _write_table(name: str, table: Lookup) -> dict[str, Any]:
+    return {
+        "name": name,
+        "keys": list(map(_write_key, table.keys)),
+        "first": write_array(table.first),
+        "last": None if np.array_equal(table.first, table.last) else write_array(table.last),
+        "relativity": write_array(table.relativity),
+        "has_default": table.has_default,
+        "is_terse": table.is_terse,
+        "details": [_write_detail(heading, values) for heading, values in table.details.items()],
+    }
+
+
+def _write_key(key: Key) -> dict[str, Any]:
+    if isinstance(key, Labels):
+        return {"column": key.column, "kind": "labels", "labels": write_labels(key.labels)}
+    if isinstance(key, Bands):
+        return {"column": key.column, "kind": "bands", "cuts": write_array(key.cuts)}
+    return {"column": key.column, "kind": "units"}
+
+
+def _write_detail(heading: str, values: pd.Series) -> dict[str, Any]:
+    if values.dtype == float:
+        return {"heading": heading, "numbers": write_array(values.to_numpy())}
+    codes, labels = pd.factorize(values)
+    return {"heading": heading, "labels": write_labels(labels), "codes": write_array(codes)}
+
+
+def read(content: Fields, version: int) -> Tariff:
+    from hiercred.tariff.tariff import Tariff
+
+    sections = content.sections("tables")
+    tables = {section.text("name"): _read_table(section) for section in sections}
+    if len(tables) < len(sections):
+        raise content.damage("tables", "has a name twice")
+    if (base_rate := content.number("base_rate")) <= 0:
+        raise content.damage("base_rate", "is not above zero")
+    plan = Plan(
+        base_rate=base_rate,
+        tables=tables,
+        origin=_read_origin(content.section("origin")) if content.has("origin") else None,
+        selections=tuple(_read_selection(s, tables) for s in content.sections("selections")),
+    )
+    return Tariff._of(plan)
+
+
+def _read_table(written: Fields) -> Lookup:
+    keys = tuple(map(_read_key, written.sections("keys")))
+    if not keys or (len(keys) > 1 and any(isinstance(key, Units) for key in keys)):
+        raise written.damage("keys", "are none that a table can have")
+    first = written.array("first", (None, len(keys)), np.int32)
+    last = written.array("last", first.shape, np.int32) if written.has("last") else first
+    if not ((first >= 0) & (first <= last) & (last < list(map(len, keys)))).all():
+        raise written.damage("first", "points outside the keys")
+    has_default = written.flag("has_default")
+    size = len(first) + has_default
+    relativity = written.array("relativity", (size,))
+    if not size or relativity.min() < 0:
+        raise written.damage("relativity", "is empty or negative")
+    details = {d.text("heading"): _read_detail(d, size) for d in written.sections("details")}
+    table = Lookup(
+        keys=keys,
+        first=first,
+        last=last,
+        relativity=relativity,
+        has_default=has_default,
+        details=pd.DataFrame(details, pd.RangeIndex(size)),
+        is_terse=written.flag("is_terse"),
+    )
+    check_cover(written.text("name"), pd.RangeIndex(table.size), table)
+    return table
+
+
+def _read_key(written: Fields) -> Key:
+    column, kind = written.text("column"), written.text("kind", ("labels", "bands", "units"))
+    if kind == "labels":
+        return Labels(column, written.labels("labels"))
+    if kind == "units":
+        return Units(column)
+    cuts = written.array("cuts", (None,))
+    if (np.diff(cuts) <= 0).any():
+        raise written.damage("cuts", "do not increase")
+    return Bands(column, cuts)
+
+
+def _read_detail(written: Fields, size: int) -> Any:
+    if written.has("numbers"):
+        return written.array("numbers", (size,), finite=False)
+    codes = written.array("codes", (size,), np.int32)
+    return pd.Series(written.labels("labels")).reindex(codes).reset_index(drop=True)
+
+
+def _read_origin(written: Fields) -> Origin:
+    parts, formulas = written.items("parts", str), written.items("formulas", str)
+    return Origin(
+        formulas=dict(zip(parts, formulas, strict=True)),
+        response=written.text("response") if written.has("response") else None,
+        is_balanced=written.flag("is_balanced"),
+        weights=written.text("weights") if written.has("weights") else None,
+        weights_were_array=written.flag("weights_were_array"),
+        missing=written.text("missing", ("raise", "drop")),
+        decimals=written.integer("decimals") if written.has("decimals") else None,
+        load=written.number("load"),
+        largest_departure=written.number("largest_departure"),
+        mean_departure=written.number("mean_departure"),
+    )
+
+
+def _read_selection(written: Fields, tables: dict[str, Lookup]) -> Selection:
+    name, lines = written.text("table", tables), written.array("lines", (None,), np.int32)
+    if not ((lines >= 0) & (lines < len(tables[name].relativity))).all():
+        raise written.damage("lines", "points outside the table")
+    return Selection(
+        step=written.integer("step"),
+        table=name,
+        reason=written.text("reason", REASONS),
+        lines=lines,
+        before=written.array("before", lines.shape),
+        after=written.array("after", lines.shape),
+    )

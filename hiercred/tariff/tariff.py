@@ -1,0 +1,360 @@
+"""`Tariff`: a base rate times one relativity from each table."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import pandas as pd
+
+from hiercred.errors import HiercredError, choose
+from hiercred.results.files import Destination, FilePath
+from hiercred.results.fit import Fit
+from hiercred.results.pricer import Target
+from hiercred.tariff import build, engines, pricing, selection, sql, storage, summary, workbook
+from hiercred.tariff.dialects import DIALECTS
+from hiercred.tariff.frames import read_frame, write_frame
+from hiercred.tariff.plan import Plan
+
+
+class Tariff:
+    """A base rate and look-up tables, which a rating engine can run. It never changes.
+
+    `from_fits` makes one from fitted models. The constructor brings in a current tariff.
+
+    Parameters
+    ----------
+    base_rate : float
+        The premium where every relativity is 1.
+    tables : mapping
+        From a name to a DataFrame in the form of `tables`: key columns, then ``relativity``. A
+        table of bands has ``from`` (included) and ``to``, and is named after their column; its
+        outer bands are open. A row with blank keys is the default for levels that are not listed.
+
+    Examples
+    --------
+    >>> area = pd.DataFrame({"area": ["city", "rural"], "relativity": [1.25, 1.0]})
+    >>> age = pd.DataFrame({"from": [None, 25], "to": [25, None], "relativity": [1.5, 1.0]})
+    >>> tariff = hc.Tariff(200, {"area": area, "age": age})
+    >>> tariff.predict({"area": "city", "age": [24, 25]}).tolist()
+    [375.0, 250.0]
+    """
+
+    def __init__(self, base_rate: float, tables: Mapping[str, Any]) -> None:
+        is_number = isinstance(base_rate, Real) and not isinstance(base_rate, bool)
+        if not (is_number and 0 < base_rate < math.inf):
+            raise HiercredError(f"base_rate must be a number above zero, not {base_rate!r}.")
+        if not (isinstance(tables, Mapping) and all(isinstance(name, str) for name in tables)):
+            raise HiercredError('tables must map names to DataFrames, as in {"area": table}.')
+        lookups = {name: read_frame(name, table) for name, table in tables.items()}
+        self._plan = Plan(base_rate=float(base_rate), tables=lookups)
+
+    @classmethod
+    def _of(cls, plan: Plan) -> Tariff:
+        tariff = cls.__new__(cls)
+        tariff._plan = plan
+        return tariff
+
+    @classmethod
+    def from_fits(
+        cls,
+        parts: Fit | Mapping[str, Fit],
+        data: Any,
+        *,
+        weights: Any = None,
+        response: str | None = None,
+        bands: Mapping[str, Sequence[float]] | None = None,
+        base: Mapping[str, Any] | None = None,
+        decimals: int | None = None,
+    ) -> Tariff:
+        """Multiply fits into one set of tables, and balance it on a book of business.
+
+        Parameters
+        ----------
+        parts : Fit or mapping
+            A multiplicative or log-link fit, or several by name, such as frequency and severity.
+        data : DataFrame
+            The rows that give the exposures, and on which the tariff is balanced.
+        weights : str or array, optional
+            The exposure. By default the weights of the part that was fitted on the most rows.
+        response : str, optional
+            A column or an expression per unit of weight, such as "I(loss / exposure)". The base
+            rate is scaled by the `load` that makes the total premium equal its total.
+        bands : mapping, optional
+            From a numeric column to its cuts. By default a column gets a band per whole number if
+            it has few, and else bands that keep each premium within 0.5% of the fits.
+        base : mapping, optional
+            From a column to the value whose relativity is 1. By default the most exposed one, and
+            the collective for a random term.
+        decimals : int, optional
+            Round the relativities, before the base rate is balanced.
+
+        Returns
+        -------
+        Tariff
+
+        Examples
+        --------
+        >>> cars = hc.datasets.motor()
+        >>> fit = hc.glm("loss_cost ~ area + driver_age", cars, weights="exposure", power=1.5)
+        >>> tariff = hc.Tariff.from_fits(fit, cars, bands={"driver_age": [25, 60]}, decimals=2)
+        >>> tariff.tables["driver_age"][["from", "to", "relativity"]]
+           from    to  relativity
+        0  -inf  25.0        1.15
+        1  25.0  60.0        1.00
+        2  60.0   inf        0.83
+        """
+        plan = build.from_fits(
+            parts,
+            data,
+            weights=weights,
+            response=response,
+            bands=bands,
+            base=base,
+            decimals=decimals,
+        )
+        return cls._of(plan)
+
+    @property
+    def base_rate(self) -> float:
+        """The premium where every relativity is 1. It includes the `load`."""
+        return self._plan.base_rate
+
+    @property
+    def load(self) -> float:
+        """The factor that balanced the base rate to the response; 1 if there was none."""
+        return 1.0 if self._plan.origin is None else self._plan.origin.load
+
+    @property
+    def departure(self) -> pd.Series | None:
+        """The ``largest`` and the ``mean`` share by which premiums depart from the fits.
+
+        It comes of banding and rounding, and leaves out the load and any selection. It is None for
+        a tariff that was brought in.
+        """
+        if (origin := self._plan.origin) is None:
+            return None
+        shares = {"largest": origin.largest_departure, "mean": origin.mean_departure}
+        return pd.Series(shares, name="departure")
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Each table's keys and ``relativity``, then the parts' own and the ``exposure``."""
+        return {name: write_frame(name, table) for name, table in self._plan.tables.items()}
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row per relativity that `select` changed.
+
+        It has the ``table``, the ``level``, the relativity ``before`` and ``after``, the call's
+        number in ``step``, and the ``reason``: "set", "bounded" or "balanced".
+        """
+        return selection.history(self._plan)
+
+    def predict(self, data: Any, *, unseen: str = "parent") -> pd.Series:
+        """Price rows.
+
+        Parameters
+        ----------
+        data : DataFrame
+            From pandas or Polars, or a PyArrow table. For a lazy source, see `price`.
+        unseen : {"parent", "raise"}
+            Whether a new level gets its table's default, or is refused. A table without a default
+            always refuses it.
+
+        Returns
+        -------
+        Series
+            One premium per row, on the input's index.
+
+        Examples
+        --------
+        >>> make = pd.DataFrame({"make": ["Arden", None], "relativity": [1.2, 1.0]})
+        >>> hc.Tariff(100, {"make": make}).predict({"make": ["Arden", "Borea"]}).tolist()
+        [120.0, 100.0]
+        """
+        choose("unseen", unseen, ("parent", "raise"))
+        rows = pricing.read_rows(self._plan, data, "predict")
+        premiums = pricing.premiums(self._plan, rows, unseen)
+        return pd.Series(premiums, rows.frame.index.copy(), copy=False)
+
+    def explain(self, data: Any) -> pd.DataFrame:
+        """Split each row's premium into its relativities.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The rows to price.
+
+        Returns
+        -------
+        DataFrame
+            ``base``, a column per table, their product in ``premium``, and ``unseen``, which names
+            the tables that do not know the row's level and gave it their default.
+
+        Examples
+        --------
+        >>> make = pd.DataFrame({"make": ["Arden", None], "relativity": [1.2, 1.0]})
+        >>> hc.Tariff(100, {"make": make}).explain({"make": ["Borea"]})
+            base  make  premium unseen
+        0  100.0   1.0    100.0   make
+        """
+        return pricing.explain(self._plan, pricing.read_rows(self._plan, data, "explain"))
+
+    def price(self, source: Any, name: str = "premium") -> Any:
+        """Add the premium to a table, in the table's own kind.
+
+        Parameters
+        ----------
+        source : table
+            From pandas, Polars, PyArrow, DuckDB or Spark. A lazy source stays lazy, and a row that
+            `predict` would refuse gets a null there. DuckDB and Spark may reorder the rows.
+        name : str
+            The new column, which the source must not have.
+
+        Returns
+        -------
+        table
+
+        Examples
+        --------
+        >>> area = pd.DataFrame({"area": ["city", "rural"], "relativity": [1.25, 1.0]})
+        >>> hc.Tariff(200, {"area": area}).price(pd.DataFrame({"area": ["city"]}))
+           area  premium
+        0  city    250.0
+        """
+        return engines.price(self._plan, source, name)
+
+    def to_sql(
+        self, table: str | Sequence[str], dialect: str = "ansi", *, name: str = "premium"
+    ) -> str:
+        """Write one SELECT that adds the premium. It is NULL where `predict` would refuse a row.
+
+        Parameters
+        ----------
+        table : str or list of str
+            The table or view, such as "quotes" or "sales.quotes". Each part is quoted; pass them
+            as a list if one has a dot in it.
+        dialect : {"ansi", "duckdb", "postgresql", "spark"}
+            SQLite runs "ansi".
+        name : str
+            The new column.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> area = pd.DataFrame({"area": ["city", "rural"], "relativity": [1.25, 1.0]})
+        >>> print(hc.Tariff(200, {"area": area}).to_sql("quotes", "spark"))
+        SELECT source.*,
+          CAST(200e0 AS DOUBLE)
+          * t1.relativity
+          AS `premium`
+        FROM `quotes` AS source
+        LEFT JOIN (VALUES
+          ('city', 1.25e0),
+          ('rural', 1e0)
+        ) AS t1 (k1, relativity)
+        ON t1.k1 = source.`area`
+        """
+        choose("dialect", dialect, DIALECTS)
+        engines.check_name(name, self._plan.columns, ignore_case=True)
+        chosen = DIALECTS[dialect]
+        return sql.select(self._plan, sql.table_name(table, chosen), name, chosen)
+
+    def select(
+        self,
+        table: str,
+        *,
+        values: Mapping[Any, float] | pd.Series | None = None,
+        bounds: tuple[float | None, float | None] | None = None,
+        data: Any = None,
+        weights: Any = None,
+    ) -> Tariff:
+        """Make a new tariff, with some relativities of one table set or bounded.
+
+        Parameters
+        ----------
+        table : str
+            Its name in `tables`.
+        values : mapping, optional
+            From a level to its relativity. A level is a label, or a value in a band; a tuple of
+            those for several keys; or None for the default.
+        bounds : pair of float, optional
+            The least and the greatest relativity. Either may be None.
+        data : DataFrame, optional
+            With it, the relativities that are not set move by one factor, within the bounds, so
+            that the total premium of these rows stays as it was. In a rounded tariff they are
+            rounded again, and the base rate takes up the remainder.
+        weights : str or array, optional
+            Those of ``data``; by default the ones that `from_fits` used, or else none.
+
+        Returns
+        -------
+        Tariff
+
+        Examples
+        --------
+        >>> area = pd.DataFrame({"area": ["city", "rural"], "relativity": [2.0, 1.0]})
+        >>> tariff = hc.Tariff(200, {"area": area}).select("area", bounds=(0.5, 1.75), data=area)
+        >>> tariff.history
+          table  level  before  after  step    reason
+        0  area   city     2.0   1.75     1   bounded
+        1  area  rural     1.0   1.25     1  balanced
+        """
+        return self._of(selection.select(self._plan, table, values, bounds, data, weights))
+
+    def to_excel(self, path: Destination, *, quotes: Any = None) -> None:
+        """Write a workbook for the rating engine's team. This needs the extra ``excel``.
+
+        Parameters
+        ----------
+        path : str, Path or binary file
+            The .xlsx file. It gets an overview, and one sheet per table.
+        quotes : DataFrame, optional
+            Rows for a sheet of test quotes, each with its relativities and its premium.
+
+        Examples
+        --------
+        >>> area = pd.DataFrame({"area": ["city", "rural"], "relativity": [1.25, 1.0]})
+        >>> hc.Tariff(200, {"area": area}).to_excel("tariff.xlsx", quotes=area)
+        """
+        workbook.to_excel(self._plan, path, quotes)
+
+    def save(self, path: FilePath) -> None:
+        """Write the tariff as versioned JSON, atomically and without any policy rows.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file, which `hiercred.load` reads in this and every later release.
+
+        Examples
+        --------
+        >>> hc.Tariff(200, {}).save("tariff.json")
+        >>> hc.load("tariff.json").base_rate
+        200.0
+        """
+        storage.save(self._plan, path)
+
+    def _target(self) -> Target:
+        columns, origin = tuple(self._plan.columns), self._plan.origin
+        if origin is None:
+            return Target(columns=columns)
+        return Target(
+            response=origin.response,
+            weights=origin.weights,
+            missing=origin.missing,
+            columns=columns,
+            recall_weights=origin.weights_for if origin.weights_were_array else None,
+        )
+
+    def __repr__(self) -> str:
+        return summary.summarise(self._plan).as_text()
+
+    def _repr_html_(self) -> str:
+        return summary.summarise(self._plan).as_html()
