@@ -11,7 +11,14 @@ import pandas as pd
 
 import hiercred
 from hiercred.errors import DataError, HiercredError, choose, require
-from hiercred.portfolio.table import check_columns, whole_frame
+from hiercred.formula.parse import parse
+from hiercred.portfolio.table import (
+    check_columns,
+    empty_rows,
+    evaluate_response,
+    read_weights,
+    whole_frame,
+)
 
 require("sklearn", "sklearn", "hiercred.sklearn")
 
@@ -95,9 +102,7 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
         self.feature_names_in_ = np.array(frame.columns, object)
         self.n_features_in_ = frame.shape[1]
         if y is not None:
-            response = np.ravel(y)
-            if len(response) != len(frame):
-                raise DataError(f"y has {len(response):,} values, but X has {len(frame):,} rows.")
+            response = _response(y, frame)
             left, right = formula.split("~", 1) if "~" in formula else ("", formula)
             # The response keeps its name, unless it is computed or the model also reads it.
             name = left.strip().strip("`")
@@ -130,24 +135,39 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self, "fit_")
         return self.fit_.predict(X).to_numpy(copy=True)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Give R², weighted by ``sample_weight`` or else by the column ``weights``.
 
         Parameters
         ----------
         X : DataFrame
-        y, sample_weight : array
+        y : array, optional
+            The response. By default the formula's, from ``X``.
+        sample_weight : array, optional
 
         Returns
         -------
         float
         """
+        check_is_fitted(self, "fit_")
+        frame = _frame(X)
+        if y is None:
+            response = parse(self.formula, frame.columns).response
+            y = evaluate_response(frame, response)
         if sample_weight is None and self.weights is not None:
-            check_columns(frame := _frame(X), [self.weights])
+            check_columns(frame, [self.weights])
             sample_weight = frame[self.weights]
-        counts = np.ones(len(y), bool) if sample_weight is None else np.asarray(sample_weight) != 0
-        weights = None if sample_weight is None else np.asarray(sample_weight)[counts]
-        return float(super().score(_frame(X)[counts], np.ravel(y)[counts], weights))
+        weights = read_weights(frame, None if sample_weight is None else np.asarray(sample_weight))
+        y = _response(y, frame)
+        counts = (weights != 0) & ~empty_rows(frame, pd.isna(y))
+        return float(super().score(frame[counts], y[counts], weights[counts]))
+
+
+def _response(y: Any, frame: pd.DataFrame) -> np.ndarray:
+    response = np.ravel(y)
+    if len(response) != len(frame):
+        raise DataError(f"y has {len(response):,} values, but X has {len(frame):,} rows.")
+    return response
 
 
 def _frame(X: Any) -> pd.DataFrame:

@@ -16,10 +16,12 @@ import numpy as np
 import pandas as pd
 
 from hiercred.arrays import Codes, Mask
+from hiercred.columns.storage import plain_column
 from hiercred.errors import DataError, Note, preview
 
 # Terminal colour codes, control characters, and characters of no width.
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x1f\x7f\xad\u200b-\u200d\ufeff]")
+TIME_KINDS = {"dates", "dates with a time zone", "durations"}
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Coded:
     codes: Codes
     labels: pd.Index
     declared: bool = False  # the user made it a category, so it is a factor whatever it holds
+    ordered: bool = False  # the user said that its categories go from less to more
 
     def take(self, rows: Codes | Mask) -> Coded:
         return replace(self, codes=self.codes[rows])
@@ -61,8 +64,10 @@ def plain_index(labels: Iterable[object]) -> pd.Index:
 
 def encode(values: pd.Series, name: str) -> Coded:
     """Code a column. Categories keep their order; other labels are sorted."""
+    values = plain_column(values)
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return Coded(values.array.codes, values.dtype.categories, declared=True)
+        categories, ordered = values.dtype.categories, bool(values.dtype.ordered)
+        return Coded(values.array.codes, categories, declared=True, ordered=ordered)
     if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values):
         array = values.to_numpy()
         low, high = int(array.min()), int(array.max())
@@ -85,7 +90,7 @@ def encode(values: pd.Series, name: str) -> Coded:
     return Coded(rank[codes], labels[order])
 
 
-def _kind(label: object) -> str:
+def kind_of(label: object) -> str:
     if isinstance(label, bool | np.bool_):
         return "true or false"
     if isinstance(label, numbers.Real | decimal.Decimal):
@@ -102,20 +107,20 @@ def _kind(label: object) -> str:
 def kinds(labels: pd.Index) -> set[str]:
     """The kinds of value among the labels: numbers, text, dates and so on."""
     if labels.dtype != object:
-        return set(map(_kind, labels[:1]))
-    return set(map(_kind, dict(zip(map(type, labels), labels, strict=True)).values()))
+        return set(map(kind_of, labels[:1]))
+    return set(map(kind_of, dict(zip(map(type, labels), labels, strict=True)).values()))
 
 
 def is_of_kinds(column: Coded, wanted: Collection[str]) -> Mask:
     """Which rows hold a value, and one of these kinds."""
-    return np.array([*(_kind(label) in wanted for label in column.labels), False])[column.codes]
+    return np.array([*(kind_of(label) in wanted for label in column.labels), False])[column.codes]
 
 
 def check_kinds(name: str, fitted: Iterable[str], labels: pd.Index) -> None:
     """Refuse labels of a kind that the fit never saw: 1 and "1" would quietly not match."""
     foreign = kinds(labels) - set(fitted)
     if foreign:
-        shown = preview(label for label in labels if _kind(label) in foreign)
+        shown = preview(label for label in labels if kind_of(label) in foreign)
         raise DataError(
             f"Column {name!r} has another type than in the fit: it held "
             f"{' and '.join(sorted(fitted))}, and now holds {' and '.join(sorted(foreign))} "
@@ -129,7 +134,7 @@ def match(column: Coded, known: pd.Index, name: str) -> Codes:
     new, kind = column.labels, kinds(known)
     check_kinds(name, kind, new)
     if kind == {"dates"}:  # a date and the timestamp of its midnight are one label
-        new, known = pd.to_datetime(new), pd.to_datetime(known)
+        new, known = as_times(new), as_times(known)
     elif kind == {"numbers"}:
         new, known = _comparable(new, known)
     if new.dtype != known.dtype or isinstance(known, pd.IntervalIndex):
@@ -144,6 +149,18 @@ def match(column: Coded, known: pd.Index, name: str) -> Codes:
             f"{preview(new[retyped])}. Give all its labels one type, and fit again."
         )
     return position[column.codes]
+
+
+def as_times(labels: pd.Index) -> pd.Index:
+    """Dates or durations in pandas' own type, whichever objects held them."""
+    if labels.dtype != object:
+        return labels
+    try:
+        if kinds(labels) == {"durations"}:
+            return pd.to_timedelta(labels)
+        return pd.to_datetime(labels, utc=kinds(labels) != {"dates"})
+    except (OverflowError, ValueError) as error:
+        raise DataError(f"Some dates are out of range for pandas: {error}.") from None
 
 
 def _comparable(new: pd.Index, known: pd.Index) -> tuple[pd.Index, pd.Index]:

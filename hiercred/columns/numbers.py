@@ -10,6 +10,7 @@ import pandas as pd
 
 from hiercred.arrays import Floats
 from hiercred.columns.labels import Coded, encode, kinds
+from hiercred.columns.storage import plain_column, written_decimals
 from hiercred.errors import DataError, counted, preview
 
 NUMERIC_KINDS = {"numbers", "true or false"}
@@ -28,8 +29,14 @@ _GAP = re.compile(r"\W*(?:n/?a|nan|null|none|missing|unknown)?\W*", re.IGNORECAS
 _PLAUSIBLE_LEVELS = 50
 
 
-def as_numbers(values: pd.Series, what: str) -> Floats:
-    """A column as floats, with NaN for what is missing. The result may share its memory."""
+def as_numbers(values: pd.Series, what: str, *, as_written: bool = True) -> Floats:
+    """A column as floats, with NaN for what is missing. The result may share its memory.
+
+    Single precision gives the decimals that were written, unless ``as_written`` is false.
+    """
+    values = plain_column(values)
+    if as_written and values.dtype == np.float32:
+        return written_decimals(values.to_numpy())
     if values.dtype.kind in "iufb":
         if isinstance(values.dtype, np.dtype):
             return values.to_numpy(dtype=float)
@@ -43,10 +50,11 @@ def as_numbers(values: pd.Series, what: str) -> Floats:
 
 def decode_numbers(column: Coded, what: str) -> Floats:
     """A coded column without missing values as floats."""
-    column = column.trimmed()
+    is_single, column = column.labels.dtype == np.float32, column.trimmed()
     if not kinds(column.labels) <= NUMERIC_KINDS:
         _refuse_text(column, what)
-    return column.labels.to_numpy(dtype=float)[column.codes]
+    numbers = column.labels.to_numpy(dtype=float)
+    return (written_decimals(numbers.astype(np.float32)) if is_single else numbers)[column.codes]
 
 
 def refuse_numbers_as_text(column: Coded, name: str) -> None:

@@ -1,48 +1,47 @@
-"""One expression of a formula, such as ``log(power)``: its evaluation, and whether it is safe."""
+"""One expression of a formula, such as ``log(power)``, and its evaluation."""
 
 from __future__ import annotations
 
 import ast
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
-from itertools import count
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from hiercred.arrays import Floats
 from hiercred.errors import FormulaError, HiercredError
+from hiercred.formula import operations, syntax_tree
 from hiercred.formula.functions import (
     CONSTANTS,
     CONTRASTS,
-    FACTOR_FUNCTIONS,
-    FUNCTION_NAMES,
-    NUMPY_NAMES,
-    ROW_FUNCTIONS,
+    PLAIN_FUNCTIONS,
+    SCOPED_FUNCTIONS,
+    STEP_FUNCTIONS,
 )
-from hiercred.formula.rewrite import as_number, compile_row_wise
-from hiercred.formula.transforms import TRANSFORMS, State
+from hiercred.formula.rewrite import compile_row_wise
+from hiercred.formula.scope import Scope, State
+from hiercred.formula.transforms import TRANSFORMS
+from hiercred.formula.values import as_condition, as_number, call
 
 _NAMESPACE = {
     "__builtins__": {"__import__": __import__},  # numpy imports lazily from the calling frame
     "np": np,
+    "_as_number": as_number,
+    "_as_condition": as_condition,
     **CONSTANTS,
     **CONTRASTS,
-    **FACTOR_FUNCTIONS,
-    **ROW_FUNCTIONS,
+    **{name: partial(call, name, function) for name, function in PLAIN_FUNCTIONS.items()},
 }
-_SAFE_NODES = (
-    *(ast.Expression, ast.Constant, ast.List, ast.Tuple, ast.keyword, ast.Load),
-    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
-    *(ast.BoolOp, ast.boolop),
-)
+_STEP_NODES = (ast.Compare, ast.Mod, ast.FloorDiv, ast.MatMult)
+_read_once = lru_cache(maxsize=1024)(syntax_tree.read_tree)
 
 
 @dataclass(frozen=True)
 class Expression:
     name: str  # as patsy would print it
-    code: str  # Python, with Q("name") for each column
+    code: str  # Python, with Q("name") for each column and @ for %in%
     columns: tuple[str, ...]
 
     @property
@@ -53,7 +52,25 @@ class Expression:
     @property
     def is_smooth(self) -> bool:
         """Whether it is a penalised term, ``s(...)``."""
-        return self.code.startswith("s(")
+        return self.code.startswith("s(") and self.function == "s"
+
+    @property
+    def function(self) -> str:
+        """The function that gives its value; empty if an operator does."""
+        return syntax_tree.function_name(_read_once(self.code))
+
+    @property
+    def calls(self) -> list[str]:
+        """All the functions that it calls, in the order in which they run."""
+        return list(syntax_tree.calls(_read_once(self.code)))
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether it compares, bands or rounds, so that its value may jump."""
+        called = {name.rpartition(".")[2] for name in self.calls}
+        return bool(called & {*STEP_FUNCTIONS, "cut", "isin", "integer"}) or any(
+            isinstance(node, _STEP_NODES) for node in ast.walk(_read_once(self.code))
+        )
 
     def evaluate(
         self,
@@ -63,33 +80,48 @@ class Expression:
         counts: Floats | None = None,
         functions: Mapping[str, Any] | None = None,
     ) -> Any:
-        """Evaluate it on the columns that ``column`` hands out.
+        """Evaluate it on the columns that ``column`` hands out. An entry without a value is NaN.
 
-        ``labels`` hands out a column that stands alone or directly in ``C()``. Transforms take
-        their states from ``states`` in the order of their calls; given the values' row
-        ``counts``, they first learn and append them. ``functions`` replaces numpy's.
+        ``labels`` hands out a column that may be a factor. Transforms take their states from
+        ``states`` in the order of their calls; given the values' row ``counts``, they first learn
+        and append them. ``functions`` replaces numpy's.
         """
-        calls = count()
+        scope = Scope(name=self.name, states=states, counts=counts)
+        value = self.evaluate_in(scope, column, labels, functions)
+        if (flaw := scope.flaw()) is not None and np.shape(value) == flaw.where.shape:
+            return np.where(flaw.where, np.nan, value)
+        return value
 
-        def transform(name: str, x: Any, *args: Any, **keywords: Any) -> Floats:
-            if states is None:
-                raise ValueError(f"{name}() is for covariates only")
-            learn, apply = TRANSFORMS[name]
-            x = np.asarray(x, float)
-            finite = np.isfinite(x)
-            if counts is not None:
-                states.append(learn(x[finite], counts[finite], *args, **keywords))
-            result = apply(np.where(finite, x, 0.0), states[next(calls)])
-            result[~finite] = np.nan
-            return result
+    def evaluate_in(
+        self,
+        scope: Scope,
+        column: Callable[[str], Any],
+        labels: Callable[[str], Any] | None = None,
+        functions: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """As `evaluate`. The scope keeps what is learnt, and which entries have no value."""
+        labels = labels or column
+        if self.is_column:
+            return labels(self.columns[0])
+
+        def typed(name: str) -> Any:
+            coded = labels(name)
+            return coded if getattr(coded, "declared", None) is True else column(name)
 
         namespace = {
             **_NAMESPACE,
-            **{name: partial(transform, name) for name in TRANSFORMS},
-            "_as_number": as_number,
+            **{
+                name.replace(".", "_"): partial(call, name, function, scope)
+                for name, function in SCOPED_FUNCTIONS.items()
+            },
+            "_arithmetic": partial(operations.arithmetic, scope),
+            "_compare": partial(operations.compare, scope),
+            "_is_in": partial(operations.is_in, scope),
+            "_step": scope.step,
             **(functions or {}),
             "Q": column,
-            "_labels": labels or column,
+            "_labels": labels,
+            "_typed": typed,
         }
         try:
             with np.errstate(all="ignore"):  # what is not finite is reported with its rows
@@ -97,48 +129,19 @@ class Expression:
         except (HiercredError, MemoryError):
             raise
         except Exception as error:
-            raise FormulaError(f"Cannot evaluate {self.name}: {error}.") from error
+            cause = str(getattr(error, "message", error)).rstrip(".")
+            raise FormulaError(f"Cannot evaluate {self.name}: {cause}.") from error
+
+    def least_width(self) -> int:
+        """Its columns as far as its arguments tell: 5 for ``bs(x, df=5)``."""
+        if self.function not in TRANSFORMS:
+            return 1
+        tree = _read_once(self.code)
+        assert isinstance(tree, ast.Call)
+        typed = {k.arg: k.value.value for k in tree.keywords if isinstance(k.value, ast.Constant)}
+        args = [getattr(argument, "value", None) for argument in tree.args[1:]]
+        return TRANSFORMS[self.function].least_width(df=typed.get("df", (*args, 1)[0]))
 
     def unsafe_part(self) -> str | None:
         """The first piece that is not arithmetic, a literal or a listed function; else None."""
-        pending: list[ast.AST] = [ast.parse(self.code, mode="eval")]
-        while pending:
-            node = pending.pop()
-            if _is_listed(node):
-                continue
-            if isinstance(node, ast.Call) and _is_listed(node.func):
-                pending += [*node.args, *node.keywords]
-            elif isinstance(node, _SAFE_NODES) and not _can_explode(node):
-                pending += ast.iter_child_nodes(node)
-            else:
-                return ast.unparse(node)
-        return None
-
-
-def _is_listed(node: ast.AST) -> bool:
-    if isinstance(node, ast.Attribute):
-        return ast.unparse(node.value) == "np" and node.attr in NUMPY_NAMES
-    return isinstance(node, ast.Name) and node.id in {"Q", *FUNCTION_NAMES, *CONSTANTS}
-
-
-def _is_range(node: ast.AST) -> bool:
-    return isinstance(node, ast.Compare) and len(node.ops) > 1
-
-
-def _can_explode(node: ast.AST) -> bool:
-    """Whether it could fill the memory, as 9 ** 9 ** 9 would."""
-    if _is_range(node):  # its middle is compiled twice, so each one nested in it doubles the work
-        return sum(map(_is_range, ast.walk(node))) > 1
-    if not isinstance(node, ast.BinOp):
-        return False
-    sides = (node.left, node.right)
-    if any(isinstance(getattr(side, "value", None), str) for side in sides):
-        return True
-    if any(isinstance(side, ast.List | ast.Tuple) for side in sides):
-        return True
-    if isinstance(node.op, ast.Pow) and "Q(" not in ast.unparse(node):
-        try:
-            return max(abs(ast.literal_eval(side)) for side in sides) > 100
-        except (ValueError, TypeError):
-            return True
-    return isinstance(node.op, ast.LShift)
+        return None if self.is_column else syntax_tree.unsafe_part(_read_once(self.code))

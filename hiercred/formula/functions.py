@@ -2,59 +2,93 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import patsy
 
+from hiercred.formula import factors
 from hiercred.formula.transforms import TRANSFORMS
+from hiercred.formula.values import as_condition, as_number, as_series, concatenate, sequence, whole
 
 
-@dataclass(frozen=True)
-class AsFactor:
-    """What ``C(x, contrast, levels)`` returns: values that are to be read as labels."""
-
-    data: Any
-    contrast: Any = None
-    levels: Any = None
+def _identity(x: Any) -> Any:
+    return x
 
 
-def _factor(data: Any, levels: Any = None) -> AsFactor:
-    return AsFactor(data, None, levels)
+def _ifelse(test: Any, yes: Any, no: Any) -> Any:
+    return np.where(as_condition(test), as_series(yes), as_series(no))
 
 
-def _identity(value: Any) -> Any:
-    return value
+def _log(x: Any, base: Any = None) -> Any:
+    return np.log(as_number(x)) if base is None else np.log(as_number(x)) / np.log(as_number(base))
 
 
-def _log(x: Any, base: float | None = None) -> Any:
-    return np.log(x) if base is None else np.log(x) / np.log(base)
+def _round(x: Any, digits: Any = 0) -> Any:
+    return np.round(as_number(x), whole("digits", digits, -300, 300))
 
 
-def _unary(function: Any) -> Any:
+def _of_numbers(function: np.ufunc) -> Callable[[Any], Any]:
     """numpy would take a second argument as the place to write the result."""
-    return lambda x: function(x)
+    return lambda x: function(as_number(x))
 
 
-CONSTANTS = {"True": True, "False": False, "None": None, "TRUE": True, "FALSE": False}
+def _extreme(function: np.ufunc) -> Callable[..., Any]:
+    return lambda first, /, *others: reduce(function, others, first)
+
+
+def _smooth(*args: Any, **keywords: Any) -> None:
+    raise TypeError("s(...) is a term of its own, and cannot stand inside another expression")
+
+
+CONSTANTS = {
+    **dict.fromkeys(("True", "TRUE", "T"), True),
+    **dict.fromkeys(("False", "FALSE", "F"), False),
+    **dict.fromkeys(("None", "NULL")),
+    "Inf": np.inf,
+    "NA": np.nan,
+    "pi": np.pi,
+}
 CONTRASTS = {name: getattr(patsy, name) for name in ("Treatment", "Sum", "Poly", "Helmert", "Diff")}
-FACTOR_FUNCTIONS = {"C": AsFactor, "factor": _factor}
-ROW_FUNCTIONS = {
+LIST_FUNCTIONS: dict[str, Callable[..., Any]] = {"c": concatenate, "seq": sequence}
+ROW_FUNCTIONS: dict[str, Callable[..., Any]] = {
     "I": _identity,
-    "ifelse": np.where,
-    "pmin": lambda *values: reduce(np.minimum, values),
-    "pmax": lambda *values: reduce(np.maximum, values),
+    "ifelse": _ifelse,
+    "pmin": _extreme(np.minimum),
+    "pmax": _extreme(np.maximum),
     "log": _log,
-    "round": lambda x, digits=0: np.round(x, digits),
-    "ceiling": _unary(np.ceil),
+    "round": _round,
+    "ceiling": _of_numbers(np.ceil),
     **{
-        name: _unary(getattr(np, name))
-        for name in ("log2", "log10", "log1p", "exp", "sqrt", "abs", "floor")
+        name: _of_numbers(getattr(np, name))
+        for name in "log2 log10 log1p exp expm1 sqrt abs floor trunc sign sin cos".split()  # noqa: SIM905
     },
 }
-FUNCTION_NAMES = {*ROW_FUNCTIONS, *FACTOR_FUNCTIONS, *CONTRASTS, *TRANSFORMS, "offset", "s"}
+PLAIN_FUNCTIONS = {**ROW_FUNCTIONS, **LIST_FUNCTIONS, "s": _smooth}
+
+# These take a scope before the formula's arguments. In code, the dot of a name is an underscore.
+LABEL_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "C": factors.contrasted,
+    "factor": factors.factor,
+    "ordered": factors.ordered_factor,
+    "as.factor": factors.as_factor,
+    "relevel": factors.relevel,
+    "interaction": factors.interaction,
+}
+COUNTING_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "as.numeric": factors.as_numeric,
+    "as.integer": factors.as_integer,
+}
+SCOPED_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **LABEL_FUNCTIONS,
+    **COUNTING_FUNCTIONS,
+    **TRANSFORMS,
+    "cut": factors.cut,
+}
+
+FUNCTION_NAMES = {*PLAIN_FUNCTIONS, *SCOPED_FUNCTIONS, *CONTRASTS, "offset"}
 
 # What may follow "np." in a saved formula. Each works row by row and touches nothing else.
 NUMPY_NAMES = frozenset(
@@ -63,3 +97,16 @@ NUMPY_NAMES = frozenset(
     maximum minimum mod multiply negative pi power reciprocal rint round sign sin sinh sqrt square
     subtract tan tanh trunc where""".split()  # noqa: SIM905
 )
+# The functions and methods whose value is constant between its jumps.
+STEP_FUNCTIONS = {
+    "floor",
+    "ceiling",
+    "ceil",
+    "round",
+    "rint",
+    "trunc",
+    "sign",
+    "digitize",
+    "floor_divide",
+    "between",
+}

@@ -2,23 +2,18 @@
 
 from __future__ import annotations
 
-import ast
-import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
-
-import patsy
 
 from hiercred.errors import FormulaError
 from hiercred.formula import operators
 from hiercred.formula.expression import Expression
-from hiercred.formula.tokens import Token, fault, scan
+from hiercred.formula.syntax_tree import read_tree
+from hiercred.formula.terms import INTERCEPT_ONLY, Expansion, Summand, Terms, summands
+from hiercred.formula.tokens import Token, fault, is_bracketed, scan, split
 
-# Each term is a product of expressions. The empty product is the intercept.
-Terms = tuple[tuple[Expression, ...], ...]
-INTERCEPT_ONLY: Terms = ((),)
+_LABELLING = ("C", "factor", "as.factor", "interaction")  # what they do, grouping does anyway
 
 
 @dataclass(frozen=True)
@@ -51,8 +46,8 @@ class Formula:
     def expressions(self) -> list[Expression]:
         """Every expression on the right, slopes and offsets included."""
         blocks = [self.fixed, *(block for term in self.random for block in term.blocks)]
-        found = [expression for block in blocks for term in block for expression in term]
-        return list(dict.fromkeys([*found, *self.offsets]))
+        factors = [expression for block in blocks for term in block for expression in term]
+        return list(dict.fromkeys([*factors, *self.offsets]))
 
     @property
     def covariates(self) -> list[str]:
@@ -112,62 +107,49 @@ def parse(text: str, columns: Iterable[object]) -> Formula:
 
 @lru_cache(maxsize=256)
 def _parse(text: str, columns: tuple[str, ...]) -> Formula:
-    return _Reader(text, scan(text, columns)).formula()
+    return _Reader(text, scan(text, dict.fromkeys(columns))).formula()
 
 
-def _split(tokens: Sequence[Token], depth: int, *symbols: str) -> list[tuple[str, list[Token]]]:
-    """Cut at the symbols that stand at this depth. Each piece comes with the symbol before it."""
-    pieces: list[tuple[str, list[Token]]] = [("", [])]
-    for token in tokens:
-        if token.depth == depth and token.is_symbol(*symbols):
-            pieces.append((token.text, []))
-        else:
-            pieces[-1][1].append(token)
-    return pieces
-
-
-def _is_bracketed(tokens: Sequence[Token]) -> bool:
-    """Whether the first token is a bracket that the last one closes."""
-    inner = all(token.depth > tokens[0].depth for token in tokens[1:-1])
-    return len(tokens) > 2 and tokens[0].is_symbol("(") and inner
+def parse_expression(text: str, columns: Iterable[str]) -> Expression:
+    """Read one expression, such as the name of a variable."""
+    tokens = scan(f"({text})", dict.fromkeys(columns))
+    return _Reader(f"({text})", tokens).expression(tokens[1:-1])
 
 
 class _Reader:
-    """patsy reads the fixed part, with a placeholder for each column, which it could not quote."""
-
     def __init__(self, text: str, tokens: list[Token]) -> None:
         self.text, self.tokens = text, tokens
         self.typed = {t.column: t.text for t in reversed(tokens) if t.kind == "column"}
-        self.columns = list(self.typed)
+        if self.typed.get("Intercept") == "Intercept":  # the coefficients need distinct names
+            self.typed["Intercept"] = "`Intercept`"
+        self.expansion = Expansion(text, self.expression)
 
     def formula(self) -> Formula:
-        sides = _split(self.tokens, 0, "~")
+        sides = split(self.tokens, "~")
         if len(sides) != 2 or not sides[0][1] or not sides[1][1]:
             raise fault(
                 self.text, self.tokens, "A formula reads 'response ~ terms', as in y ~ (1 | g)."
             )
         (_, left), (_, right) = sides
-        if len(_split(left, 0, "+", "-", "*", "/", ":", "^", "**", "|")) > 1:
+        if len(split(left, "+", "-", "*", "/", ":", "^", "**", "|")) > 1:
             raise fault(self.text, left, "Put arithmetic in the response inside I(...).")
-        fixed: list[Token] = []
+        fixed: list[Summand] = []
         offsets: list[Expression] = []
         random: dict[frozenset[str], RandomTerm] = {}
-        for position, (sign, piece) in enumerate(_split(right, 0, "+", "-")):
-            is_random = _is_bracketed(piece) and len(_split(piece, 1, "|", "||")) > 1
-            is_offset = bool(piece) and piece[0].text == "offset" and _is_bracketed(piece[1:])
-            if (is_random or is_offset) and sign == "-":
+        for summand in summands(self.text, right):
+            piece = summand.tokens
+            while is_bracketed(piece) and is_bracketed(piece[1:-1]):
+                piece = piece[1:-1]
+            is_random = is_bracketed(piece) and len(split(piece[1:-1], "|", "||")) > 1
+            is_offset = piece[0].text == "offset" and is_bracketed(piece[1:])
+            if (is_random or is_offset) and not summand.is_added:
                 raise fault(self.text, piece, "This term can be added, but not subtracted.")
             if is_random:
                 self._add_random(piece, random)
             elif is_offset:
-                offsets.append(self._expression(piece[2:-1]))
-            elif piece or position:
-                if not piece and position == len(_split(right, 0, "+", "-")) - 1:
-                    raise fault(self.text, right[-1:], "A term is missing after this sign.")
-                fixed += [
-                    Token(kind="symbol", text=sign or "+", start=(piece or right)[0].start),
-                    *piece,
-                ]
+                offsets.append(self.expression(piece[2:-1]))
+            else:
+                fixed.append(summand)
         terms = sorted(random.values(), key=lambda term: len(term.grouping))
         names = [term.name for term in terms]
         if "Residual" in names or len(set(names)) < len(names):
@@ -176,53 +158,61 @@ class _Reader:
             )
         return Formula(
             text=self.text,
-            response=self._expression(left),
+            response=self.expression(left),
             fixed=self._terms(fixed),
-            offsets=tuple(offsets),
+            offsets=tuple(dict.fromkeys(offsets)),
             random=tuple(terms),
         )
 
-    def _add_random(self, piece: list[Token], found: dict[frozenset[str], RandomTerm]) -> None:
-        sides = _split(piece[1:-1], 1, "|", "||")
+    def _add_random(self, piece: list[Token], random: dict[frozenset[str], RandomTerm]) -> None:
+        sides = split(piece[1:-1], "|", "||")
         if len(sides) != 2 or not sides[0][1] or not sides[1][1]:
             raise fault(self.text, piece, "A random term reads (1 | group) or (1 + x | group).")
         (_, left), (bar, right) = sides
-        terms = self._terms([Token(kind="symbol", text="+", start=left[0].start), *left])
+        terms = self._terms(summands(self.text, left))
         if not terms:
             raise fault(self.text, piece, "This random term has no coefficient.")
         blocks = tuple((term,) for term in terms) if bar == "||" else (terms,)
         grouping: tuple[str, ...] = ()
-        for _, level in _split(right, 1, "/"):
-            grouping += tuple(self._group(part, right) for _, part in _split(level, 1, ":"))
-            earlier = found.get(frozenset(grouping), RandomTerm(grouping, ()))
-            every = [term for block in (*earlier.blocks, *blocks) for term in block]
+        for _, level in split(right, "/"):
+            grouping += self._grouping(split(level, ":"), right)
+            earlier = random.get(frozenset(grouping), RandomTerm(grouping, ()))
+            every = [frozenset(term) for block in (*earlier.blocks, *blocks) for term in block]
             if len(set(grouping)) < len(grouping) or len(set(every)) < len(every):
                 raise fault(self.text, piece, f"The term {earlier.name!r} is given twice.")
             merged = sorted((*earlier.blocks, *blocks), key=lambda block: () not in block)
-            found[frozenset(grouping)] = RandomTerm(earlier.grouping, tuple(merged))
+            random[frozenset(grouping)] = RandomTerm(earlier.grouping, tuple(merged))
 
-    def _group(self, tokens: list[Token], whole: list[Token]) -> str:
-        if len(tokens) == 4 and tokens[0].text in ("C", "factor") and _is_bracketed(tokens[1:]):
-            tokens = tokens[2:3]
-        if len(tokens) != 1 or tokens[0].kind != "column":
-            raise fault(
-                self.text,
-                whole,
-                "Groups are columns joined by / (nested) or : (combined). For crossed factors "
-                "write (1 | a) + (1 | b) + (1 | a:b).",
-            )
-        return tokens[0].column
+    def _grouping(
+        self, parts: list[tuple[str, list[Token]]], whole: list[Token]
+    ) -> tuple[str, ...]:
+        columns: tuple[str, ...] = ()
+        for _, tokens in parts:
+            if len(tokens) == 1 and tokens[0].kind == "column":
+                columns += (tokens[0].column,)
+            elif is_bracketed(tokens):
+                columns += self._grouping(split(tokens[1:-1], ":"), whole)
+            elif tokens and tokens[0].text in _LABELLING and is_bracketed(tokens[1:]):
+                between = "," if tokens[0].text == "interaction" else ":"
+                columns += self._grouping(split(tokens[2:-1], between), whole)
+            else:
+                raise fault(
+                    self.text,
+                    whole,
+                    "Groups are columns joined by / (nested) or : (combined). For crossed factors "
+                    "write (1 | a) + (1 | b) + (1 | a:b).",
+                )
+        return columns
 
-    def _source(self, tokens: Sequence[Token]) -> str:
-        """The tokens as Python."""
-        words = [
-            f"_c{self.columns.index(t.column)}_" if t.kind == "column" else t.text for t in tokens
-        ]
-        return operators.arithmetic(tokens, words)
+    def _terms(self, pieces: Sequence[Summand]) -> Terms:
+        for piece in pieces:
+            self._check_placement(piece.tokens)
+        return self.expansion.terms(pieces)
 
-    def _terms(self, tokens: list[Token]) -> Terms:
+    def _check_placement(self, tokens: list[Token]) -> None:
+        """Refuse what has no place among the terms."""
         in_call = 0
-        for before, token in zip([tokens[0], *tokens], tokens, strict=False) if tokens else ():
+        for before, token in zip([tokens[0], *tokens], tokens, strict=False):
             if in_call and token.depth < in_call:
                 in_call = 0
             elif not in_call and token.is_symbol("(") and before.kind == "name":
@@ -232,38 +222,24 @@ class _Reader:
                 raise fault(self.text, [token], message)
             if token.kind == "name" and token.text == "offset":
                 raise fault(self.text, [token], "offset(...) stands alone in the fixed part.")
-            if token.is_symbol(".") and not in_call and not before.is_symbol(")"):
+            if token.is_symbol(".") and not in_call and not before.is_symbol(")", "]"):
                 raise fault(self.text, [token], "'.' is not supported: name each column.")
-        description = self._ask_patsy(patsy.ModelDesc.from_formula, tokens, "1 ")
-        return tuple(
-            tuple(self._restore(factor.code, tokens) for factor in term.factors)
-            for term in description.rhs_termlist
-        )
 
-    def _expression(self, tokens: list[Token]) -> Expression:
-        return self._restore(self._ask_patsy(patsy.EvalFactor, tokens).code, tokens)
-
-    def _ask_patsy(self, read: Callable[[str], Any], tokens: list[Token], before: str = "") -> Any:
+    def expression(self, tokens: list[Token]) -> Expression:
+        used = tuple(dict.fromkeys(token.column for token in tokens if token.kind == "column"))
+        if len(tokens) == len(used) == 1:
+            return Expression(self.typed[used[0]], f"Q({used[0]!r})", used)
         try:
-            return read(before + self._source(tokens))
-        except Exception as error:  # on some stray symbols patsy fails an assertion
-            detail = getattr(error, "message", "it is not valid syntax")
-            raise fault(self.text, tokens, f"Cannot read this part: {detail}.") from None
-
-    def _restore(self, source: str, tokens: list[Token]) -> Expression:
-        """Put the columns back: as typed in the name, and as Q("...") in the code."""
-        pieces = re.split(r"\b_c(\d+)_\b", source)
-        used = [self.columns[int(number)] for number in pieces[1::2]]
-        name, code = list(pieces), list(pieces)
-        name[1::2] = [self.typed[column] for column in used]
-        code[1::2] = [f"Q({column!r})" for column in used]
-        python = operators.logic("".join(code))
-        expression = Expression("".join(name), python.strip(), tuple(dict.fromkeys(used)))
+            name, code = operators.spell(tokens, self.typed.__getitem__)
+        except Exception:  # on some stray symbols patsy fails an assertion
+            raise fault(self.text, tokens, "Cannot read this: it is not valid syntax.") from None
         try:
-            ast.parse(expression.code, mode="eval")
+            read_tree(code)
         except SyntaxError:
-            message = f"Cannot read {expression.name!r}. Put backticks round a name with spaces."
+            message = f"Cannot read {name!r}. Put backticks round a name with spaces."
             raise fault(self.text, tokens, message) from None
+        except FormulaError as error:
+            raise fault(self.text, tokens, str(error)) from None
         if not used:
-            raise fault(self.text, tokens, f"{expression.name} uses no column of the data.")
-        return expression
+            raise fault(self.text, tokens, f"{name} uses no column of the data.")
+        return Expression(name, code, used)

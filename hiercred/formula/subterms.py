@@ -14,10 +14,9 @@ from hiercred.arrays import Floats
 from hiercred.errors import DataError, FormulaError
 from hiercred.formula import variables
 from hiercred.formula.expression import Expression
-from hiercred.formula.parse import INTERCEPT_ONLY, Terms
+from hiercred.formula.limits import MAX_COLUMNS
+from hiercred.formula.terms import INTERCEPT_ONLY, Terms
 from hiercred.formula.variables import Variable
-
-MAX_COLUMNS = 2_000
 
 Values = Mapping[str, np.ndarray]
 
@@ -47,20 +46,20 @@ class Subterm:
 class _Stand:
     """Stands in for a variable while patsy chooses contrasts. It shows the type but no data."""
 
-    found: variables.LearntVariable
+    learnt: variables.LearntVariable
     origin: None = None
 
     def name(self) -> str:
-        return self.found.variable.expression.name
+        return self.learnt.variable.expression.name
 
     def memorize_passes_needed(self, state: Any, environment: Any) -> int:
         return 0
 
     def eval(self, state: Any, data: Any) -> Any:
-        levels = self.found.variable.levels
+        levels = self.learnt.variable.levels
         if levels is None:
-            return np.zeros((1, self.found.variable.width))
-        return patsy.builtins.C([0], self.found.contrast, levels.tolist())
+            return np.zeros((1, self.learnt.variable.width))
+        return patsy.builtins.C([0], self.learnt.contrast, levels.tolist())
 
 
 def lay_out(
@@ -71,16 +70,17 @@ def lay_out(
         return (Subterm(term="Intercept", variables=(), contrasts=(), start=0, stop=1),), (
             "Intercept",
         )
-    _check_width(terms, {name: found.variable for name, found in learnt.items()})
-    stands = {name: _Stand(found) for name, found in learnt.items()}
+    _check_width(terms, {name: each.variable for name, each in learnt.items()})
+    stands = {name: _Stand(each) for name, each in learnt.items()}
     termlist = [patsy.Term([stands[variable.name] for variable in term]) for term in terms]
 
     def no_data() -> Iterator[Any]:
         yield {}
 
     try:
-        (info,) = patsy.design_matrix_builders([termlist], no_data, patsy.EvalEnvironment([{}]))
-    except (patsy.PatsyError, TypeError, ValueError) as error:
+        with np.errstate(all="raise", under="ignore"):
+            (info,) = patsy.design_matrix_builders([termlist], no_data, patsy.EvalEnvironment([{}]))
+    except (patsy.PatsyError, ArithmeticError, LookupError, TypeError, ValueError) as error:
         raise FormulaError(
             f"Cannot code the factors: {getattr(error, 'message', error)}."
         ) from None
@@ -104,14 +104,20 @@ def lay_out(
 
 def _check_width(terms: Terms, known: Mapping[str, Variable]) -> None:
     def width(term: Iterable[Expression]) -> int:
-        found = [known[expression.name] for expression in term]
-        return prod(f.width if f.levels is None else len(f.levels) for f in found)
+        """A constant factor counts twice, as patsy tries every subset of a term's factors."""
+        parts = [known[expression.name] for expression in term]
+        return prod(v.width if v.levels is None else max(len(v.levels), 2) for v in parts)
 
-    if sum(map(width, terms)) > MAX_COLUMNS:
-        widest = max(terms, key=width)
-        name = ":".join(expression.name for expression in widest)
-        raise DataError(
-            f"The fixed part is too large: {name} alone has {width(widest):,} levels, and the "
-            f"limit is {MAX_COLUMNS:,} for all terms together. Make it a random term (1 | ...), "
-            "or merge levels."
-        )
+    if (total := sum(map(width, terms))) <= MAX_COLUMNS:
+        return
+    widest = max(terms, key=width)
+    name = ":".join(expression.name for expression in widest)
+    cause = f"its {len(terms):,} terms have {total:,} columns"
+    remedy = "Leave out some interactions."
+    if 2 * width(widest) > MAX_COLUMNS:
+        cause = f"{name} alone has {width(widest):,} levels"
+        remedy = "Make it a random term (1 | ...), or merge levels."
+    raise DataError(
+        f"The fixed part is too large: {cause}, and the limit is {MAX_COLUMNS:,} for all terms "
+        f"together. {remedy}"
+    )

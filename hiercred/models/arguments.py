@@ -25,6 +25,26 @@ _POWERS = (
     "for loss costs."
 )
 
+# Keywords of statsmodels and R, and what does the same here. {0} is the function.
+_WEIGHTS = 'Write {0}(formula, data, weights="exposure"), with the response as a ratio.'
+_GROUPS = 'Groups stand in the formula: {0}("y ~ x + (1 | group)", data).'
+_FAMILY = (
+    "The variance is chosen by power=: glmm(formula, data, power=1) for Poisson, power=2 for Gamma "
+    "and power=1.5 for Tweedie, all with a log link, and likewise in glm and glmc. lmm is Gaussian."
+)
+_FOREIGN_KEYWORDS = {
+    "offset": 'An offset stands in the formula: {0}("y ~ x + offset(log(exposure)) + ...", data).',
+    "exposure": (
+        'Write {0}("I(claims / exposure) ~ ...", data, weights="exposure"), or for counts put '
+        "offset(log(exposure)) in the formula."
+    ),
+    **dict.fromkeys(("family", "link", "var_power"), _FAMILY),
+    **dict.fromkeys(("groups", "random", "re_formula", "vc_formula"), _GROUPS),
+    **dict.fromkeys(("var_weights", "sample_weight"), _WEIGHTS),
+    "subset": "Select the rows first: {0}(formula, data[rows]).",
+    "na_action": 'Write {0}(formula, data, missing="drop").',
+}
+
 
 def lists_keywords(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Refuse an unknown keyword with the list of the known ones."""
@@ -34,8 +54,11 @@ def lists_keywords(function: Callable[_P, _R]) -> Callable[_P, _R]:
     def checked(*args: _P.args, **keywords: _P.kwargs) -> _R:
         for name in keywords:
             if name not in names:
+                advice = nearest(name, names)
+                if name in _FOREIGN_KEYWORDS and "formula" in names:
+                    advice = " " + _FOREIGN_KEYWORDS[name].format(function.__name__)
                 raise ArgumentError(
-                    f"{function.__name__}() has no keyword {name!r}.{nearest(name, names)} "
+                    f"{function.__name__}() has no keyword {name!r}.{advice} "
                     f"The choices are {', '.join(names)}."
                 )
         if "power" in names and "power" not in keywords:

@@ -81,6 +81,13 @@ def lmm(
                 "Errors are correlated within the levels of a term that refines all the others, "
                 f"and this formula has none. Add (1 | {':'.join(parsed.grouping)})."
             )
+    notes = []
+    if period is not None and errors == "independent":
+        message = (
+            f"period={period!r} is ignored, since the errors are independent. For errors that are "
+            'correlated from one period to the next, add errors="ar1" or errors="ma1".'
+        )
+        notes.append(Note(message))
     period = period if is_serial else None
     portfolio = read(parsed, source, Reading(weights, missing, "any"), [period] if period else [])
     known = known_variances(portfolio, None, "Add periods, or leave that term out.")
@@ -93,34 +100,34 @@ def lmm(
     )
     products = residuals.products(random, portfolio.rows.log_weights())
     likelihood = LinearLikelihood(random.layout, products, random.blocks, reml, None, correlated)
-    found = fit_linear(likelihood, tol, max_iter)
+    optimum = fit_linear(likelihood, tol, max_iter)
 
-    to_user, scale = portfolio.fixed.basis.to_user, found.posterior.scale
-    llf = found.llf + reml * np.linalg.slogdet(to_user)[1]  # REML's depends on the columns' scales
+    to_user, scale = portfolio.fixed.basis.to_user, optimum.posterior.scale
+    llf = optimum.llf + reml * np.linalg.slogdet(to_user)[1]  # REML's depends on the units
     count = (
         len(to_user) + sum(b.size * (b.size + 1) // 2 for b in random.blocks) + 1 + bool(correlated)
     )
-    notes = [*known.notes, *random.singular_notes(found.components.singular)]
-    if correlated and found.correlation in correlated.bounds:
+    notes += [*known.notes, *random.singular_notes(optimum.components.singular)]
+    if correlated and optimum.correlation in correlated.bounds:
         message = (
-            f"The estimated correlation lies on its bound of {found.correlation:.4g}, so {errors} "
+            f"The estimated correlation lies on its bound of {optimum.correlation:.4g}, so {errors} "
             "errors do not describe these data well."
         )
         notes.append(Note(message, BoundaryWarning))
     statistics = Statistics(
         model="lmm",
         title=f"Linear mixed model ({'REML' if reml else 'ML'}, {errors} errors)",
-        covariance=to_user @ found.posterior.fixed_covariance @ to_user.T,
+        covariance=to_user @ optimum.posterior.fixed_covariance @ to_user.T,
         within=scale,
-        converged=found.components.converged,
-        iterations=found.components.iterations,
+        converged=optimum.components.converged,
+        iterations=optimum.components.iterations,
         scale=scale,
         llf=llf,
         aic=2 * (count - llf),
-        correlation=found.correlation,
+        correlation=optimum.correlation,
     )
-    coefficients = residuals.coefficients + found.coefficients
-    return assemble(portfolio, coefficients, random.terms(found.posterior), statistics, notes)
+    coefficients = residuals.coefficients + optimum.coefficients
+    return assemble(portfolio, coefficients, random.terms(optimum.posterior), statistics, notes)
 
 
 def _check_slopes(portfolio: Portfolio) -> None:

@@ -42,8 +42,6 @@ def screen(
         name = f" in column {weights!r}" if isinstance(weights, str) else ""
         bad = ~((w >= 0) & np.isfinite(w))
         remedy = "Correct them, or set them to zero to leave those rows out."
-        if table.frame[bad].isna().all(axis=None):
-            remedy = 'Those rows are empty: remove them with data.dropna(how="all").'
         check(bad, f"The weights{name} are negative, missing or infinite", remedy)
     live = w > 0
 

@@ -2,46 +2,53 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import pandas as pd
 
+from hiercred.columns.storage import from_arrow, sorted_categories
 
-def convert(source: Any, dictionaries_have_order: bool = False) -> pd.DataFrame:
-    """Convert a narwhals DataFrame.
+
+def convert(
+    source: Any, dictionaries_have_order: bool = False, names: Mapping[str, str] | None = None
+) -> pd.DataFrame:
+    """Convert a narwhals DataFrame. ``names`` has the user's names of renamed columns.
 
     Categories that are listed as they came are sorted, lest the base level depend on the order of
     the rows. Those of an Enum, of an ordered dictionary and of a pandas category keep their order.
     """
-    unordered = {name for name, dtype in source.schema.items() if dtype == nw.Categorical}
+    schema = source.schema
+    unordered = {name for name, dtype in schema.items() if dtype == nw.Categorical}
     if source.implementation.is_pyarrow():
-        table = source.to_native()
-        known = (table.schema.pandas_metadata or {}).get("columns", [])
+        known = (source.to_native().schema.pandas_metadata or {}).get("columns", [])
         unordered -= {column["name"] for column in known if column["pandas_type"] == "categorical"}
-        # The metadata could turn a column into the index.
-        frame = _with_signed_codes(table).to_pandas(ignore_metadata=True)
-    else:
-        frame = source.to_pandas()
-    for name, dtype in source.schema.items():
-        if name in unordered and not (dictionaries_have_order or frame[name].cat.ordered):
-            used = frame[name].cat.remove_unused_categories()
-            frame[name] = used.cat.reorder_categories(used.cat.categories.sort_values())
-        elif dtype.is_integer() and frame[name].dtype.kind == "f":
+    columns = {}
+    for name, dtype in schema.items():
+        shown = (names or {}).get(name, name)
+        if dtype in (nw.Int128, nw.UInt128):  # Arrow has no such type
+            digits = source[name].cast(nw.String).to_pandas().astype("category")
+            column = digits.cat.rename_categories(int).astype(object)
+        elif source.implementation.is_pyarrow():
+            column = from_arrow(source[name].to_native(), shown)
+        elif dtype.is_temporal():
+            column = from_arrow(source[name].to_arrow(), shown, dates_as_objects=False)
+        else:
+            column = source[name].to_pandas()
+        if name in unordered and not (dictionaries_have_order or column.cat.ordered):
+            column = sorted_categories(column.array)
+        elif dtype.is_integer() and column.dtype.kind == "f":
             # A null has made floats of the column, which cannot tell large numbers apart.
             values, gaps = source[name].fill_null(0).to_numpy(), source[name].is_null().to_numpy()
-            frame[name] = pd.arrays.IntegerArray(values, gaps)
-    return frame
+            column = pd.arrays.IntegerArray(values, gaps)
+        columns[name] = column
+    return pd.DataFrame(columns, copy=False)
 
 
-def _with_signed_codes(table: Any) -> Any:
-    """DuckDB's dictionaries have unsigned codes, which older versions of pyarrow cannot convert."""
-    import pyarrow as pa
-
-    for position, field in enumerate(table.schema):
-        if pa.types.is_dictionary(field.type) and pa.types.is_unsigned_integer(
-            field.type.index_type
-        ):
-            signed = pa.dictionary(pa.int32(), field.type.value_type, field.type.ordered)
-            table = table.set_column(position, field.name, table[position].cast(signed))
-    return table
+def is_gap(name: str, dtype: Any) -> Any:
+    """Whether the column has no value, in any engine."""
+    column = nw.col(name)
+    return (
+        column.is_null() | column.is_nan().fill_null(True) if dtype.is_float() else column.is_null()
+    )

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -16,34 +15,13 @@ import pandas as pd
 
 from hiercred.arrays import Floats
 from hiercred.columns.numbers import as_numbers
-from hiercred.errors import DataError, FormulaError
+from hiercred.errors import DataError
 from hiercred.formula.expression import Expression
-from hiercred.portfolio.convert import convert
+from hiercred.portfolio.collect import collect_sums
+from hiercred.portfolio.convert import convert, is_gap
+from hiercred.portfolio.response import with_response
 from hiercred.portfolio.rows import Claims
-from hiercred.portfolio.table import Support, Table, check_columns
-
-MAX_CELLS = 20_000_000
-
-
-def _extreme(function: Any) -> Any:
-    return lambda *values: function(
-        *(v if isinstance(v, nw.Expr) else nw.lit(float(v)) for v in values)
-    )
-
-
-_FUNCTIONS: dict[str, Any] = {
-    "log": lambda x: x.log(),
-    "log1p": lambda x: (x + 1).log(),
-    "exp": lambda x: x.exp(),
-    "sqrt": lambda x: x.sqrt(),
-    "abs": lambda x: x.abs(),
-    "_as_number": lambda x: x.cast(nw.Float64) if isinstance(x, nw.Expr) else x,
-    "pmin": _extreme(nw.min_horizontal),
-    "pmax": _extreme(nw.max_horizontal),
-}
-_FUNCTIONS["np"] = SimpleNamespace(
-    **_FUNCTIONS, minimum=_FUNCTIONS["pmin"], maximum=_FUNCTIONS["pmax"]
-)
+from hiercred.portfolio.table import Support, Table, check_columns, column_names
 
 # Faulty rows are grouped apart by these codes, and come back as entries with the same fault.
 # So the one data check finds them, and words its errors as it does for rows in memory.
@@ -67,22 +45,15 @@ class Query:
         names = list(dict.fromkeys([*keys, *response.columns, *([weights] if weights else [])]))
         check_columns(source, names)
         aliases = {name: f"c{position}" for position, name in enumerate(names)}
-        source = _renamed(source, aliases)
-        inputs = {n: _number(source, aliases[n], f"Column {n!r}") for n in response.columns}
-        try:
-            y = response.evaluate(inputs.__getitem__, functions=_FUNCTIONS)
-        except FormulaError:
-            y = None
-        if not isinstance(y, nw.Expr):
-            raise FormulaError(
-                f"The engine cannot evaluate the response {response.name}. Compute it as a column."
-            )
-        y = y.cast(nw.Float64)
-        for value in () if response.is_column else inputs.values():
-            y = nw.when(~value.is_null() & ~value.is_nan()).then(y)  # pmin would hide a gap
+        source = _with_local_times(_renamed(source, aliases))
+        inputs = {
+            name: _number(source, aliases[name], f"Column {name!r}", response.has_steps)
+            for name in response.columns
+        }
         w = nw.lit(1.0)
         if weights:
             w = _number(source, aliases[weights], f"The weights column {weights!r}")
+        source, y = with_response(source, response, inputs)
         rows = source.select(*(aliases[name] for name in keys), y=y, w=w.cast(nw.Float64))
 
         y, w = nw.col("y"), nw.col("w")
@@ -131,18 +102,15 @@ class Query:
         )
 
     def _sum(self, rows: Any, keys: list[str]) -> pd.DataFrame:
-        sums = rows.group_by(keys).agg(
-            nw.len().alias("count"), nw.col("w", "total", "squares").sum()
-        )
-        return _collect(sums, "cells", "Band or round the continuous covariates and offsets")
+        sums = [nw.len().alias("count"), nw.col("w", "total", "squares").sum()]
+        remedy = "Band or round the continuous covariates and offsets"
+        return collect_sums(rows, keys, sums, self.keys, "cells", remedy)
 
     def _live(self) -> Any:
         """The rows, less those that missing="drop" leaves out."""
         wanted = nw.col("fault") == _SOUND
         for name, dtype in self.rows.select(list(self.keys)).collect_schema().items():
-            wanted &= ~nw.col(name).is_null()
-            if dtype.is_float():
-                wanted &= ~nw.col(name).is_nan()
+            wanted &= ~is_gap(name, dtype)
         return self.rows.filter(wanted)
 
     def _claim_rows(self) -> Any:
@@ -153,8 +121,9 @@ class Query:
 
     def claims(self) -> Claims:
         """The distinct pairs of response and weight among the rows with claims."""
-        pairs = self._claim_rows().group_by("y", "w").agg(nw.len().alias("count"))
-        frame = _collect(pairs, "distinct rows with claims", "Use glmc with a fixed power")
+        what, remedy = "distinct rows with claims", "Use glmc with a fixed power"
+        count = nw.len().alias("count")
+        frame = collect_sums(self._claim_rows(), ["y", "w"], [count], {}, what, remedy)
         return Claims(*(frame[name].to_numpy(float) for name in ("y", "w", "count")))
 
     def power_sums(self, exponent: float) -> Floats:
@@ -165,40 +134,50 @@ class Query:
         return sums.collect().to_numpy()[0].astype(float)
 
 
+def without_empty_rows(source: Any) -> Any:
+    """The rows that have a value in some column. It costs a scan of all the columns."""
+    names = column_names(source)
+    aliases = {name: f"c{position}" for position, name in enumerate(names)}
+    source = _renamed(source, aliases)
+    gaps = [is_gap(name, dtype) for name, dtype in source.collect_schema().items()]
+    source = source.filter(~nw.all_horizontal(*gaps, ignore_nulls=True))
+    return _renamed(source, {alias: name for name, alias in aliases.items()})
+
+
 def _renamed(source: Any, aliases: dict[str, str]) -> Any:
-    """Just these columns, under plain names."""
+    """Just these columns, under other names."""
     engine = source.implementation
     if not (engine.is_spark_like() or engine.is_duckdb()):
         return source.select(nw.col(name).alias(alias) for name, alias in aliases.items())
     # SQL reads a dot as a field of a table or a struct, unless the name is quoted.
     mark, native = '"' if engine.is_duckdb() else "`", source.to_native()
     columns = [
-        f"{mark}{n.replace(mark, 2 * mark)}{mark} AS {alias}" for n, alias in aliases.items()
+        " AS ".join(f"{mark}{name.replace(mark, 2 * mark)}{mark}" for name in pair)
+        for pair in aliases.items()
     ]
     return nw.from_native(
         native.project(", ".join(columns)) if engine.is_duckdb() else native.selectExpr(*columns)
     )
 
 
-def _number(source: Any, name: str, what: str) -> Any:
-    dtype = source.collect_schema()[name]
+def _with_local_times(source: Any) -> Any:
+    """Spark's times as its toPandas() gives them: on the session's clock, without a zone."""
+    if not source.implementation.is_spark_like():
+        return source
+    native = source.to_native()
+    columns = [
+        f"CAST({name} AS TIMESTAMP_NTZ) AS {name}" if dtype == "timestamp" else name
+        for name, dtype in native.dtypes
+    ]
+    return nw.from_native(native.selectExpr(*columns))
+
+
+def _number(source: Any, name: str, what: str, as_written: bool = False) -> Any:
+    """As `as_numbers`."""
+    dtype, column = source.collect_schema()[name], nw.col(name)
     if not (dtype.is_numeric() or dtype == nw.Boolean):
         sample = source.select(name).unique().head(10_000).collect()
         as_numbers(convert(sample)[name], what)  # raises, unless all are missing
-    return nw.col(name).cast(nw.Float64)
-
-
-def _collect(query: Any, what: str, remedy: str) -> pd.DataFrame:
-    result = query.head(MAX_CELLS + 1).collect()
-    if len(result) > MAX_CELLS:
-        raise DataError(
-            f"The source has more {what} than the limit of {MAX_CELLS:,}. {remedy}, or collect "
-            "the table yourself and pass it in memory."
-        )
-    # What DuckDB returns as a dictionary was an ENUM.
-    frame = convert(result, dictionaries_have_order=query.implementation.is_duckdb())
-    if query.implementation.is_spark_like():  # give times as its toPandas() does
-        zone = query.to_native().sparkSession.conf.get("spark.sql.session.timeZone")
-        for name in frame.select_dtypes("datetimetz"):
-            frame[name] = frame[name].dt.tz_convert(zone).dt.tz_localize(None)
-    return frame
+    return (column.cast(nw.String) if as_written and dtype == nw.Float32 else column).cast(
+        nw.Float64
+    )

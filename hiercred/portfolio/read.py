@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,7 @@ from hiercred.errors import DataError, Note
 from hiercred.formula import design
 from hiercred.formula.parse import Formula, parse
 from hiercred.formula.patterns import Column, Patterns, read_covariate, take
+from hiercred.formula.size import check_size
 from hiercred.portfolio.cells import Cells, Sums
 from hiercred.portfolio.checks import refuse, screen
 from hiercred.portfolio.groups import Groups, find_groups
@@ -22,8 +23,12 @@ from hiercred.portfolio.rows import RowsInMemory, RowSource
 from hiercred.portfolio.table import (
     Support,
     Table,
+    check_columns,
     column_names,
+    empty_rows,
     from_rows,
+    header_words,
+    index_names,
     is_lazy,
     open_source,
     to_pandas,
@@ -82,7 +87,11 @@ class Portfolio:
 def read_formula(text: str, data: Any) -> tuple[Formula, Any]:
     """Parse the formula against the data's columns, before any row is read."""
     source = open_source(data)
-    return parse(text, column_names(source)), source
+    misplaced = [*index_names(source), *header_words(source)]  # check_columns says what to do
+    formula = parse(text, [*column_names(source), *misplaced])
+    if any(misplaced):
+        check_columns(source, formula.columns)
+    return formula, source
 
 
 def check(
@@ -100,14 +109,9 @@ def check(
     keys = list(dict.fromkeys([*formula.covariates, *labelled, *carried]))
     query = None
     if is_lazy(source):
-        from hiercred.portfolio.engine import Query
-
-        query = Query.of(source, formula.response, reading.weights, keys, reading.support)
-        table = query.cells()
+        query, table = _sum_in_engine(formula, source, reading, keys)
     else:
-        named = [reading.weights] if isinstance(reading.weights, str) else []
-        frame = to_pandas(source, [*formula.response.columns, *keys, *named])
-        table = from_rows(frame, formula.response, reading.weights)
+        table = _rows_in_memory(formula, source, reading, keys)
 
     covariates = {name: read_covariate(table.frame[name], name) for name in formula.covariates}
     labels = {name: encode(table.frame[name], name) for name in labelled}
@@ -142,6 +146,30 @@ def check(
     )
 
 
+def _rows_in_memory(formula: Formula, source: Any, reading: Reading, keys: list[str]) -> Table:
+    named = [reading.weights] if isinstance(reading.weights, str) else []
+    frame = to_pandas(source, [*formula.response.columns, *keys, *named])
+    table = from_rows(frame, formula.response, reading.weights)
+    if (gaps := np.isnan(table.response)).any():
+        return replace(table, weights=np.where(empty_rows(source, gaps), 0.0, table.weights))
+    return table
+
+
+def _sum_in_engine(
+    formula: Formula, source: Any, reading: Reading, keys: list[str]
+) -> tuple[RowSource, Table]:
+    from hiercred.portfolio.engine import Query, without_empty_rows
+
+    query = Query.of(source, formula.response, reading.weights, keys, reading.support)
+    table = query.cells()
+    is_faulty = np.isnan(table.response) | np.isnan(table.weights)
+    if table.frame[is_faulty].isna().all(axis=1).any():  # only then look at the other columns
+        source = without_empty_rows(source)
+        query = Query.of(source, formula.response, reading.weights, keys, reading.support)
+        table = query.cells()
+    return query, table
+
+
 def read(formula: Formula, source: Any, reading: Reading, extra: Sequence[str] = ()) -> Portfolio:
     """Check the data, code them, and sum them into cells."""
     checked = check(formula, source, reading, extra)
@@ -152,6 +180,7 @@ def read(formula: Formula, source: Any, reading: Reading, extra: Sequence[str] =
             "there are no relativities to estimate."
         )
     patterns = Patterns.of(checked.covariates, size)
+    check_size(formula, patterns)
     grouping = {name: checked.labels[name] for name in formula.grouping}
     group, groups = find_groups(formula.random, grouping, size)
     learn = partial(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -11,6 +12,7 @@ import pandas as pd
 
 from hiercred.arrays import Floats, Mask
 from hiercred.columns.numbers import as_numbers
+from hiercred.columns.storage import needs_converting, plain_column
 from hiercred.errors import DataError, counted, preview
 from hiercred.formula.expression import Expression
 from hiercred.formula.tokens import no_such_column
@@ -51,7 +53,8 @@ def open_source(data: Any) -> Any:
         return data
     if isinstance(data, Mapping):
         try:
-            return pd.DataFrame(data)
+            is_one_row = data and not any(map(pd.api.types.is_list_like, data.values()))
+            return pd.DataFrame([data] if is_one_row else data)
         except ValueError as error:
             raise DataError(f"The data do not form a table: {error}.") from None
     import narwhals.stable.v2 as nw
@@ -74,12 +77,35 @@ def column_names(source: Any) -> list[Any]:
 
 
 def check_columns(source: Any, wanted: Iterable[str]) -> None:
-    names = column_names(source)
+    counts = Counter(column_names(source))
     for name in wanted:
-        if name not in names:
-            raise DataError(no_such_column(name, names))
-        if names.count(name) > 1:
+        if name not in counts:
+            raise DataError(_absence(source, name))
+        if counts[name] > 1:
             raise DataError(f"The data have several columns named {name!r}. Rename or drop one.")
+
+
+def _absence(source: Any, name: str) -> str:
+    if name in index_names(source):
+        return f"{name!r} is in the data's index, not among its columns. Pass data.reset_index()."
+    if name in header_words(source):
+        return (
+            f"The data's header has several levels, so {name!r} is not a column's whole name. "
+            'Flatten it, for example with data.columns = ["_".join(filter(None, map(str, parts))) '
+            "for parts in data.columns]."
+        )
+    return no_such_column(name, column_names(source))
+
+
+def index_names(source: Any) -> list[Any]:
+    return list(source.index.names) if isinstance(source, pd.DataFrame) else []
+
+
+def header_words(source: Any) -> list[Any]:
+    """The parts of the column names in a header of several levels."""
+    if not isinstance(source, pd.DataFrame) or not isinstance(source.columns, pd.MultiIndex):
+        return []
+    return [part for parts in source.columns for part in parts]
 
 
 def require_rows(source: Any, purpose: str) -> None:
@@ -97,12 +123,41 @@ def to_pandas(source: Any, columns: Iterable[str]) -> pd.DataFrame:
     columns = list(dict.fromkeys(columns))
     check_columns(source, columns)
     if isinstance(source, pd.DataFrame):
-        return source
+        return _with_plain_columns(source, columns)
     if not columns:
         return pd.DataFrame(index=pd.RangeIndex(len(source)))
     from hiercred.portfolio.convert import convert
 
     return convert(source.select(columns))
+
+
+def _with_plain_columns(frame: pd.DataFrame, wanted: list[str]) -> pd.DataFrame:
+    """pandas cannot even select rows from a frame with a view, so all views are converted."""
+    awkward = [
+        position
+        for position, (name, dtype) in enumerate(frame.dtypes.items())
+        if needs_converting(dtype) and (name in wanted or "_view" in str(dtype))
+    ]
+    if awkward:
+        frame = frame.copy(deep=False)
+    for position in awkward:
+        frame.isetitem(position, plain_column(frame.iloc[:, position]).array)
+    return frame
+
+
+def empty_rows(source: Any, candidates: Mask) -> Mask:
+    """Which of these rows in memory have no value in any column, as spreadsheets leave them."""
+    is_empty = candidates.copy()
+    if isinstance(source, pd.DataFrame):
+        for _, column in source.items():
+            if is_empty.any():
+                is_empty &= plain_column(column).isna().to_numpy()
+    elif is_empty.any():
+        from hiercred.portfolio.convert import is_gap
+
+        for name, dtype in source.schema.items():
+            is_empty &= source.select(is_gap(name, dtype))[name].to_numpy()
+    return is_empty
 
 
 def whole_frame(data: Any, purpose: str) -> pd.DataFrame:
@@ -114,23 +169,33 @@ def whole_frame(data: Any, purpose: str) -> pd.DataFrame:
 
 def from_rows(frame: pd.DataFrame, response: Expression, weights: Any) -> Table:
     """Evaluate the response and the weights of rows in memory."""
-    columns = {name: as_numbers(frame[name], f"Column {name!r}") for name in response.columns}
-    values = columns[response.columns[0]]
-    if not response.is_column:
-        result = response.evaluate(lambda name: pd.Series(columns[name], copy=True))
-        if np.shape(result) != values.shape or np.asarray(result).dtype.kind not in "iufb":
-            raise DataError(f"The response {response.name} must be one number for each row.")
-        values = np.array(result, float)
-        for column in columns.values():  # a comparison would hide that a value is missing
-            values[np.isnan(column)] = np.nan
-    return Table(frame=frame, response=values, weights=_weights(frame, weights))
+    values = evaluate_response(frame, response)
+    return Table(frame=frame, response=values, weights=read_weights(frame, weights))
 
 
-def _weights(frame: pd.DataFrame, weights: Any) -> Floats:
+def evaluate_response(frame: pd.DataFrame, response: Expression) -> Floats:
+    as_written = not response.is_column and response.has_steps
+    columns = {
+        name: as_numbers(frame[name], f"Column {name!r}", as_written=as_written)
+        for name in response.columns
+    }
+    if response.is_column or not len(frame):
+        return columns[response.columns[0]]
+    result = response.evaluate(lambda name: pd.Series(columns[name], copy=True))
+    if getattr(result, "shape", None) != (len(frame),) or result.dtype.kind not in "iufb":
+        raise DataError(f"The response {response.name} must be one number for each row.")
+    values = np.array(result, float)
+    for column in columns.values():  # a comparison would hide that a value is missing
+        values[np.isnan(column)] = np.nan
+    return values
+
+
+def read_weights(frame: pd.DataFrame, weights: Any) -> Floats:
+    """One weight for each row, from a column's name or an array; all 1 for None."""
     if weights is None:
         return np.ones(len(frame))
     if isinstance(weights, str):
-        return as_numbers(frame[weights], f"The weights column {weights!r}")
+        return as_numbers(frame[weights], f"The weights column {weights!r}", as_written=False)
     if np.shape(weights) != (len(frame),):
         raise DataError(
             f"The weights have shape {np.shape(weights)}, but the data have "
@@ -143,4 +208,4 @@ def _weights(frame: pd.DataFrame, weights: Any) -> Floats:
             "The weights are a Series on another index than the data's. Pass the name of a "
             "column, or weights.to_numpy() if they are in the order of the rows."
         )
-    return as_numbers(weights, "The weights")
+    return as_numbers(weights, "The weights", as_written=False)

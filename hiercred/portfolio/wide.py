@@ -108,4 +108,6 @@ def _select(frame: pd.DataFrame, wanted: Columns) -> tuple[list[Any], list[int]]
 
 
 def _block(frame: pd.DataFrame, names: list[Any]) -> Floats:
-    return np.column_stack([as_numbers(frame[name], f"Column {name!r}") for name in names])
+    return np.column_stack(
+        [as_numbers(frame[name], f"Column {name!r}", as_written=False) for name in names]
+    )

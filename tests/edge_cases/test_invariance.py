@@ -48,7 +48,7 @@ def test_predict_equals_fittedvalues(model):
     reordered = DATA.astype(
         {c: pd.CategoricalDtype(sorted(set(DATA[c]), reverse=True)) for c in ("a", "b", "area")}
     )
-    assert_allclose(fit.predict(), fit.fittedvalues, rtol=0)
+    assert fit.predict().equals(fit.predict(DATA))
     assert fit.predict(DATA).equals(fit.fittedvalues)
     assert_allclose(fit.predict(reordered), fit.fittedvalues, rtol=1e-10)
     assert_allclose(

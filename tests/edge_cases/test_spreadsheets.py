@@ -45,7 +45,6 @@ def test_harmless_forms_give_the_clean_result(text):
         (CLEAN.replace(",", ", "), "Did you mean ' area'"),
         ("Motor portfolio,,,,,,\n" + CLEAN, "skiprows="),
         ("Motor portfolio\n" + CLEAN, "skiprows="),
-        (CLEAN + ",,,,,,\n", "empty"),
     ],
     ids=[
         "semicolons",
@@ -56,7 +55,6 @@ def test_harmless_forms_give_the_clean_result(text):
         "spaces",
         "title",
         "bare title",
-        "empty row",
     ],
 )
 def test_other_forms_get_a_message_that_names_the_cause(text, cause):

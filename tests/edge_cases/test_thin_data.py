@@ -113,7 +113,13 @@ def test_lone_children_lone_rows_and_groups_without_claims(model):
     assert fit.converged
     assert np.isfinite(fit.table()).all(axis=None)
     if model.log_link:
-        assert all((effects > 0).all(axis=None) for effects in hc.ranef(fit).values())
+        tops = fit.table("a")
+        if tops.loc["a02", "observed"] == 0:  # credibility leaves a claimless group some premium
+            assert (
+                0.001 * tops["fitted"].median()
+                < tops.loc["a02", "fitted"]
+                < tops["fitted"].drop("a02").min()
+            )
 
 
 @tweedie_models

@@ -62,7 +62,7 @@ def test_names_as_an_r_user_types_them():
         ("y ~ (1 | a))", "closes nothing"),
         ("y ~ `x + (1 | a)", "never closed"),
         ("y ~ . + (1 | a)", "name each column"),
-        ("y ~ poly(x, 2) + (1 | a)", r"I\(x\^2\)"),
+        ("y ~ min(x, 2) + (1 | a)", "Write pmin"),
         ("y ~ sqr(x) + (1 | a)", "Did you mean 'sqrt'"),
         ("y ~ x:offset(t) + (1 | a)", "stands alone"),
         ("y ~ x t + (1 | a)", "Cannot read"),

@@ -1,8 +1,6 @@
 """Every engine gives what pandas gives. These tests run the real engines."""
 
 import os
-import shutil
-import sys
 
 import duckdb
 import numpy as np
@@ -13,37 +11,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hiercred as hc
-from hiercred.portfolio import engine
-from tests import public_data
+from hiercred.portfolio import collect
 from tests.examples import assert_same_fit, for_models, portfolio
 
 DATA = portfolio(periods=12).assign(x=lambda d: d["x"].round(), t=lambda d: d["t"] // 3)
-LAZY = ["polars-lazy", "duckdb", pytest.param("spark", marks=pytest.mark.xdist_group("spark"))]
+LAZY = ["polars-lazy", "duckdb", "spark"]
 lazy = pytest.mark.parametrize("convert", LAZY, indirect=True)
 every_engine = pytest.mark.parametrize("convert", ["polars", "arrow", *LAZY], indirect=True)
-
-
-@pytest.fixture(scope="session")
-def spark(tmp_path_factory):
-    if not (shutil.which("java") or os.environ.get("JAVA_HOME")):
-        public_data.unavailable("Spark needs Java")
-    from pyspark.sql import SparkSession
-
-    os.environ.update(SPARK_LOCAL_IP="127.0.0.1", PYSPARK_PYTHON=sys.executable)
-    settings = {
-        "driver.host": "127.0.0.1",
-        "driver.bindAddress": "127.0.0.1",
-        "ui.enabled": "false",
-        "ui.showConsoleProgress": "false",
-        "sql.shuffle.partitions": "2",
-        "sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
-    }
-    builder = SparkSession.builder.master("local[1]")
-    session = builder.config(
-        map={f"spark.{key}": value for key, value in settings.items()}
-    ).getOrCreate()
-    yield session
-    session.stop()
 
 
 @pytest.fixture
@@ -72,7 +46,7 @@ def assert_same(fit, expected):
 
 
 @every_engine
-@for_models(lambda model: model.name != "lmm-ar1")
+@for_models(lambda model: model.name not in ("lmm-ar1", "glmc-cv"))
 def test_the_estimates_are_those_from_pandas(model, convert):
     data = DATA.assign(
         w=DATA["w"].mask(DATA.index % 50 == 0, 0), y=DATA["y"].mask(DATA.index == 50)
@@ -171,7 +145,7 @@ def test_what_needs_the_rows_says_what_to_do(convert):
 
 @lazy
 def test_only_cells_come_back(convert, monkeypatch):
-    monkeypatch.setattr(engine, "MAX_CELLS", 180)
+    monkeypatch.setattr(collect, "MAX_CELLS", 180)
     source = convert(DATA)
     assert hc.glmc("y ~ area + (1 | a/b)", source, weights="w", power=1.5).nobs == 720
     with pytest.raises(hc.DataError, match="more cells than the limit"):

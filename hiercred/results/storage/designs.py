@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from math import prod
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hiercred.formula.design import Design, variable_type
-from hiercred.formula.parse import Formula
+from hiercred.formula.expression import Expression
+from hiercred.formula.limits import MAX_COLUMNS
+from hiercred.formula.parse import Formula, parse_expression
 from hiercred.formula.subterms import Subterm
-from hiercred.results.storage.values import read_array, read_labels, write_array, write_labels
+from hiercred.formula.variables import Variable
+from hiercred.results.storage.states import read_states
+from hiercred.results.storage.values import Fields, write_array, write_labels
 
 
 def write_design(design: Design) -> dict[str, Any]:
@@ -18,18 +25,7 @@ def write_design(design: Design) -> dict[str, Any]:
         "kept": design.kept.tolist(),
         "null": write_array(design.null),
         "offsets": list(design.offsets),
-        "factors": {
-            name: {
-                "kinds": variable.kinds,
-                "states": variable.states,
-                "levels": None if variable.levels is None else write_labels(variable.levels),
-                "width": variable.width,
-                "weights": write_array(variable.weights),
-                "span": write_array(variable.span),
-                "whole": variable.whole,
-            }
-            for name, variable in design.variables.items()
-        },
+        "factors": {name: _write_variable(variable) for name, variable in design.variables.items()},
         "blocks": [
             {
                 "term": subterm.term,
@@ -43,37 +39,149 @@ def write_design(design: Design) -> dict[str, Any]:
     }
 
 
+def _write_variable(variable: Variable) -> dict[str, Any]:
+    return {
+        "kinds": variable.kinds,
+        "states": variable.states,
+        "levels": None if variable.levels is None else write_labels(variable.levels),
+        "width": variable.width,
+        "weights": write_array(variable.weights),
+        "span": write_array(variable.span),
+        "whole": variable.whole,
+        "orders": {str(turn): write_labels(order) for turn, order in variable.orders.items()},
+        "epochs": {name: write_labels(pd.Index([t])) for name, t in variable.epochs.items()},
+    }
+
+
 def read_design(written: dict[str, Any], formula: Formula) -> Design:
+    design = Fields(written, "design")
+    factors = design.section("factors")
     expressions = {expression.name: expression for expression in formula.expressions}
     variables = {
-        name: variable_type(expressions[name])(
-            expression=expressions[name],
-            kinds=variable["kinds"],
-            states=variable["states"],
-            levels=None if variable["levels"] is None else read_labels(variable["levels"]),
-            width=variable["width"],
-            weights=read_array(variable["weights"]),
-            span=read_array(variable["span"]),
-            whole=variable["whole"],
+        name: _read_variable(
+            factors.section(name), expressions.get(name) or _former(factors, name, formula)
         )
-        for name, variable in written["factors"].items()
+        for name in factors
     }
-    subterms = tuple(
-        Subterm(
-            term=subterm["term"],
-            variables=tuple(subterm["factors"]),
-            contrasts=tuple(None if c is None else read_array(c) for c in subterm["contrasts"]),
-            start=subterm["start"],
-            stop=subterm["stop"],
-        )
-        for subterm in written["blocks"]
-    )
-    names, kept = tuple(written["names"]), np.array(written["kept"], bool)
+    names, kept = tuple(design.items("names", str)), np.array(design.items("kept", bool), bool)
+    if len(kept) != len(names) or len(names) > MAX_COLUMNS:
+        raise design.damage("kept", "does not match the names")
+    subterms = tuple(_read_subterm(block, variables) for block in design.sections("blocks"))
+    if [*(s.start for s in subterms), len(names)] != [0, *(s.stop for s in subterms)]:
+        raise design.damage("blocks", "does not cover each column once")
+    if any(not subterm.variables for subterm in subterms[1:]):
+        raise design.damage("blocks", "has an intercept after the first column")
+    offsets = tuple(design.items("offsets", str))
+    if any(name not in variables or variables[name].width != 1 for name in offsets):
+        raise design.damage("offsets", "names something other than a column of numbers")
+    if set(variables) != {*offsets, *(name for s in subterms for name in s.variables)}:
+        raise design.damage("factors", "holds one that no term uses")
     return Design(
         variables=variables,
         subterms=subterms,
-        offsets=tuple(written["offsets"]),
+        offsets=offsets,
         all_names=names,
         kept=kept,
-        null=read_array(written["null"]),
+        null=design.array("null", (len(names), int((~kept).sum()))),
+    )
+
+
+def _former(factors: Fields, name: str, formula: Formula) -> Expression:
+    """An expression that version 1 saw in the formula, as it saw ``b > 1`` in ``(a + b > 1)``."""
+    try:
+        expression = parse_expression(name, formula.covariates)
+    except ValueError:
+        expression = None
+    is_part = any(name in whole.name for whole in formula.expressions)
+    if expression is None or not is_part or expression.unsafe_part() is not None:
+        raise factors.damage(name, "is not in the formula")
+    return replace(expression, name=name)
+
+
+def _read_variable(written: Fields, expression: Expression) -> Variable:
+    levels = None if written.raw("levels") is None else written.labels("levels")
+    width = written.integer("width")
+    if (width != 0 or not len(levels)) if levels is not None else not 0 < width <= MAX_COLUMNS:
+        raise written.damage("width", "does not agree with the levels")
+    span = written.array("span", (None,))
+    if len(span) and (len(span) != 2 or span[0] > span[1] or len(expression.columns) != 1):
+        raise written.damage("span", "is not the range of one column")
+    kinds = {name: written.section("kinds").items(name, str) for name in expression.columns}
+    states = read_states(written, expression, width)
+    variable = variable_type(expression)(
+        expression=expression,
+        kinds=kinds,
+        states=states,
+        levels=levels,
+        width=width,
+        weights=written.array("weights", (None,)),
+        span=span,
+        whole=written.flag("whole"),
+        orders=_read_orders(written.section("orders")) if written.has("orders") else {},
+        epochs=_read_epochs(written, kinds) if written.has("epochs") else _epochs_in(states, kinds),
+    )
+    lines = len(levels) if levels is not None else len(span) and len(variable.edges) - 1
+    if len(variable.weights) != lines:
+        raise written.damage("weights", f"has {len(variable.weights):,} values, not {lines:,}")
+    return variable
+
+
+def _read_orders(written: Fields) -> dict[int, pd.Index]:
+    for turn in written:
+        if not turn.isdecimal() or not len(written.labels(turn)):
+            raise written.damage(turn, "is not a numbered list of labels")
+    return {int(turn): written.labels(turn) for turn in written}
+
+
+def _read_epochs(variable: Fields, kinds: dict[str, list[str]]) -> dict[str, Any]:
+    written = variable.section("epochs")
+    for name in written:
+        if name not in kinds or [type(t) for t in written.labels(name)] not in (
+            [pd.Timestamp],
+            [pd.Timedelta],
+        ):
+            raise written.damage(name, "is not one time, for a column of the expression")
+    return {name: written.labels(name)[0] for name in written}
+
+
+def _epochs_in(states: list[dict[str, Any]], kinds: dict[str, list[str]]) -> dict[str, Any]:
+    """Version 1 did not record the unit of a transform's dates, but their size shows it.
+
+    The years from 1972 to 2969 are between 10^7.5 and 10^10.5 seconds after 1970, and each finer
+    unit adds three digits.
+    """
+    if len(kinds) != 1 or not states:
+        return {}
+    ((name, held),) = kinds.items()
+    time = abs(states[0].get("upper_bound", states[0].get("mean", 0)))
+    if held not in (["dates"], ["dates with a time zone"]) or time < 10**7.5:
+        return {}
+    unit = ("s", "ms", "us", "ns")[min(int((np.log10(time) - 7.5) // 3), 3)]
+    return {name: pd.Timestamp(0).as_unit(unit)}
+
+
+def _read_subterm(written: Fields, variables: dict[str, Variable]) -> Subterm:
+    names, listed = tuple(written.items("factors", str)), written.raw("contrasts")
+    if not set(names) <= set(variables):
+        raise written.damage("factors", "names one that the design does not have")
+    if not isinstance(listed, list) or len(listed) != len(names):
+        raise written.damage("contrasts", "does not match the factors")
+    by_name = Fields(dict(zip(names, listed, strict=True)), f"{written.where}.contrasts")
+    contrasts, widths = [], []
+    for name in names:
+        levels = variables[name].levels
+        if levels is None and by_name.has(name):
+            raise by_name.damage(name, "is given for numbers")
+        contrast = None if levels is None else by_name.array(name, (len(levels), None))
+        contrasts.append(contrast)
+        widths.append(variables[name].width if contrast is None else contrast.shape[1])
+    start, stop = written.integer("start"), written.integer("stop")
+    if stop - start != prod(widths):
+        raise written.damage("stop", "does not agree with the factors' columns")
+    return Subterm(
+        term=written.text("term"),
+        variables=names,
+        contrasts=tuple(contrasts),
+        start=start,
+        stop=stop,
     )
