@@ -110,8 +110,8 @@ def lmm(
     notes += [*known.notes, *random.singular_notes(optimum.components.singular)]
     if correlated and optimum.correlation in correlated.bounds:
         message = (
-            f"The estimated correlation lies on its bound of {optimum.correlation:.4g}, so {errors} "
-            "errors do not describe these data well."
+            f"The estimated correlation lies on its bound of {optimum.correlation:.4g}, so "
+            f"{errors} errors do not describe these data well."
         )
         notes.append(Note(message, BoundaryWarning))
     statistics = Statistics(

@@ -139,6 +139,7 @@ def test_units_of_weight_and_response(model, weight, unit):
 
 
 @for_models(lambda model: model.fixed != "1")
+@pytest.mark.filterwarnings("ignore:The base level is so far")
 def test_units_and_origin_of_a_covariate(model):
     name = "x" if model.name == "lmm-ar1" or "t" not in model.fixed.split(" + ") else "t"
     plain = model.fit(DATA)

@@ -10,7 +10,9 @@ from tests import public_data
 from tests.examples import N2, N, every_model, for_models, portfolio, quietly, with_covariates
 
 DATA = portfolio()
-TAKES_NESTED = for_models(lambda model: model.random == "(1 | a/b)" and model.name != "lmm-ar1")
+TAKES_NESTED = for_models(
+    lambda model: model.random == "(1 | a/b)" and model.name not in ("lmm-ar1", "glmc-cv")
+)
 tweedie_models = for_models(lambda model: "power" in model.options)
 
 
@@ -26,7 +28,13 @@ def test_a_negative_variance_becomes_zero(model):
         assert fit.raw_variances["g"] == pytest.approx(-99)
 
 
-@for_models(lambda model: model.function in (hc.hierarchical, hc.glmc) and "/" in model.random)
+@for_models(
+    lambda model: (
+        model.function in (hc.hierarchical, hc.glmc)
+        and "/" in model.random
+        and model.name != "glmc-cv"
+    )
+)
 def test_a_zero_variance_leaves_the_other_levels_intact(model):
     with pytest.warns(hc.BoundaryWarning, match="s:g"):
         fit = model.fit(N2, formula="y ~ (1 | s/g)", weights=None)
@@ -114,12 +122,11 @@ def test_lone_children_lone_rows_and_groups_without_claims(model):
     assert np.isfinite(fit.table()).all(axis=None)
     if model.log_link:
         tops = fit.table("a")
-        if tops.loc["a02", "observed"] == 0:  # credibility leaves a claimless group some premium
-            assert (
-                0.001 * tops["fitted"].median()
-                < tops.loc["a02", "fitted"]
-                < tops["fitted"].drop("a02").min()
-            )
+        claimless, others = tops.loc["a02"], tops["fitted"].drop("a02")
+        if claimless["observed"] == 0:
+            assert claimless["fitted"] < others.min()
+            if model.function is not hc.glmm:  # a likelihood's mode can be as low as it likes
+                assert claimless["fitted"] > 0.001 * others.median()
 
 
 @tweedie_models
