@@ -3,8 +3,8 @@
 A term's columns are combinations of B-splines that average zero over the portfolio's weight.
 
 - A curve's first column is the straight line, which is free. The others are rotated so that the
-  penalty on second differences is the sum of their squared coefficients.
-- A surface's columns are all rotated so, for a penalty on first differences along both axes.
+  roughness is the sum of their squared coefficients.
+- A surface's columns are all rotated so.
 - A monotone curve's coefficients are the steps from each spline's height to the next one's, so
   that the curve is monotone when none is negative.
 """
@@ -106,7 +106,7 @@ class SmoothVariable(Variable):
             root = root[1:]
         is_monotone = bool(self.call.direction) and self.splines.size > 1
         if is_monotone:
-            root = self.splines.axes[0].bends() @ _staircase(self.splines.size)
+            root = self.splines.roughness() @ _staircase(self.splines.size)
         columns = np.arange(start, start + self.width)
         return Penalty(columns=columns, root=root, is_monotone=is_monotone)
 
@@ -225,20 +225,20 @@ def _transform(raw: SmoothColumns, shares: Floats, direction: int) -> Floats:
     if direction:
         heights = direction * _staircase(splines.size)
     elif len(splines.axes) > 1:
-        heights = _rotated(splines.steps(), splines.size - 1)
+        heights = _rotated(splines.roughness(), splines.size - 1)
     else:
         (axis,), gram = splines.axes, raw.gram(shares)
         line = axis.line - means @ axis.line
         line /= np.sqrt(line @ gram @ line)
-        bent = _rotated(axis.bends(), splines.size - 2)
+        bent = _rotated(splines.roughness(), splines.size - 2)
         heights = np.column_stack([line, bent - np.outer(line, line @ gram @ bent)])
     return heights - means @ heights
 
 
-def _rotated(differences: Floats, rank: int) -> Floats:
-    """Heights whose differences are orthogonal and equally large, from the smoothest on."""
+def _rotated(roughness: Floats, rank: int) -> Floats:
+    """Heights that are equally rough, and orthogonal in their roughness, the smoothest first."""
     if not rank:
-        return np.zeros((differences.shape[1], 0))
-    _, sizes, directions = np.linalg.svd(differences, full_matrices=False)
+        return np.zeros((roughness.shape[1], 0))
+    _, sizes, directions = np.linalg.svd(roughness, full_matrices=False)
     heights = (directions[:rank].T * (sizes[rank - 1] / sizes[:rank]))[:, ::-1]
     return heights * np.where(np.sqrt(np.arange(len(heights))) @ heights < 0, -1, 1)

@@ -13,6 +13,8 @@ import scipy
 from hiercred.arrays import Floats
 
 _DEGREE = 3
+_SPACING_POWER = 0.5
+_TENSION = 1.0
 _OUTER_SHARE = 0.01  # of the rows: at most so many can be outliers at each end
 _FAR = 3.0  # a gap of so many times the other values' range sets outliers apart
 
@@ -26,13 +28,17 @@ class Axis:
 
     @classmethod
     def over(cls, distinct: Floats, size: int) -> Axis:
-        """At most ``size`` splines, with knots at evenly spaced quantiles of the sorted values."""
+        """At most ``size`` splines, over these sorted values.
+
+        Half the density of the knots follows the values, and half is even. So a skewed covariate
+        has knots both where its rows are and along its tail.
+        """
         size = min(size, len(distinct))
         degree = min(_DEGREE, size - 1)
-        ranks = np.linspace(0, len(distinct) - 1, size - degree + 1)
-        below = np.floor(ranks).astype(int)
-        above = np.minimum(below + 1, len(distinct) - 1)
-        knots = distinct[below] + (ranks - below) * (distinct[above] - distinct[below])
+        if not degree:
+            return cls(distinct[[0, 0]], degree)
+        position = np.linspace(0, 1, len(distinct)) + (distinct - distinct[0]) / np.ptp(distinct)
+        knots = np.interp(np.linspace(0, 2, size - degree + 1), position, distinct)
         return cls(np.pad(knots, degree, mode="edge"), degree)
 
     @property
@@ -57,15 +63,23 @@ class Axis:
         design_matrix = scipy.interpolate.BSpline.design_matrix
         return design_matrix(unit, self._unit_knots, self.degree, extrapolate=True)
 
-    def bends(self) -> Floats:
-        """Second differences of the coefficients, such that a straight line has none.
+    def derivative(self, order: int, spacing_power: float = 0.0) -> Floats:
+        """R, with independent rows, such that ‖R·heights‖² is the integral of a squared derivative.
 
-        Each is a change of slope, weighted by the spacing of the knots where it happens.
+        The range counts as 1. Between two knots, the integrand is weighted by a power of their gap.
         """
-        gaps = np.diff(self.line)
-        slopes = np.diff(np.eye(self.size), axis=0) / gaps[:, None]
-        spacing = (gaps[1:] + gaps[:-1]) / 2
-        return np.diff(slopes, axis=0) * spacing[:, None]
+        if order > self.degree or not self.degree:
+            return np.ones((int(order == 0), self.size))
+        edges = np.unique(self._unit_knots)
+        gaps = np.diff(edges)[:, None]
+        nodes, weights = np.polynomial.legendre.leggauss(self.degree + 1)
+        x = (edges[:-1, None] + gaps * (nodes + 1) / 2).ravel()
+        weights = (gaps ** (1 + spacing_power) * weights / 2).ravel()
+        splines = scipy.interpolate.BSpline(self._unit_knots, np.eye(self.size), self.degree)
+        derived = splines.derivative(order) if order else splines
+        lower = scipy.interpolate.BSpline.design_matrix(x, derived.t, derived.k).toarray()
+        factor = np.linalg.cholesky((lower.T * weights) @ lower)
+        return factor.T @ derived.c[: self.size - order]
 
 
 @dataclass(frozen=True)
@@ -83,11 +97,23 @@ class Splines:
         margins = [axis.at(x) for axis, x in zip(self.axes, points.T, strict=True)]
         return reduce(_row_products, margins)
 
-    def steps(self) -> Floats:
-        """The differences between neighbouring coefficients, along each axis."""
-        grid = np.eye(self.size).reshape(*(axis.size for axis in self.axes), self.size)
-        along = [np.diff(grid, axis=j).reshape(-1, self.size) for j in range(len(self.axes))]
-        return np.vstack(along)
+    def roughness(self) -> Floats:
+        """R, such that ‖R·heights‖² is the roughness. Each axis has the length 1.
+
+        A curve's is ∫f″², a little heavier where the knots are far apart and the rows few. A
+        surface's is the thin plate's, ∫f_xx² + 2f_xy² + f_yy², with a weak tension ∫f_x² + f_y²
+        that levels it where there are no rows.
+        """
+        if len(self.axes) == 1:
+            return self.axes[0].derivative(2, _SPACING_POWER)
+        x, y = self.axes
+        weights = {(2, 0): 1, (1, 1): 2, (0, 2): 1, (1, 0): _TENSION, (0, 1): _TENSION}
+        return np.vstack(
+            [
+                np.sqrt(w) * np.kron(x.derivative(i), y.derivative(j))
+                for (i, j), w in weights.items()
+            ]
+        )
 
 
 def _row_products(left: Any, right: Any) -> Any:
