@@ -99,14 +99,12 @@ def search(
     def objective(x: Floats) -> tuple[float, Floats]:
         lambda_ = chart.lambda_(x[:count])
         at_start = np.array_equal(x, start)
-        found = first if at_start else likelihood.evaluate(lambda_, x[count:])
+        here = first if at_start else likelihood.evaluate(lambda_, x[count:])
         tick()
-        return found.value, np.concatenate(
-            [chart.gradient(lambda_, found.by_lambda), found.by_others]
-        )
+        return here.value, np.concatenate([chart.gradient(lambda_, here.by_lambda), here.by_others])
 
     start = np.concatenate([chart.start, others.start])
-    found = minimise(
+    minimum = minimise(
         objective,
         start,
         scipy.linalg.block_diag(np.diag(chart.curvature), likelihood.curvature()),
@@ -115,7 +113,7 @@ def search(
         tol,
         max_iter,
     )
-    lambda_ = chart.lambda_(found.x[:count])
+    lambda_ = chart.lambda_(minimum.x[:count])
     vanishes = free & (lambda_.diagonal() ** 2 < 1e-8 * chart.noise)
     for block in blocks:  # put on the boundary what the search has brought next to it
         part = lambda_[block.columns, block.columns]
@@ -123,10 +121,10 @@ def search(
     singular = [bool(vanishes[block.columns].any()) for block in blocks]
     return Components(
         lambda_=lambda_,
-        others=found.x[count:],
+        others=minimum.x[count:],
         singular=singular,
-        iterations=found.iterations,
-        converged=found.converged,
+        iterations=minimum.iterations,
+        converged=minimum.converged,
     )
 
 

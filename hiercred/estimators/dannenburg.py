@@ -1,7 +1,14 @@
-"""Dannenburg's two-way crossed classification model: his estimators and credibility factors.
+"""Dannenburg's two-way crossed classification model: his estimators and credibilities.
 
-Equations are numbered as in Wang (2005), chapter 2. Variances are ordered rows, columns, cells:
-b⁽¹⁾, b⁽²⁾, b⁽¹²⁾.
+The estimators are those of Wang (2005), section 2.2. The equation numbers are those of
+docs/methods.md, and the names stand for:
+
+    row, column  i, j    a cell's levels in the two main terms
+    weight       wᵢⱼ     the cell's summed weights
+    mean         Xᵢⱼ     its weighted mean
+    within       s²      a row of data's variance at unit weight
+    variances    b⁽¹⁾, b⁽²⁾, b⁽¹²⁾, in that order: of the rows', columns' and cells' effects
+    precision    πᵢⱼ     1 / (b⁽¹²⁾ + s²/wᵢⱼ)
 """
 
 from __future__ import annotations
@@ -57,13 +64,13 @@ class TwoWay:
 
 
 def unbiased_variances(table: TwoWay, known: Sequence[float | None]) -> Floats:
-    """Solve the three moment equations of section 2.2. A known variance drops its own equation."""
+    """Solve the three moment equations (C3). A known variance drops its own equation."""
     whole = np.zeros(len(table.row), np.intp)
-    in_columns, a2 = _spread(table, table.column)
-    in_rows, a1 = _spread(table, table.row)
-    overall, a5 = _spread(table, whole)
-    a3, a4 = (1 - concentration(table.weight, codes) for codes in (table.row, table.column))
-    system = np.array([[a2, 0, a2], [0, a1, a1], [a3, a4, a5]])
+    in_columns, c2 = _spread(table, table.column)
+    in_rows, c1 = _spread(table, table.row)
+    overall, c0 = _spread(table, whole)
+    h1, h2 = (concentration(table.weight, codes) for codes in (table.row, table.column))
+    system = np.array([[c2, 0, c2], [0, c1, c1], [1 - h1, 1 - h2, c0]])
     free = np.array([value is None for value in known])
     variances = np.array([value or 0.0 for value in known])
     matrix = system[np.ix_(free, free)]
@@ -78,12 +85,12 @@ def unbiased_variances(table: TwoWay, known: Sequence[float | None]) -> Floats:
 
 
 def concentration(weight: Floats, codes: Codes) -> float:
-    """The sum of the levels' squared shares of the weight."""
+    """H of (C3): the sum of the levels' squared shares of the weight."""
     return float(((sum_by(codes, weight, 0) / weight.sum()) ** 2).sum())
 
 
 def _spread(table: TwoWay, codes: Codes) -> tuple[float, float]:
-    """The cells' variance within a level, less its noise, and its coefficient; both averaged."""
+    """S and c of (C3): the cells' variance within a level less its noise, and its coefficient."""
     total = sum_by(codes, table.weight, 0)
     share = table.weight / total[codes]
     gap = table.mean - sum_by(codes, share * table.mean, 0)[codes]
@@ -92,7 +99,7 @@ def _spread(table: TwoWay, codes: Codes) -> tuple[float, float]:
 
 
 def credibility(variance: float, precision: Floats, codes: Codes) -> Floats:
-    """The credibility factor of each level, from the precisions of its cells."""
+    """Each level's z of (C2), from the precisions of its cells."""
     information = variance * sum_by(codes, precision, 0)
     return information / (1 + information)
 
@@ -109,18 +116,20 @@ def cccm_effects(table: TwoWay, variances: Floats) -> tuple[Floats, Floats, Floa
     precision, gap = table.precision(variances[2]), table.mean
     sides = (table.row, table.column)
     z = [credibility(b, precision, codes) for b, codes in zip(variances, sides, strict=False)]
-    pull = [z[k] / sum_by(codes, precision, 0) for k, codes in enumerate(sides)]
+    z_per_precision = [z[k] / sum_by(codes, precision, 0) for k, codes in enumerate(sides)]
     own = [
         z[k] * sum_by(codes, table.weight * gap, 0) / sum_by(codes, table.weight, 0)
         for k, codes in enumerate(sides)
     ]
     matrix = table.matrix(precision)
-    system = np.eye(len(z[1])) - pull[1][:, None] * table.column_gram(precision, pull[0])
-    columns = np.linalg.solve(system, own[1] - pull[1] * (matrix.T @ own[0]))
-    rows = own[0] - pull[0] * (matrix @ columns)
+    system = np.eye(len(z[1])) - z_per_precision[1][:, None] * table.column_gram(
+        precision, z_per_precision[0]
+    )
+    columns = np.linalg.solve(system, own[1] - z_per_precision[1] * (matrix.T @ own[0]))
+    rows = own[0] - z_per_precision[0] * (matrix @ columns)
 
-    by_row = pull[0] * sum_by(table.row, precision * (gap - columns[table.column]), 0)
-    by_column = pull[1] * sum_by(table.column, precision * (gap - rows[table.row]), 0)
+    by_row = z_per_precision[0] * sum_by(table.row, precision * (gap - columns[table.column]), 0)
+    by_column = z_per_precision[1] * sum_by(table.column, precision * (gap - rows[table.row]), 0)
     cell_z = variances[2] * precision
     premium = cell_z * gap + (1 - cell_z) * (by_row[table.row] + by_column[table.column])
     return rows, columns, premium - rows[table.row] - columns[table.column]

@@ -1,13 +1,14 @@
-"""The factorisation of A = ΛᵀZᵀWZΛ + I that the mixed models share.
+"""The factorisation of M = ΛᵀZᵀWZΛ + I that the mixed models share.
 
-Z has K columns per finest group: one for each random intercept or slope. Column c has a set of
-levels, and each group lies in one of them. The columns fall in two parts.
+Each random intercept or slope is a column of Z with a set of levels, and each group lies in one of
+them. The columns fall in two parts.
 
-- The *chain* is the largest column and then, one by one, the largest that the last is nested in.
+- The *nested* columns are the largest and then, one by one, the largest that the last is nested in.
   Each is diagonal when its turn comes, so eliminating it is a few grouped sums.
-- The *rest* is crossed with the chain. Only its Schur complement gets a dense Cholesky factor.
+- The others are *crossed* with them. Only their Schur complement is factorised as a dense matrix.
 
-The entries of A⁻¹ on the pattern of A follow from Takahashi's recurrence, run back up the chain.
+The entries of M⁻¹ where M is not zero follow from Takahashi's recurrence, from the coarsest nested
+column to the finest. M is defined in equation (M2) of docs/methods.md.
 """
 
 from __future__ import annotations
@@ -31,22 +32,38 @@ _STRIP = 1 << 21  # the most numbers in a strip of a product
 PerGroup = Callable[[int, int], Floats]  # two columns -> one value per finest group
 
 
-def check_dense_size(size: int) -> None:
+def nested_columns(codes: Sequence[Codes]) -> list[int]:
+    """The largest column and then, one by one, the largest that the last is nested in."""
+    sizes = [int(column.max()) + 1 for column in codes]
+    nested: list[int] = []
+    for column in sorted(range(len(codes)), key=lambda c: -sizes[c]):
+        if not nested or is_nested(codes[nested[-1]], codes[column], sizes[nested[-1]]):
+            nested.append(column)
+    return nested
+
+
+def dense_size(codes: Sequence[Codes]) -> int:
+    """The number of levels that are crossed with those columns."""
+    nested = nested_columns(codes)
+    return sum(int(column.max()) + 1 for c, column in enumerate(codes) if c not in nested)
+
+
+def check_dense_size(size: int, remedy: str = "glmc") -> None:
     if size > MAX_DENSE:
         raise DataError(
             f"The crossed table is too large: beside the largest hierarchy there are {size:,} "
             f"levels, and the limit is {MAX_DENSE:,}. Merge levels of the smaller factor, or use "
-            "glmc, which has no such limit."
+            f"{remedy}, which has no such limit."
         )
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Coupling:
-    """Where a chain column meets the rest: the pairs (level, position in the rest), in order."""
+    """Where a nested column meets the crossed ones: the pairs (level, their position), in order."""
 
     level: Codes
     position: Codes
-    of_group: Codes  # columns of the rest × groups: the pair that each belongs to
+    of_group: Codes  # crossed columns × groups: the pair that each belongs to
     shape: tuple[int, int]
 
     def matrix(self, values: Floats) -> Any:
@@ -97,24 +114,22 @@ class Layout:
         self.spans = [slice(end - size, end) for end, size in zip(ends, self.sizes, strict=True)]
         self.total: int = ends[-1]
 
-        self.chain: list[int] = []
-        self.rest: list[int] = []
-        for column in sorted(range(len(codes)), key=lambda c: -self.sizes[c]):
-            nested = not self.chain or is_nested(
-                codes[self.chain[-1]], codes[column], self.sizes[self.chain[-1]]
-            )
-            (self.chain if nested else self.rest).append(column)
-        self.dense = sum(self.sizes[c] for c in self.rest)
+        self.nested = nested_columns(codes)
+        by_size = sorted(range(len(codes)), key=lambda c: -self.sizes[c])
+        self.crossed = [c for c in by_size if c not in self.nested]
+        self.dense = sum(self.sizes[c] for c in self.crossed)
         check_dense_size(self.dense)
-        self.parent = {pair: self._parents(*pair) for pair in combinations(self.chain, 2)}
-        if not self.rest:
+        self.parent = {pair: self._parents(*pair) for pair in combinations(self.nested, 2)}
+        if not self.crossed:
             return
-        self.rest_entries = np.concatenate(
-            [np.arange(self.total)[self.spans[c]] for c in self.rest]
+        self.crossed_entries = np.concatenate(
+            [np.arange(self.total)[self.spans[c]] for c in self.crossed]
         )
-        starts = np.cumsum([0, *(self.sizes[c] for c in self.rest)])
-        self.position = {c: codes[c] + start for c, start in zip(self.rest, starts, strict=False)}
-        self.coupling = {c: self._couple(c) for c in self.chain}
+        starts = np.cumsum([0, *(self.sizes[c] for c in self.crossed)])
+        self.position = {
+            c: codes[c] + start for c, start in zip(self.crossed, starts, strict=False)
+        }
+        self.coupling = {c: self._couple(c) for c in self.nested}
         self.pair_above = {
             (c, d): map_levels(
                 self.coupling[c].of_group, self.coupling[d].of_group, len(self.coupling[c].level)
@@ -126,7 +141,7 @@ class Layout:
         return map_levels(self.codes[fine], self.codes[coarse], self.sizes[fine])
 
     def _couple(self, column: int) -> _Coupling:
-        levels = np.tile(self.codes[column], len(self.rest))
+        levels = np.tile(self.codes[column], len(self.crossed))
         positions = np.concatenate(list(self.position.values()))
         shape = (self.sizes[column], self.dense)
         pair, parts = combine([(levels, shape[0]), (positions, shape[1])], len(levels))
@@ -134,7 +149,7 @@ class Layout:
         return _Coupling(
             level=level,
             position=position,
-            of_group=pair.astype(np.intp).reshape(len(self.rest), -1),
+            of_group=pair.astype(np.intp).reshape(len(self.crossed), -1),
             shape=shape,
         )
 
@@ -150,46 +165,46 @@ class Layout:
 
 
 class Factorisation:
-    """A factorised. ``products(c, d)`` gives each group's share of the entries of A - I."""
+    """M factorised. ``products(c, d)`` gives each group's share of the entries of M - I."""
 
     def __init__(self, layout: Layout, products: PerGroup) -> None:
         self.layout = layout
-        chain, sizes = layout.chain, layout.sizes
+        nested, sizes = layout.nested, layout.sizes
         entry = {
             (c, d): sum_by(layout.codes[c], products(c, d), sizes[c])
-            for c, d in combinations_with_replacement(chain, 2)
+            for c, d in combinations_with_replacement(nested, 2)
         }
         self.pivot: dict[int, Floats] = {}
         self.multiplier: dict[tuple[int, int], Floats] = {}
-        for position, c in enumerate(chain):
+        for position, c in enumerate(nested):
             self.pivot[c] = np.maximum(entry[c, c], 0) + 1
-            above = chain[position + 1 :]
+            above = nested[position + 1 :]
             self.multiplier |= {(c, d): entry[c, d] / self.pivot[c] for d in above}
             for d, e in combinations_with_replacement(above, 2):
                 update = self.multiplier[c, d] * entry[c, e]
                 entry[d, e] -= sum_by(layout.parent[c, d], update, sizes[d])
         self.logdet = float(sum(np.log(pivot).sum() for pivot in self.pivot.values()))
-        if layout.rest:
-            self._factorise_rest(products)
+        if layout.crossed:
+            self._factorise_crossed(products)
 
-    def _factorise_rest(self, products: PerGroup) -> None:
+    def _factorise_crossed(self, products: PerGroup) -> None:
         layout, size = self.layout, self.layout.dense
         links = {}
         for c, coupling in layout.coupling.items():
-            values = np.concatenate([products(c, d) for d in layout.rest])
+            values = np.concatenate([products(c, d) for d in layout.crossed])
             links[c] = sum_by(coupling.of_group.ravel(), values, len(coupling.level))
         # The Cholesky factor reads the upper triangle only.
-        pairs = list(combinations_with_replacement(layout.rest, 2))
+        pairs = list(combinations_with_replacement(layout.crossed, 2))
         schur = sum_by(
             np.concatenate([layout.position[c] * size + layout.position[d] for c, d in pairs]),
             np.concatenate([products(c, d) for c, d in pairs]),
             size * size,
         ).reshape(size, size)
-        self.link: dict[int, Floats] = {}  # the multipliers toward the rest, on the pairs
+        self.link: dict[int, Floats] = {}  # the multipliers toward the crossed columns, by pair
         self.link_matrix = {}
-        for position, c in enumerate(layout.chain):
+        for position, c in enumerate(layout.nested):
             coupling = layout.coupling[c]
-            for d in layout.chain[position + 1 :]:
+            for d in layout.nested[position + 1 :]:
                 update = self.multiplier[c, d][coupling.level] * links[c]
                 links[d] -= sum_by(layout.pair_above[c, d], update, len(links[d]))
             self.link[c] = links[c] / self.pivot[c][coupling.level]
@@ -206,66 +221,66 @@ class Factorisation:
         self.logdet += 2 * float(np.log(self.cholesky.diagonal()).sum())
 
     def solve(self, right: Floats) -> Floats:
-        """A⁻¹ @ right, for a vector or a matrix."""
+        """M⁻¹ @ right, for a vector or a matrix."""
         layout = self.layout
         result = np.array(right.reshape(layout.total, -1), order="F")
         part = [result[span] for span in layout.spans]
         for (c, d), multiplier in self.multiplier.items():
             for source, target in zip(part[c].T, part[d].T, strict=True):
                 target -= sum_by(layout.parent[c, d], multiplier * source, len(target))
-        if layout.rest:
-            rest = result[layout.rest_entries]
-            for c in layout.chain:
-                rest -= self.link_matrix[c].T @ part[c]
-            rest = scipy.linalg.lapack.dpotrs(self.cholesky, rest, lower=1)[0]
-            result[layout.rest_entries] = rest
-        for position, c in reversed(list(enumerate(layout.chain))):
+        if layout.crossed:
+            crossed = result[layout.crossed_entries]
+            for c in layout.nested:
+                crossed -= self.link_matrix[c].T @ part[c]
+            crossed = scipy.linalg.lapack.dpotrs(self.cholesky, crossed, lower=1)[0]
+            result[layout.crossed_entries] = crossed
+        for position, c in reversed(list(enumerate(layout.nested))):
             part[c] /= self.pivot[c][:, None]
-            if layout.rest:
-                part[c] -= self.link_matrix[c] @ rest
-            for d in layout.chain[position + 1 :]:
+            if layout.crossed:
+                part[c] -= self.link_matrix[c] @ crossed
+            for d in layout.nested[position + 1 :]:
                 part[c] -= self.multiplier[c, d][:, None] * part[d][layout.parent[c, d]]
         return result.reshape(right.shape)
 
     @cached_property
     def inverse(self) -> dict[tuple[int, int], Floats]:
-        """For any two columns, the entry of A⁻¹ between each group's levels in them."""
+        """For any two columns, the entry of M⁻¹ between each group's levels in them."""
         layout = self.layout
-        found: dict[tuple[int, int], Floats] = {}
-        if layout.rest:
+        by_group: dict[tuple[int, int], Floats] = {}
+        if layout.crossed:
             lower = scipy.linalg.lapack.dpotri(self.cholesky, lower=1)[0]  # zeros above
             square = np.add(lower, lower.T, order="C")
             np.fill_diagonal(square, lower.diagonal())
-            for c, d in combinations_with_replacement(layout.rest, 2):
-                found[c, d] = square[layout.position[c], layout.position[d]]
+            for c, d in combinations_with_replacement(layout.crossed, 2):
+                by_group[c, d] = square[layout.position[c], layout.position[d]]
 
         among: dict[tuple[int, int], Floats] = {}  # per level of the finer column
-        toward: dict[int, Floats] = {}  # per pair of a level and a position in the rest
-        for position, c in reversed(list(enumerate(layout.chain))):
-            above = layout.chain[position + 1 :]
-            if layout.rest:
+        toward: dict[int, Floats] = {}  # per pair of a level and a crossed position
+        for position, c in reversed(list(enumerate(layout.nested))):
+            above = layout.nested[position + 1 :]
+            if layout.crossed:
                 coupling = layout.coupling[c]
                 seen = {d: toward[d][layout.pair_above[c, d]] for d in above}
                 toward[c] = -coupling.product_on_pairs(self.link_matrix[c], square)
                 for d in above:
                     toward[c] -= self.multiplier[c, d][coupling.level] * seen[d]
                 seen[c] = toward[c]
-                for d, pair in zip(layout.rest, coupling.of_group, strict=True):
-                    found[c, d] = toward[c][pair]
+                for d, pair in zip(layout.crossed, coupling.of_group, strict=True):
+                    by_group[c, d] = toward[c][pair]
             for d in [*above, c]:
                 value = 1 / self.pivot[c] if d == c else np.zeros(layout.sizes[c])
                 for e in above:
                     pair = (d, e) if (d, e) in among else (e, d)
                     other = among[pair] if d == c else among[pair][layout.parent[c, pair[0]]]
                     value -= self.multiplier[c, e] * other
-                if layout.rest:
+                if layout.crossed:
                     value -= sum_by(coupling.level, self.link[c] * seen[d], len(value))
                 among[c, d] = value
-                found[c, d] = value[layout.codes[c]]
-        return found | {(d, c): value for (c, d), value in found.items()}
+                by_group[c, d] = value[layout.codes[c]]
+        return by_group | {(d, c): value for (c, d), value in by_group.items()}
 
     def credibilities(self) -> list[Floats]:
-        """1 - diag(A⁻¹) by column: how much of each effect's variance the data explain."""
+        """1 - diag(M⁻¹) by column: how much of each effect's variance the data explain."""
         result: list[Floats] = []
         for c, (codes, size) in enumerate(zip(self.layout.codes, self.layout.sizes, strict=True)):
             result.append(np.empty(size))
@@ -280,7 +295,7 @@ class Posterior:
     factorisation: Factorisation
     lambda_: Floats  # Λ
     spherical: Floats  # the effects are Λ times these
-    dependence: Floats  # A⁻¹ΛᵀZᵀWX: how they fall as the fixed effects rise
+    dependence: Floats  # M⁻¹ΛᵀZᵀWX: how they fall as the fixed effects rise
     fixed_covariance: Floats
     scale: float
 
@@ -294,14 +309,22 @@ class Posterior:
         layout, weights = self.factorisation.layout, loadings @ self.lambda_
         used = np.flatnonzero(weights).tolist()
         value, variance = np.zeros((2, len(groups)))
-        leaning = np.zeros((len(groups), self.dependence.shape[1])) - (
-            0 if fixed is None else fixed
-        )
+        by_fixed = np.zeros((len(groups), self.dependence.shape[1]))  # minus the slope in β
+        if fixed is not None:
+            by_fixed -= fixed
         for c in used:
             levels = layout.codes[c][groups] + layout.spans[c].start
             value += weights[c] * self.spherical[levels]
-            leaning += weights[c] * self.dependence[levels]
+            by_fixed += weights[c] * self.dependence[levels]
             for d in used:
                 variance += weights[c] * weights[d] * self.factorisation.inverse[c, d][groups]
-        variance = self.scale * variance + ((leaning @ self.fixed_covariance) * leaning).sum(axis=1)
-        return value, np.sqrt(np.maximum(variance, 0))
+        from_fixed = ((by_fixed @ self.fixed_covariance) * by_fixed).sum(axis=1)
+        return value, np.sqrt(np.maximum(self.scale * variance + from_fixed, 0))
+
+    def edf(self, columns: slice) -> float:
+        """These columns' share of the trace of the hat matrix: equation (M5)."""
+        spans = self.factorisation.layout.spans[columns]
+        explained = sum(z.sum() for z in self.factorisation.credibilities()[columns])
+        dependence = self.dependence[spans[0].start : spans[-1].stop]
+        taken_by_fixed = np.vdot(dependence @ self.fixed_covariance, dependence) / self.scale
+        return max(float(explained - taken_by_fixed), 0.0)

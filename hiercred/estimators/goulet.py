@@ -3,7 +3,7 @@
 Theorems 2 to 4 of Wang (2005) look for the best sum of weighted squared differences of N
 statistics x with covariance Σ. Such sums are the quadratic forms that ignore a shift, and the best
 of those is known: each theorem's update is b ← b·Q/(N-1), with Q = (x-m)ᵀΣ⁻¹(x-m) and m the
-generalised least squares mean.
+generalised least squares mean. That is (C4) in docs/methods.md; dannenburg.py has the symbols.
 
 That update crawls near zero. So each step here is Newton's on 1/Q = 1/(N-1) in the theorem's own
 variance, cut at zero. It has the same fixed points, and stays at zero only where Q ≤ N-1.
@@ -30,10 +30,10 @@ def optimal_variances(
     """Iterate the three theorems, from Dannenburg's estimates or any others."""
     if table.shape[1] > table.shape[0]:  # the dense systems have the order of the columns
         swap = [1, 0, 2]
-        found = optimal_variances(
+        end = optimal_variances(
             table.transposed(), [known[k] for k in swap], start[swap], tol, max_iter
         )
-        return FixedPoint(found.value[swap], found.iterations, found.converged)
+        return FixedPoint(end.value[swap], end.iterations, end.converged)
 
     free = [k for k in (2, 0, 1) if known[k] is None]
     start = np.maximum(start, 0)
@@ -49,12 +49,12 @@ def optimal_variances(
         return x + damping * (variances / unit - x)
 
     iterate = partial(solve_fixed_point, tol=tol, admissible=lambda x, _: np.maximum(x, 0))
-    found, rounds = iterate(step, start / unit, max_iter=min(max_iter, 30)), 0
-    if not found.converged and max_iter > 30:
+    end, rounds = iterate(step, start / unit, max_iter=min(max_iter, 30)), 0
+    if not end.converged and max_iter > 30:
         # With very uneven weights full steps can circle. Short ones then find the way in.
-        short = iterate(partial(step, damping=0.1), found.value, max_iter=max_iter - 30, memory=0)
-        found, rounds = replace(short, value=step(short.value)), 30
-    return FixedPoint(found.value * unit, rounds + found.iterations, found.converged)
+        short = iterate(partial(step, damping=0.1), end.value, max_iter=max_iter - 30, memory=0)
+        end, rounds = replace(short, value=step(short.value)), 30
+    return FixedPoint(end.value * unit, rounds + end.iterations, end.converged)
 
 
 def quadratic_form(table: TwoWay, variances: Floats, which: int) -> tuple[float, float, int]:
@@ -95,9 +95,12 @@ def _columns(table: TwoWay, precision: Floats, variances: Floats) -> tuple[Float
 
 def _cells(table: TwoWay, precision: Floats, variances: Floats) -> tuple[Floats, Solver]:
     """Theorem 2: Σ⁻¹x is the precision times what the predicted row and column effects leave."""
-    pull = variances[0] / (1 + variances[0] * sum_by(table.row, precision, 0))
+    # (1 - z⁽¹⁾)·b⁽¹⁾, the posterior variance of a row's effect given the columns'
+    row_variance = variances[0] / (1 + variances[0] * sum_by(table.row, precision, 0))
     matrix = table.matrix(precision)
-    reduced = np.diag(sum_by(table.column, precision, 0)) - table.column_gram(precision, pull)
+    reduced = np.diag(sum_by(table.column, precision, 0)) - table.column_gram(
+        precision, row_variance
+    )
     core = np.eye(len(reduced)) + variances[1] * reduced
 
     def solve(x: Floats) -> Floats:
@@ -105,9 +108,9 @@ def _cells(table: TwoWay, precision: Floats, variances: Floats) -> tuple[Floats,
             np.array([sum_by(codes, precision * values, 0) for values in x.T]).T
             for codes in (table.row, table.column)
         )
-        rows = pull[:, None] * by_row
+        rows = row_variance[:, None] * by_row
         columns = variances[1] * np.linalg.solve(core, by_column - matrix.T @ rows)
-        rows -= pull[:, None] * (matrix @ columns)
+        rows -= row_variance[:, None] * (matrix @ columns)
         return precision[:, None] * (x - rows[table.row] - columns[table.column])
 
     return table.mean, solve

@@ -2,7 +2,7 @@
 
 Group i has the information Mᵢ = XᵀWᵢX, its own coefficients Bᵢ, and the credibility matrix
 Zᵢ = A(A + s²Mᵢ⁻¹)⁻¹. A tends to a singular matrix on real data, and Mᵢ is singular for a group with
-too few points, so the premiums invert neither.
+too few points, so the premiums invert neither. In docs/methods.md these are (R1) to (R3).
 """
 
 from __future__ import annotations
@@ -23,17 +23,18 @@ from hiercred.portfolio.cells import Sums
 class Regression:
     """Everything is in the basis of the design that was passed."""
 
-    mean: Floats
+    mean: Floats  # m
     mean_covariance: Floats
     raw_between: Floats
     between: Floats  # A
     singular: bool
     within: float  # s²
-    individual: Floats  # groups × coefficients; NaN for a group with too few points
+    individual: Floats  # Bᵢ: groups × coefficients; NaN for a group with too few points
     effects: Floats  # the credibility coefficients less the mean
     effect_errors: Floats  # groups × coefficients × coefficients, mean squared errors
     total_errors: Floats  # the same for the credibility coefficients themselves
     credibility: Floats  # Zᵢ
+    edf: float  # Σ tr Zᵢ, less what the mean takes
     iterations: int
     converged: bool
 
@@ -74,7 +75,7 @@ def fit_regression(
     noise = max(within, 1e-13 * float(sums.weight @ sums.mean**2) / sums.rows(), 1e-150)
 
     own = individual[full]
-    found = FixedPoint(np.zeros((size, size)), 0, True)
+    end = FixedPoint(np.zeros((size, size)), 0, True)
     if at_barycenter:  # Bühlmann–Straub on each coefficient
         weights = np.einsum("gii->gi", information[full])
         information[full], totals[full] = weights[:, :, None] * np.eye(size), weights * own
@@ -87,8 +88,8 @@ def fit_regression(
         singular = True
         if len(own) > 1:
             noises = noise * np.linalg.inv(information[full])
-            found, singular = _iterate(own, noises, tol, max_iter)
-        raw = between = found.value
+            end, singular = _iterate(own, noises, tol, max_iter)
+        raw = between = end.value
 
     inverse = np.linalg.inv(information @ between + noise * np.eye(size))
     precision = inverse @ information
@@ -110,8 +111,11 @@ def fit_regression(
         effect_errors=own_errors + credibility @ mean_covariance @ credibility.swapaxes(1, 2),
         total_errors=own_errors + complement @ mean_covariance @ complement.swapaxes(1, 2),
         credibility=credibility,
-        iterations=found.iterations,
-        converged=found.converged,
+        edf=float(
+            np.einsum("gii->", credibility) - np.vdot(precision @ mean_covariance, credibility)
+        ),
+        iterations=end.iterations,
+        converged=end.converged,
     )
 
 
@@ -120,7 +124,7 @@ def _solve(matrices: Floats, vectors: Floats) -> Floats:
 
 
 def _iterate(own: Floats, noises: Floats, tol: float, max_iter: int) -> tuple[FixedPoint, bool]:
-    """Solve A = Σ Zᵢ(Bᵢ-m)(Bᵢ-m)ᵀ/(I-1), made symmetric. Also says whether A is singular."""
+    """Solve (R3), A = Σ Zᵢ(Bᵢ-m)(Bᵢ-m)ᵀ/(I-1), made symmetric. Also says if A is singular."""
     size = own.shape[1]
     spread = np.median((own - np.median(own, axis=0)) ** 2 + np.einsum("gii->gi", noises), axis=0)
     unit = np.sqrt(np.outer(spread, spread))
@@ -140,14 +144,14 @@ def _iterate(own: Floats, noises: Floats, tol: float, max_iter: int) -> tuple[Fi
         return _definite(x.reshape(size, size))
 
     start = np.cov(own.T).ravel()
-    found = solve_fixed_point(step, start, tol, max_iter, admissible)
+    end = solve_fixed_point(step, start, tol, max_iter, admissible)
     # Acceleration can land on a singular fixed point that the plain iteration would leave.
-    if np.linalg.eigvals(multiplier(found.value.reshape(size, size))).real.max() > 1 + 1e-4:
-        found = solve_fixed_point(step, start, tol, max_iter, memory=0)
-    values, vectors = np.linalg.eigh(found.value.reshape(size, size))
+    if np.linalg.eigvals(multiplier(end.value.reshape(size, size))).real.max() > 1 + 1e-4:
+        end = solve_fixed_point(step, start, tol, max_iter, memory=0)
+    values, vectors = np.linalg.eigh(end.value.reshape(size, size))
     values[values < 1e-7] = 0.0
     between = (vectors * values) @ vectors.T * unit
-    return FixedPoint(between, found.iterations, found.converged), not values.all()
+    return FixedPoint(between, end.iterations, end.converged), not values.all()
 
 
 def _definite(matrix: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 It starts from the caller's estimate of the Hessian and stops on the gradient, in units of
 standard errors. scipy's L-BFGS-B takes neither a Hessian nor a limit on the length of a step, and
-needs more evaluations; docs/performance.md has the comparison.
+needs more evaluations; benchmarks/optimiser.py compares them.
 """
 
 from __future__ import annotations
@@ -96,14 +96,14 @@ def _newton_step(
 def _update(hessian: Floats, move: Floats, change: Floats) -> Floats:
     """The BFGS update, with Powell's damping to keep it positive definite."""
     predicted = hessian @ move
-    expected, found = float(move @ predicted), float(move @ change)
+    expected, observed = float(move @ predicted), float(move @ change)
     if not expected > 0:
         return hessian
-    if found < 0.2 * expected:
-        mix = 0.8 * expected / (expected - found)
+    if observed < 0.2 * expected:
+        mix = 0.8 * expected / (expected - observed)
         change = mix * change + (1 - mix) * predicted
-        found = 0.2 * expected
-    return hessian + np.outer(change, change) / found - np.outer(predicted, predicted) / expected
+        observed = 0.2 * expected
+    return hessian + np.outer(change, change) / observed - np.outer(predicted, predicted) / expected
 
 
 def difference_hessian(objective: Objective, x: Floats, step: float = 1e-5) -> Floats:

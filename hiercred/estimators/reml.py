@@ -1,7 +1,8 @@
 """The linear mixed model by REML or ML, from the cross-products of [Z X y].
 
 The fixed effects are profiled out, and so is the residual variance unless a variance is known.
-The likelihood has lme4's constants (Bates, Mächler, Bolker and Walker, 2015).
+The likelihood has lme4's constants (Bates, Mächler, Bolker and Walker, 2015). In the symbols of
+docs/methods.md, `Equations` solves (M2), and its `objective` is (M3) and its `gradient` (M4).
 """
 
 from __future__ import annotations
@@ -81,13 +82,13 @@ class Equations:
         for c, span in enumerate(layout.spans):
             for a in self.sources[c]:
                 right[span] += lambda_[a, c] * products.mixed[layout.spans[a]]
-        self.solution = self.factorisation.solve(right)
+        self.solution = self.factorisation.solve(right)  # M⁻¹ΛᵀZᵀW[X y]
         reduced = products.fixed - right.T @ self.solution
         self.information = reduced[:-1, :-1]  # XᵀV⁻¹X
         self.unscaled_covariance = np.linalg.inv(self.information)
         self.coefficients = self.unscaled_covariance @ reduced[:-1, -1]
-        self.contrast = np.append(-self.coefficients, 1.0)
-        self.squares = float(self.contrast @ reduced @ self.contrast)
+        self.contrast = np.append(-self.coefficients, 1.0)  # [X y] times this is y - Xβ
+        self.squares = float(self.contrast @ reduced @ self.contrast)  # r²
 
     def _scaled(self, c: int, d: int) -> Floats:
         total = np.zeros(len(self.products.random[c, d]))
@@ -229,13 +230,13 @@ def fit_linear(likelihood: LinearLikelihood, tol: float, max_iter: int) -> Linea
     limits = np.array([[np.log(scale), -np.inf, np.inf, 2.0], [0.0, low, high, 0.3]])
     start, lower, upper, reach = limits[likelihood.searched].T
     others = Others(start=start, lower=lower, upper=upper, reach=reach)
-    found = search(likelihood, likelihood.blocks, variances * scale, others, tol, max_iter)
-    equations, value, scale = likelihood.solve(found.lambda_, found.others)
-    correlation = float(found.others[-1]) if correlated else None
+    best = search(likelihood, likelihood.blocks, variances * scale, others, tol, max_iter)
+    equations, value, scale = likelihood.solve(best.lambda_, best.others)
+    correlation = float(best.others[-1]) if correlated else None
     return LinearFit(
         coefficients=equations.coefficients,
         posterior=equations.posterior(scale),
         llf=-value,
         correlation=correlation,
-        components=found,
+        components=best,
     )

@@ -101,36 +101,39 @@ def crossed(
     title = f"Crossed classification credibility ({_TITLES[method]}{', as cccm' if compat else ''})"
     statistics = Statistics(model="crossed", title=title, covariance=np.zeros((1, 1)))
     if by_moments:
-        found = _by_moments(
+        solved = _by_moments(
             random, residuals, known, statistics, method, bool(compat), tol, max_iter
         )
     else:
-        found = _by_likelihood(
+        solved = _by_likelihood(
             random, residuals, known, statistics, method == "reml", tol, max_iter
         )
 
-    terms = random.terms(found.posterior)
-    factors = _credibilities(portfolio, np.maximum(found.raw, 0), found.posterior.scale)
-    effects = found.effects or [values for values, _ in terms]
+    terms = random.terms(solved.posterior)
+    shares = _credibilities(portfolio, np.maximum(solved.raw_variances, 0), solved.posterior.scale)
+    effects = solved.effects or [values for values, _ in terms]
     terms = [
-        (values, replace(estimate, raw_variance=float(raw), z=z))
-        for values, (_, estimate), raw, z in zip(effects, terms, found.raw, factors, strict=True)
+        (values, replace(estimate, raw_variance=float(raw), z=z, edf=solved.by_gls.edf(columns)))
+        for values, (_, estimate), raw, z, columns in zip(
+            effects, terms, solved.raw_variances, shares, random.columns, strict=True
+        )
     ]
-    covariance = np.array([[found.posterior.fixed_covariance.sum()]])
-    coefficients = residuals.coefficients + found.shift
+    covariance = np.array([[solved.posterior.fixed_covariance.sum()]])
+    coefficients = residuals.coefficients + solved.shift
     return assemble(
         portfolio,
         coefficients,
         terms,
-        replace(found.statistics, covariance=covariance),
-        known.notes + found.notes,
+        replace(solved.statistics, covariance=covariance),
+        known.notes + solved.notes,
     )
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Found:
-    raw: Floats
+class _Solved:
+    raw_variances: Floats
     posterior: Posterior
+    by_gls: Posterior  # the same with the generalised least squares mean
     statistics: Statistics
     notes: list[Note]
     shift: float = 0.0  # of the mean, from the first fit's
@@ -145,26 +148,27 @@ def _by_likelihood(
     reml: bool,
     tol: float,
     max_iter: int,
-) -> _Found:
+) -> _Solved:
     if known.within == 0:
         raise HiercredError("A likelihood needs a Residual variance above zero.")
     products = residuals.products(random, random.portfolio.rows.log_weights())
     likelihood = LinearLikelihood(random.layout, products, random.blocks, reml, known.within, None)
-    found = fit_linear(likelihood, tol, max_iter)
-    posterior, search = found.posterior, found.components
+    linear = fit_linear(likelihood, tol, max_iter)
+    posterior, search = linear.posterior, linear.components
     estimates = posterior.scale * posterior.lambda_.diagonal() ** 2
-    return _Found(
-        raw=known.over(estimates),
+    return _Solved(
+        raw_variances=known.over(estimates),
         posterior=posterior,
+        by_gls=posterior,
         statistics=replace(
             statistics,
             within=posterior.scale,
             converged=search.converged,
             iterations=search.iterations,
-            llf=found.llf,
+            llf=linear.llf,
         ),
         notes=random.singular_notes(search.singular),
-        shift=float(found.coefficients.sum()),
+        shift=float(linear.coefficients.sum()),
     )
 
 
@@ -177,7 +181,7 @@ def _by_moments(
     as_cccm: bool,
     tol: float,
     max_iter: int,
-) -> _Found:
+) -> _Solved:
     portfolio = random.portfolio
     sums, levels = residuals.cells(portfolio.cells).by_group, portfolio.groups.levels
     within = known.within
@@ -215,9 +219,8 @@ def _by_moments(
     mean_error = np.eye(residuals.design.shape[1]) * (
         variances @ shares + noise / sums.weight.sum()
     )
-    posterior = replace(
-        equations.posterior(noise), spherical=equations.solution[:, -1], fixed_covariance=mean_error
-    )
+    by_gls = equations.posterior(noise)
+    posterior = replace(by_gls, spherical=equations.solution[:, -1], fixed_covariance=mean_error)
     effects = None
     if as_cccm:
         rows, columns, cells = dannenburg.cccm_effects(table, variances)
@@ -226,9 +229,10 @@ def _by_moments(
             columns,
             cells[map_levels(levels[2].of_group, np.arange(len(cells)), len(cells))],
         ]
-    return _Found(
-        raw=raw,
+    return _Solved(
+        raw_variances=raw,
         posterior=posterior,
+        by_gls=by_gls,
         statistics=statistics,
         notes=zero_variances(portfolio, raw, known.terms),
         effects=effects,
@@ -236,7 +240,7 @@ def _by_moments(
 
 
 def _credibilities(portfolio: Portfolio, variances: Floats, within: float) -> list[Floats]:
-    """Dannenburg's factors: the share of its own experience that a level gets, the others known."""
+    """Dannenburg's z: the share of its own experience that a level gets, the others known."""
     finest, noise = portfolio.formula.finest(), within / portfolio.cells.by_group.weight
     between_cells = 0.0 if finest is None else variances[finest]
     return [

@@ -38,7 +38,7 @@ class RandomEffects:
 
     @classmethod
     def of(cls, portfolio: Portfolio, known: Sequence[float | None]) -> RandomEffects:
-        codes, blocks, to_users, columns = [], [], [], []
+        codes, blocks, transforms, columns = [], [], [], []
         values: list[Floats | None] = []
         for levels, slopes, given in zip(
             portfolio.groups.levels, portfolio.slopes, known, strict=True
@@ -52,11 +52,11 @@ class RandomEffects:
                     CovarianceBlock(slice(len(values), len(values) + len(to_user)), given)
                 )
                 values += [None] if part is None else list(part.T)
-                to_users.append(to_user)
+                transforms.append(to_user)
             codes += [levels.of_group] * (len(values) - start)
             columns.append(slice(start, len(values)))
         whole = np.zeros((len(values),) * 2)
-        for block, to_user in zip(blocks, to_users, strict=True):
+        for block, to_user in zip(blocks, transforms, strict=True):
             whole[block.columns, block.columns] = to_user
         return cls(
             portfolio=portfolio,
@@ -93,6 +93,7 @@ class RandomEffects:
                         effect_se=errors,
                         premium_se=premium_se,
                         covariance=matrix,
+                        edf=posterior.edf(own),
                     ),
                 )
             )

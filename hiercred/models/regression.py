@@ -45,7 +45,7 @@ def regression(
         As for `hierarchical`.
     intercept : {"origin", "barycenter"}
         At the barycenter the design is made orthogonal, and each coefficient gets a credibility
-        factor of its own. Either way, coefficients are reported for the regressors as written.
+        of its own. Either way, coefficients are reported for the regressors as written.
     method : {"iterative", "buhlmann-gisler", "ohlsson"}
         The estimator of the variances. At the origin there is only the first.
     tol, max_iter
@@ -82,7 +82,7 @@ def regression(
     cells = residuals.cells(portfolio.cells)
     values, to_user = orthonormal(portfolio, portfolio.fixed)
     group = levels.of_group[cells.group]
-    found = fit_regression(
+    lines = fit_regression(
         values[cells.pattern], cells.sums, group, intercept == "barycenter", method, tol, max_iter
     )
 
@@ -90,34 +90,35 @@ def regression(
         return np.sqrt(np.maximum(np.einsum("ij,...jk,ik->...i", to_user, errors, to_user), 0))
 
     basis = portfolio.fixed.basis
-    covariance = to_user @ found.between @ to_user.T
-    matrices = to_user @ found.credibility @ np.linalg.inv(to_user)
+    covariance = to_user @ lines.between @ to_user.T
+    matrices = to_user @ lines.credibility @ np.linalg.inv(to_user)
     estimate = TermEstimate(
-        raw_variance=float(covariance[0, 0] if term.has_slopes else found.raw_between[0, 0]),
-        effect_se=deviations(found.effect_errors),
-        premium_se=None if parsed.covariates else deviations(found.total_errors)[:, 0],
+        raw_variance=float(covariance[0, 0] if term.has_slopes else lines.raw_between[0, 0]),
+        effect_se=deviations(lines.effect_errors),
+        premium_se=None if parsed.covariates else deviations(lines.total_errors)[:, 0],
         z=matrices[:, 0, 0] if len(to_user) == 1 else None,
         covariance=covariance if term.has_slopes else None,
         credibility_matrices=matrices,
-        individual=found.individual @ to_user.T + basis.to_user @ residuals.coefficients,
+        edf=lines.edf,
+        individual=lines.individual @ to_user.T + basis.to_user @ residuals.coefficients,
     )
     notes = list(known.notes)
     if not term.has_slopes:
         notes += zero_variances(portfolio, [estimate.raw_variance], known.terms)
-    elif found.singular:
+    elif lines.singular:
         notes.append(singular_note(term.name, True))
-    short = np.isnan(found.individual[:, 0])
+    short = np.isnan(lines.individual[:, 0])
     remarks = (f"{counted(int(short.sum()), 'group')} had too few points for a line of their own.",)
     statistics = Statistics(
         model="regression",
         title=f"Regression credibility (intercept at the {intercept}, {method} estimators)",
-        covariance=to_user @ found.mean_covariance @ to_user.T,
-        within=found.within,
-        converged=found.converged,
-        iterations=found.iterations,
+        covariance=to_user @ lines.mean_covariance @ to_user.T,
+        within=lines.within,
+        converged=lines.converged,
+        iterations=lines.iterations,
         remarks=remarks if short.any() else (),
     )
-    coefficients = residuals.coefficients + np.linalg.solve(basis.to_user, to_user @ found.mean)
+    coefficients = residuals.coefficients + np.linalg.solve(basis.to_user, to_user @ lines.mean)
     return assemble(
-        portfolio, coefficients, [(found.effects @ to_user.T, estimate)], statistics, notes
+        portfolio, coefficients, [(lines.effects @ to_user.T, estimate)], statistics, notes
     )

@@ -18,21 +18,21 @@ def check(terms, sizes, groups, seed):
     ]
     values = rng.normal(size=(len(terms), groups))
     layout = Layout(codes)
-    found = Factorisation(layout, lambda c, d: values[c] * values[d])
+    factorisation = Factorisation(layout, lambda c, d: values[c] * values[d])
 
     Z = np.hstack([np.eye(c.max() + 1)[c] * v[:, None] for c, v in zip(codes, values, strict=True)])
-    A = Z.T @ Z + np.eye(Z.shape[1])
-    inverse, right = np.linalg.inv(A), rng.normal(size=(len(A), 2))
-    assert found.logdet == pytest.approx(np.linalg.slogdet(A)[1])
-    assert_allclose(found.solve(right), inverse @ right, atol=1e-10)
-    assert len(found.inverse) == len(terms) ** 2
-    for (c, d), entries in found.inverse.items():
+    M = Z.T @ Z + np.eye(Z.shape[1])
+    inverse, right = np.linalg.inv(M), rng.normal(size=(len(M), 2))
+    assert factorisation.logdet == pytest.approx(np.linalg.slogdet(M)[1])
+    assert_allclose(factorisation.solve(right), inverse @ right, atol=1e-10)
+    assert len(factorisation.inverse) == len(terms) ** 2
+    for (c, d), entries in factorisation.inverse.items():
         assert_allclose(
             entries, inverse[layout.spans[c], layout.spans[d]][codes[c], codes[d]], atol=1e-10
         )
 
 
-# A term that is drawn twice acts as an intercept and a slope.
+# M term that is drawn twice acts as an intercept and a slope.
 @given(st.lists(st.sampled_from(TERMS), min_size=1, max_size=6), st.integers(0, 999))
 def test_equals_dense_algebra_for_any_structure(terms, seed):
     check(terms, [6, 4, 3], 40, seed)

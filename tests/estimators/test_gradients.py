@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hiercred.estimators.laplace import LaplaceLikelihood
+from hiercred.estimators.mixed_model import MixedModel
 from hiercred.estimators.power import Family
 from hiercred.estimators.reml import LinearLikelihood
 from hiercred.models.correlated import correlated_errors
@@ -47,14 +48,19 @@ def test_laplace(terms, power, family):
     )
     random = RandomEffects.of(found, [None] * len(found.names))
     law = Family.of(found.rows.claims(), data["w"].sum(), power)
-    likelihood = LaplaceLikelihood(
-        random.layout,
-        found.cells,
-        found.fixed.basis.matrix,
-        found.fixed.offset,
-        law,
-        np.eye(law.size),
+    model = MixedModel(
+        cells=found.cells,
+        basis=found.fixed.basis,
+        offset=found.fixed.offset,
+        precision=np.array([[0, 0, 0], [0, 30.0, -10.0], [0, -10.0, 20.0]]),
+        smoothness=None,
+        family=law,
+        levels=random.layout.codes,
+        known=[None] * len(found.names),
+        hierarchies=[],
+        tiers=[],
     )
+    likelihood = LaplaceLikelihood(model, np.eye(law.size))
     check(likelihood, random, [3.1, 0.1, 0.2, *family])
 
 

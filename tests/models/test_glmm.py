@@ -73,7 +73,8 @@ def test_poisson_counts_with_an_offset_are_frequencies_with_weights():
 
 def test_poisson_takes_responses_that_are_not_whole():
     data = portfolio()
-    fit = hc.glmm("y ~ area + (1 | a)", data, weights="w", power=1, balance=False)
+    with pytest.warns(hc.HiercredWarning, match="overdispersed"):
+        fit = hc.glmm("y ~ area + (1 | a)", data, weights="w", power=1, balance=False)
     assert fit.converged
     assert np.isfinite(fit.llf)
     assert_allclose(fit.table()["fitted"], fit.table()["observed"], rtol=0.01)
