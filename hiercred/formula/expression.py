@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -130,6 +131,7 @@ class Expression:
             raise
         except Exception as error:
             cause = str(getattr(error, "message", error)).rstrip(".")
+            cause = re.sub(r"'(Factor|Coded)'( object)?", "a factor", cause)
             raise FormulaError(f"Cannot evaluate {self.name}: {cause}.") from error
 
     def least_width(self) -> int:

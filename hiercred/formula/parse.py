@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -108,6 +108,12 @@ def parse(text: str, columns: Iterable[object]) -> Formula:
 @lru_cache(maxsize=256)
 def _parse(text: str, columns: tuple[str, ...]) -> Formula:
     return _Reader(text, scan(text, dict.fromkeys(columns))).formula()
+
+
+def parse_saved(text: str, columns: Collection[str]) -> Formula:
+    """Read the formula of a saved fit, which lists no column that only a subtracted term has."""
+    formula = _Reader(text, scan(text, columns, is_lenient=True)).formula()
+    return formula if set(formula.columns) <= set(columns) else parse(text, columns)
 
 
 def parse_expression(text: str, columns: Iterable[str]) -> Expression:

@@ -16,6 +16,7 @@ import numpy as np
 
 from hiercred.errors import counted
 from hiercred.formula.functions import (
+    CONSTANTS,
     COUNTING_FUNCTIONS,
     LABEL_FUNCTIONS,
     LIST_FUNCTIONS,
@@ -76,6 +77,8 @@ def _check(node: ast.AST) -> None:
     searched: list[ast.AST] = []
     if isinstance(node, ast.Call):
         name, keywords = function_name(node), [keyword.arg for keyword in node.keywords]
+        if not name or name in CONSTANTS:
+            raise TypeError("an operator is missing before a bracket")
         if (ufunc := _ufunc(name)) and len(node.args) > ufunc.nin:
             raise TypeError(f"{name} takes {counted(ufunc.nin, 'argument')}")
         if name.startswith("np.") and ("out" in keywords or (ufunc and "where" in keywords)):

@@ -78,14 +78,19 @@ def is_bracketed(tokens: Sequence[Token]) -> bool:
     return len(tokens) > 2 and tokens[0].is_symbol("(") and inner
 
 
-def scan(formula: str, columns: Collection[str]) -> list[Token]:
-    """Read the tokens, check the brackets, and resolve each name."""
+def scan(formula: str, columns: Collection[str], is_lenient: bool = False) -> list[Token]:
+    """Read the tokens, check the brackets, and resolve each name.
+
+    If ``is_lenient``, a name that means nothing else is a column, listed or not.
+    """
     tokens = _tokens(formula)
     resolved: list[Token] = []
     for position, token in enumerate(tokens):
         after_dot = position > 0 and tokens[position - 1].is_symbol(".")
         following = tokens[position + 1].text if position + 1 < len(tokens) else ""
         resolved += [token] if after_dot else _resolve(formula, token, following, columns)
+        if not is_lenient and resolved[-1].kind == "column" and resolved[-1].column not in columns:
+            raise fault(formula, [token], no_such_column(resolved[-1].column, columns))
     return resolved
 
 
@@ -133,7 +138,7 @@ def _resolve(formula: str, token: Token, following: str, columns: Collection[str
         return [token]
     elif following == "(" or name not in columns:
         head, dot, attribute = name.partition(".")
-        if name in {*CONSTANTS, *CONTRASTS} or (dot and head == "np"):
+        if name in {*CONSTANTS, *CONTRASTS} or (attribute and head == "np"):
             return [token]
         if following == "(" and name in FUNCTION_NAMES:
             return [token]
@@ -146,8 +151,6 @@ def _resolve(formula: str, token: Token, following: str, columns: Collection[str
             advice = f" {_ADVICE[name]}" if name in _ADVICE else ""
             advice = advice or nearest(name, FUNCTION_NAMES) or " Compute a column instead."
             raise fault(formula, [token], f"Formulas have no function {name!r}.{advice}")
-    if name not in columns:
-        raise fault(formula, [token], no_such_column(name, columns))
     return [replace(token, kind="column", column=name)]
 
 

@@ -19,6 +19,9 @@ from hiercred.columns.numbers import NUMERIC_KINDS, decode_numbers
 from hiercred.errors import nearest
 from hiercred.formula.limits import MAX_LISTED
 
+# R's names of arguments, as they are spelt in code.
+_DOTTED = "Boundary_knots dig_lab from_ include_lowest length_out lex_order na_rm".split()  # noqa: SIM905
+
 
 @dataclass(frozen=True)
 class Factor:
@@ -49,6 +52,10 @@ def _check_arguments(
         named += keywords
     for keyword in keywords:
         if keyword not in named:
+            keyword, *named = (
+                word.replace("_", ".").rstrip(".") if word in _DOTTED else word
+                for word in (keyword, *named)
+            )
             takes = f" It takes {', '.join(named)}" if named else " It takes no named ones"
             raise TypeError(
                 f"{name}() has no argument {keyword!r}.{nearest(keyword, named)}{takes}"
