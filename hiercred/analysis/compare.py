@@ -100,14 +100,16 @@ class Comparison:
         return self._estimates.ranef(term, coefficient)
 
     def plot(self, term: str | None = None, *, ax: Axes | None = None) -> Figure:
-        """Plot the variances, the coefficients, each term's effects level by level, and the gains.
+        """Plot the variances, the coefficients, and each term's effects level by level.
+
+        After `cross_validate`, or where the members have only scores in common, plot the gains.
 
         Parameters
         ----------
         term : str, optional
             Plot this term's effects only.
         ax : Axes, optional
-            Where to draw one panel: the term's effects, or else the first of the others.
+            Where to draw one panel: the term's effects, or else the variances.
 
         Returns
         -------
@@ -118,18 +120,19 @@ class Comparison:
             return plot_comparison(
                 names, ax, effects={term: self.ranef(term)}, relative=estimates.are_relative
             )
-        scores = None if self._scoring is None or len(names) < 2 else self.scores
-        if scores is not None and estimates.obstacle() is not None:
-            return plot_comparison(names, ax, scores=scores)
+        if self._scoring is not None and len(names) > 1 and not self._shows_estimates():
+            return plot_comparison(names, ax, scores=self.scores)
         return plot_comparison(
             names,
             ax,
             variances=self.variances,
-            coefficients=self.fixef,
+            coefficients=estimates.readable_fixef(),
             effects={name: self.ranef(name) for name in estimates.terms},
             relative=estimates.are_relative,
-            scores=scores,
         )
+
+    def _shows_estimates(self) -> bool:
+        return self._estimates.obstacle() is None
 
     def _estimate_tables(self) -> dict[str, pd.DataFrame]:
         estimates = self._estimates
@@ -139,7 +142,7 @@ class Comparison:
         }
         tables = {
             "Relative variances" if estimates.are_relative else "Variances": self.variances,
-            "Fixed effects": self.fixef,
+            "Fixed effects": estimates.readable_fixef(),
             "Power and error correlation": pd.DataFrame(figures, dtype=float).dropna(how="all"),
         }
         for term in estimates.terms:
@@ -150,7 +153,7 @@ class Comparison:
 
     def _report(self) -> Report:
         obstacle = self._estimates.obstacle()
-        tables = self._estimate_tables() if obstacle is None else {}
+        tables = self._estimate_tables() if self._shows_estimates() else {}
         remarks = [obstacle] if obstacle is not None and self._estimates else []
         warnings = [f"{name}: {text}" for name, m in self._members.items() for text in m.warnings()]
         if (scoring := self._scoring) is not None:

@@ -29,7 +29,7 @@ MAX_FOLDS = 1_000
 class CrossValidation(Comparison):
     """The result of `cross_validate`: a comparison whose scores and premiums are out of fold.
 
-    The estimates are those of the fits as they were given.
+    It prints and plots the scores. Its estimates are those of the fits as they were given.
 
     Attributes
     ----------
@@ -44,6 +44,9 @@ class CrossValidation(Comparison):
     ) -> None:
         super().__init__(members, scoring)
         self.folds, self.unpriced = folds, unpriced
+
+    def _shows_estimates(self) -> bool:
+        return False
 
 
 def cross_validate(

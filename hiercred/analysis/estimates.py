@@ -22,6 +22,8 @@ class Estimates:
         self.fits = {name: m.fit for name, m in members.items() if m.fit is not None}
         self._params: dict[str, pd.Series] = {}
         self._scales: dict[str, str] = {}
+        formulas = [m.target.formula for m in members.values() if m.target.formula is not None]
+        self._smooths = {e.name for formula in formulas for e in formula.expressions if e.is_smooth}
         for name, member in members.items():
             if member.fit is not None:
                 link = "identity" if member.fit.relative_variances is None else "log"
@@ -93,6 +95,11 @@ class Estimates:
     def fixef(self) -> pd.DataFrame:
         self.require_one_scale()
         return pd.concat(self._params, axis=1, sort=False)
+
+    def readable_fixef(self) -> pd.DataFrame:
+        """Without the coefficients of smooth terms, which are many and mean nothing one by one."""
+        table = self.fixef()
+        return table[[str(name).rsplit("[", 1)[0] not in self._smooths for name in table.index]]
 
     def ranef(self, term: str | None, coefficient: str | None = None) -> pd.DataFrame:
         self.require_one_scale()

@@ -137,9 +137,3 @@ def _array_weights(record: Record, rows: Rows | None, source: Any) -> Floats:
         "The fit's weights were an array, so the weights of these data are not known. Pass "
         "weights=."
     )
-
-
-def to_statsmodels(record: Record, rows: Rows | None, data: Any, weights: Any) -> Any:
-    from hiercred.results.to_statsmodels import to_statsmodels
-
-    return to_statsmodels(record, rows, data, weights)

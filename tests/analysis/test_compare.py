@@ -1,4 +1,6 @@
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -23,7 +25,7 @@ def test_log_link_fits_are_compared_as_relativities():
     }
     comparison = hc.compare(fits)
     assert list(comparison.variances.index) == ["a", "a:b"]
-    assert_allclose(comparison.variances["glmm"], fits["glmm"].relative_variances)
+    assert_allclose(comparison.variances["glmm"], np.expm1(fits["glmm"].variances))
     assert_allclose(comparison.variances["glmc"], comparison.variances["glmm"], rtol=0.4)
     assert comparison.fixef.loc["x"].isna().tolist() == [False, False, True]
     effects = comparison.ranef("a:b")
@@ -136,3 +138,75 @@ def test_other_responses_labels_and_offsets_are_not_passed_over():
         )
     with pytest.warns(hc.HiercredWarning, match="inflates Gini"):
         hc.compare([hc.glmc("y ~ offset(log(w)) + (1 | a)", DATA, power=1)], DATA)
+
+
+def test_the_gain_and_its_error_come_from_the_rows_differences():
+    plain = hc.glm("y ~ area", TRAIN, weights="w", power=2)
+    fit = hc.glmc("y ~ area + (1 | a/b)", TRAIN, weights="w", power=2)
+    comparison = hc.compare([plain, fit], HOLDOUT)
+    ratios = [HOLDOUT["y"] / model.predict(HOLDOUT) for model in (plain, fit)]
+    first, second = (2 * HOLDOUT["w"] * (ratio - 1 - np.log(ratio)) for ratio in ratios)
+    error = (first - second).std(ddof=0) / np.sqrt(len(first)) / first.mean()
+    assert_allclose(
+        comparison.scores[["gain", "gain_se"]],
+        [[0, 0], [100 * (1 - second.sum() / first.sum()), 100 * error]],
+    )
+    assert comparison.variances["glm"].isna().all()
+    assert list(comparison.ranef("a").columns) == ["glmc"]
+
+
+@pytest.mark.parametrize("library", [pd.DataFrame, pl.from_pandas], ids=["pandas", "polars"])
+def test_columns_and_arrays_score_as_the_fit_that_made_them(library):
+    fit = hc.glmc("y ~ x + (1 | a)", TRAIN, weights="w", power=1.5, missing="drop")
+    rows = HOLDOUT.assign(weight=fit.predict(HOLDOUT)).reset_index(drop=True)
+    rows.loc[3, "x"], rows.loc[5, ["w", "weight"]] = np.nan, [0, np.nan]
+    premiums = rows["weight"]
+    members = ["weight", fit, premiums.to_numpy(), list(premiums), premiums.rename("series")]
+    with pytest.warns(hc.HiercredWarning, match="Dropped 1 row") as caught:
+        scores = hc.compare(members, library(rows)).scores
+    assert len(caught) == 1
+    assert list(scores.index) == ["weight", "glmc", "premiums 3", "premiums 4", "series"]
+    assert_allclose(scores, np.tile(hc.compare(fit, rows.drop([3, 5])).scores, (5, 1)))
+
+
+def test_a_response_can_be_named():
+    rows = HOLDOUT.assign(**{"loss cost": HOLDOUT["y"], "loss": HOLDOUT["y"] * HOLDOUT["w"]})
+    fits = {
+        "plain": hc.glm("y ~ 1", TRAIN, power=1),
+        "capped": hc.glm("I(pmin(y, 40)) ~ area", TRAIN, weights="w", power=1),
+    }
+    with pytest.raises(hc.HiercredError, match="different responses.*response="):
+        hc.compare(fits, rows, weights="w")
+    with pytest.raises(hc.HiercredError, match="different weights.*weights="):
+        hc.compare(fits, rows, response="y")
+    premiums = fits["capped"].predict(rows)
+    expected = mean_tweedie_deviance(rows["y"], premiums, sample_weight=rows["w"], power=1)
+    for response in ("loss cost", "I(loss / w)"):
+        scores = hc.compare(fits, rows, response=response, weights="w").scores
+        assert scores.loc["capped", "deviance"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("member", "keywords", "message"),
+    [
+        ("x", {"response": None}, "Pass response="),
+        ("x", {"response": "y / w"}, "inside I"),
+        ("x", {"data": None, "response": None}, "no estimates"),
+        ("z", {}, "no column 'z'"),
+        ("area", {}, "should hold numbers"),
+        (np.ones(3), {}, "has 3 premiums"),
+        (np.full(len(HOLDOUT), np.nan), {}, "cannot price every row"),
+        (HOLDOUT["x"][::-1], {}, "another index"),
+        (np.ones((len(HOLDOUT), 2)), {}, "not a Fit"),
+    ],
+)
+def test_premiums_that_cannot_be_scored(member, keywords, message):
+    with pytest.raises(hc.HiercredError, match=message):
+        hc.compare({"current": member}, **{"data": HOLDOUT, "response": "y", **keywords})
+
+
+def test_a_printed_comparison_leaves_out_the_coefficients_of_smooths():
+    comparison = hc.compare([hc.glm("y ~ area + s(x)", DATA, power=2)])
+    assert "s(x)[1]" in comparison.fixef.index
+    assert "area[T.town]" in str(comparison)
+    assert "s(x)[" not in str(comparison)

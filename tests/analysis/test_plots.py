@@ -81,6 +81,36 @@ def test_relativities_show_the_rating_tables_and_the_exposure():
     points, curve = x.lines[0].get_data()
     ratio = curve / fit.predict({"x": points, "area": "town"}, terms=[])
     assert_allclose(ratio, ratio[0])
+    heights, edges = np.histogram(DATA["x"], 20, weights=DATA["w"])
+    heaviest = edges[heights.argmax() :][:2].mean()
+    assert np.interp(heaviest, points, curve) == pytest.approx(1, abs=1e-5)
+
+
+def test_lift_weighs_its_bands_and_its_means():
+    rows = {"p": [4, 1, 3, 2, 5], "y": [10, 2, 7, 6, 1], "w": [1, 3, 2, 1, 1]}
+    observed, predicted = hc.plot_lift("p", rows, bins=2, response="y", weights="w").axes[0].lines
+    assert_allclose(observed.get_ydata(), [(3 * 2 + 6) / 4, (2 * 7 + 10 + 1) / 4])
+    assert_allclose(predicted.get_ydata(), [(3 * 1 + 2) / 4, (2 * 3 + 4 + 5) / 4])
+
+
+def test_the_lorenz_curve_adds_up_weights_and_losses():
+    rows = {"p": [2, 1, 2, 3], "y": [1, 0, 4, 2], "w": [2, 4, 1, 3]}
+    ax = hc.plot_lorenz("p", rows, response="y", weights="w").axes[0]
+    assert_allclose(ax.lines[1].get_xydata(), [[0, 0], [0.4, 0], [0.7, 0.5], [1, 1]])
+    assert ax.get_legend().get_texts()[1].get_text() == "p (Gini 0.400)"
+
+
+def test_a_comparison_plots_its_own_tables():
+    fits = {p: hc.glmc("y ~ area + (1 | a)", DATA, weights="w", power=p) for p in (1, 2)}
+    variances, coefficients, effects = hc.compare(fits).plot().axes
+    order = hc.ranef(fits[1])["a"]["Intercept"].sort_values(ascending=False).index
+    for position, fit in enumerate(fits.values()):
+        for ax, expected in (
+            (variances, fit.relative_variances),
+            (coefficients, fit.params[1:]),
+            (effects, hc.ranef(fit)["a"].loc[order, "Intercept"]),
+        ):
+            assert_allclose(ax.collections[position].get_offsets()[:, 0], expected)
 
 
 def test_lift_bands_have_equal_weight():
@@ -112,5 +142,10 @@ def test_plots_that_do_not_apply_say_so():
     fit = hc.hierarchical("y ~ (1 | a)", DATA)
     with pytest.raises(hc.HiercredError, match="no fixed factor"):
         hc.plot_relativities(fit)
-    with pytest.raises(hc.HiercredError, match="from regression"):
-        hc.plot_regression(fit)
+    plain = hc.glm("y ~ area", DATA, power=1)
+    for model in (fit, plain):
+        with pytest.raises(hc.HiercredError, match="from regression"):
+            hc.plot_regression(model)
+    for plot in (hc.plot_ranef, hc.plot_shrinkage):
+        with pytest.raises(hc.HiercredError, match="no random term"):
+            plot(plain)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _MOST_VALUES = 30  # a numeric column with more is banded unasked
 _BANDS = 15
+_MOST_LABELS = 25
 
 
 def plot_actual_expected(
@@ -43,7 +44,8 @@ def plot_actual_expected(
     data : DataFrame
         The rows to price.
     by : str
-        The column along the axis. It need not be in any fit.
+        The column along the axis. It need not be in any fit. Of more than 25 labels that have no
+        order, the 24 with the most exposure are shown, and the others together.
     bins : int or list of float, optional
         As for `balance_property`. By default a numeric column of more than 30 values gets 15 bands.
     response, weights : optional
@@ -70,8 +72,11 @@ def plot_actual_expected(
     if bins is None and bands.is_numeric(column) and column.nunique() > _MOST_VALUES:
         bins = _BANDS
     (key,) = bands.banded(column.to_frame(), w, bins)
+    is_ordered = bands.is_numeric(column) or column.dtype.kind in "mM" or _is_ordinal(key)
     grouped = pd.Series(w).groupby(key, observed=True, dropna=False)
-    level, labels = grouped.ngroup().to_numpy(), grouped.size().index
+    level, labels = grouped.ngroup().to_numpy(), list(grouped.size().index)
+    if not is_ordered and len(labels) > _MOST_LABELS:
+        level, labels = _heaviest(level, labels, w)
     exposure = sum_by(level, w, 0)
     x = np.arange(len(labels))
     observed = sum_by(level, w * y, 0) / exposure
@@ -83,7 +88,6 @@ def plot_actual_expected(
     (points,) = ax.plot(x, observed, "o", color="black", markersize=0.8 * size, zorder=3)
     ax.vlines(x, low, observed + margin, color=canvas.GREY, linewidth=canvas.line_width(len(x)) / 2)
     legend = [(points, f"Observed, with {canvas.interval_name(alpha)}")]
-    is_ordered = bands.is_numeric(column) or column.dtype.kind in "mM" or _is_ordinal(key)
     for position, (name, premiums) in enumerate(priced.premiums.items()):
         (line,) = ax.plot(
             x,
@@ -97,6 +101,13 @@ def plot_actual_expected(
     canvas.draw_exposure(ax, x, exposure, 0.8)
     what = response or holdout.first_response(members)
     return canvas.finish(ax, f"Actual and expected by {by}", by, str(what), legend)
+
+
+def _heaviest(level: Codes, labels: list[Any], weights: Floats) -> tuple[Codes, list[Any]]:
+    """Renumber the levels from the heaviest down, and pool the last."""
+    order, named = np.argsort(-sum_by(level, weights, 0), kind="stable"), _MOST_LABELS - 1
+    kept = [labels[position] for position in order[:named]]
+    return np.minimum(np.argsort(order), named)[level], [*kept, f"{len(labels) - named:,} others"]
 
 
 def _errors_of_means(residuals: Floats, weights: Floats, level: Codes) -> Floats:

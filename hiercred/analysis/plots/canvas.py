@@ -30,7 +30,7 @@ def panels(ax: Any, count: int = 1, size: tuple[float, float] = (7.0, 4.5)) -> l
     return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
-def finish(ax: Any, title: str, x: str, y: str, legend: Sequence[Any] = ()) -> Any:
+def finish(ax: Any, title: str, x: str, y: str, legend: Sequence[Any] = (), **placing: Any) -> Any:
     """Label the axes, show every text as typed (a "$" starts no mathematics), give the figure."""
     from matplotlib.text import Text
 
@@ -40,7 +40,7 @@ def finish(ax: Any, title: str, x: str, y: str, legend: Sequence[Any] = ()) -> A
     if legend:
         handles, names = zip(*legend, strict=True)
         box = ax.legend(
-            handles, [" "] * len(names), fontsize="small", framealpha=0.9, edgecolor=GREY
+            handles, [" "] * len(names), fontsize="small", framealpha=0.9, edgecolor=GREY, **placing
         )
         for text, name in zip(box.get_texts(), names, strict=True):
             text.set_text(str(name))  # set late, since matplotlib hides names that start with "_"
@@ -68,12 +68,12 @@ def log_axis(ax: Any, which: str) -> None:
     plain_log_ticks(getattr(ax, f"{which}axis"), *getattr(ax, f"get_{which}lim")())
 
 
-def plain_log_ticks(axis: Any, low: float, high: float) -> None:
+def plain_log_ticks(axis: Any, low: float, high: float, most: int = 7) -> None:
     from matplotlib import ticker
 
     decades = np.log10(high / low)
     if decades < 0.8:
-        axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 2.5, 5, 10]))
+        axis.set_major_locator(ticker.MaxNLocator(most, steps=[1, 2, 2.5, 5, 10]))
     else:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if decades < 3 else (1,)))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
@@ -110,6 +110,8 @@ def draw_exposure(ax: Any, x: Any, weights: Any, width: float) -> None:
     behind.bar(x, weights, width, color=PALE, linewidth=0)
     behind.set_ylim(0, 2.2 * np.max(weights))
     behind.set_ylabel("Exposure", color=GREY)
+    if np.max(weights) >= 100:
+        behind.yaxis.set_major_formatter("{x:,.0f}")
     behind.tick_params(axis="y", colors=GREY)
     behind.spines[["top", "left", "right"]].set_visible(False)
     ax.set_zorder(behind.get_zorder() + 1)

@@ -132,7 +132,14 @@ def _name_in_margin(ax: Any, lines: Codes, centre: Floats, levels: pd.Index) -> 
     room = _NAME_HEIGHT * np.arange(len(lines))
     wanted = (lines + 0.5) / len(levels) - room
     heights = np.minimum(np.maximum.accumulate(wanted), 0.99 - room.max(initial=0)) + room
-    ax.scatter(centre[lines], lines, 16, COLOURS[1], linewidths=0, zorder=4)
+    ax.scatter(
+        centre[lines],
+        lines,
+        max(canvas.marker_size(len(levels)), 16),
+        COLOURS[1],
+        linewidths=0,
+        zorder=4,
+    )
     for line, height in zip(lines, heights, strict=True):
         ax.annotate(
             canvas.label(levels[line]),
@@ -221,4 +228,6 @@ def _bounds(indicated: Floats, always_shown: Floats) -> tuple[float, float]:
     if len(indicated) <= MAX_LABELS:
         return -np.inf, np.inf
     low, middle, high = np.quantile(indicated, [0.02, 0.5, 0.98])
+    if indicated.max() <= 3 * high - 2 * middle:
+        high = indicated.max()
     return min(2 * low - middle, always_shown.min()), max(high, always_shown.max())

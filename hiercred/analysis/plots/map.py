@@ -114,7 +114,7 @@ def _draw_key(ax: Any, dots: Any, is_relative: bool, is_cut: bool) -> None:
         label="Relativity" if is_relative else "Deviation",
     )
     if is_relative:
-        canvas.plain_log_ticks(key.ax.yaxis, dots.norm.vmin, dots.norm.vmax)
+        canvas.plain_log_ticks(key.ax.yaxis, dots.norm.vmin, dots.norm.vmax, most=12)
 
 
 def _aspect(x: str, y: str, points: Floats) -> float | str:

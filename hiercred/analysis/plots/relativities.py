@@ -26,6 +26,14 @@ if TYPE_CHECKING:
 
 _POINTS = 400  # along a curve
 _WIDEST = 3  # on the log scale: a wider margin, as of a level without claims, says nothing
+_BELOW = {
+    "loc": "upper center",
+    "bbox_to_anchor": (0.5, -0.06),
+    "ncols": 4,
+    "frameon": False,
+    "columnspacing": 1,
+    "handletextpad": 0.4,
+}
 _THIN = 0.002  # a band with a smaller share of the exposure does not stretch the scale
 
 
@@ -76,7 +84,7 @@ def plot_relativities(
         legend = panel.draw(axes, record, panel.terms, alpha)
         axes.axhline(predictor.inverse_link(0.0), color=GREY, linewidth=0.8)
         unit = "Relativity" if predictor.log_link else "Effect"
-        figure = canvas.finish(axes, panel.title, "", unit, () if has_legend else legend)
+        figure = canvas.finish(axes, panel.title, "", unit, () if has_legend else legend, **_BELOW)
         has_legend |= bool(legend)
     return figure
 
