@@ -172,7 +172,7 @@ def _fitted_rows(result: StatsmodelsResult, data: Any, names: list[str]) -> _Ent
     if data is not None:
         frame = whole_frame(data, "balance_property of a statsmodels result")
         check_columns(frame, names)
-        frame = result.fitted_rows(frame)
+        frame = result.fitted_rows(frame, names)
     elif names:
         raise HiercredError(f"To split by {names}, pass the data.")
     return _Entries(

@@ -12,6 +12,7 @@ from hiercred.errors import BoundaryWarning, ConvergenceWarning, HiercredWarning
 
 # What differs from fold to fold in one warning: lists of rows, and figures.
 _PARTICULARS = re.compile(r"\(index [^)]*\)|(?<![\w'])[-+]?\d[\d,.]*(?:e[-+]?\d+)?(?: rows?)?")
+_OF_LIBRARIES = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning)
 
 
 def _gist(message: str) -> str:
@@ -40,8 +41,8 @@ class FoldWarnings:
             yield
         for warning in caught:
             message, category = str(warning.message), warning.category
-            if issubclass(category, DeprecationWarning | PendingDeprecationWarning | FutureWarning):
-                continue  # they are about libraries, and the fit to all rows has given them
+            if issubclass(category, _OF_LIBRARIES):
+                continue
             ours = category if issubclass(category, HiercredWarning) else HiercredWarning
             self._by_gist.setdefault(_gist(message), _Repeated(message, ours)).folds.add(fold)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -84,12 +86,12 @@ class StatsmodelsResult:
             "known. Pass weights=."
         )
 
-    def fitted_rows(self, frame: pd.DataFrame) -> pd.DataFrame:
+    def fitted_rows(self, frame: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
         """The frame's rows that the model was fitted on, in its order."""
         labels = self.result.model.data.row_labels
         if labels is not None and frame.index.is_unique and labels.isin(frame.index).all():
             frame = frame.loc[labels]
-        if not self._are_fitted_rows(frame):
+        if not self._are_fitted_rows(frame, by):
             raise DataError(_NOT_THE_ROWS)
         if frame.columns.intersection(self._known_columns().columns).empty and not any(
             np.array_equal(column, self.response) for _, column in frame.items()
@@ -100,23 +102,29 @@ class StatsmodelsResult:
             )
         return frame
 
-    def _are_fitted_rows(self, frame: pd.DataFrame) -> bool:
-        """An index can match by chance, so the values must match too."""
+    def _are_fitted_rows(self, frame: pd.DataFrame, recoded: Sequence[str] = ()) -> bool:
+        """An index can match by chance, so the model's columns must too; failing those, any."""
         labels, known = self.result.model.data.row_labels, self._known_columns()
         if len(frame) != len(self.response) or not (labels is None or frame.index.equals(labels)):
             return False
-        return all(_same(frame[c], known[c]) for c in frame.columns.intersection(known.columns))
+        shared = list(frame.columns.intersection(known.columns))
+        witnesses = [name for name in self._in_formula(shared) if name not in recoded] or shared
+        return all(_same(frame[name], known[name]) for name in witnesses)
 
     def _known_columns(self) -> pd.DataFrame:
-        """The response and the covariates of the fitted rows, where the model has their names."""
-        model = self.result.model
-        labels, table = model.data.row_labels, getattr(model.data, "frame", None)
-        if isinstance(table, pd.DataFrame) and len(table) == len(labels):
-            return table[[name for name in table.columns if str(name) in str(model.formula)]]
+        """The fitted rows, as far as the model holds them under their names."""
+        data = self.result.model.data
+        table = getattr(data, "frame", None)
+        if isinstance(table, pd.DataFrame) and len(table) == len(data.row_labels):
+            return table
         if isinstance(table, pd.DataFrame) and table.index.is_unique:
-            return table.loc[labels, [n for n in table.columns if str(n) in str(model.formula)]]
-        named = [part for part in (model.data.orig_endog, model.data.orig_exog) if _is_named(part)]
+            return table.loc[data.row_labels]
+        named = [part for part in (data.orig_endog, data.orig_exog) if _is_named(part)]
         return pd.concat(named, axis=1) if named else pd.DataFrame()
+
+    def _in_formula(self, names: Iterable[Any]) -> list[Any]:
+        text = str(getattr(self.result.model, "formula", ""))
+        return [name for name in names if re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", text)]
 
     def _require_formula(self) -> None:
         model = self.result.model
@@ -155,6 +163,15 @@ class StatsmodelsResult:
             raise DataError(f"statsmodels says: {error}") from None
 
     def _price_what_can_be(self, frame: pd.DataFrame) -> Floats:
+        known, has_known_labels = self._known_columns(), np.ones(len(frame), bool)
+        for name in self._in_formula(known.columns):
+            if known[name].dtype.kind not in "iuf":
+                has_known_labels &= frame[name].isin(known[name].unique()).to_numpy()
+        premiums = np.full(len(frame), np.nan)
+        premiums[has_known_labels] = self._price_by_halves(frame[has_known_labels])
+        return premiums
+
+    def _price_by_halves(self, frame: pd.DataFrame) -> Floats:
         """statsmodels refuses all rows for one, so halve them until the refused stand alone."""
         try:
             return self.predict(frame).to_numpy(float)
@@ -162,7 +179,7 @@ class StatsmodelsResult:
             if len(frame) <= 1:
                 return np.full(len(frame), np.nan)
         halves = frame.iloc[: len(frame) // 2], frame.iloc[len(frame) // 2 :]
-        return np.concatenate([self._price_what_can_be(half) for half in halves])
+        return np.concatenate([self._price_by_halves(half) for half in halves])
 
 
 def _is_named(part: Any) -> bool:

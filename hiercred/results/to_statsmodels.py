@@ -47,8 +47,6 @@ def to_statsmodels(record: Record, rows: Rows | None, data: Any, weights: Any) -
     for term in design.smooths:
         is_smooth[design.span(term)] = True
     free = design.kept & ~is_smooth
-    if not free.any():
-        raise HiercredError("The fit has smooth terms only, which leaves statsmodels none to fit.")
     source = open_source(data)
     require_rows(source, "to_statsmodels")
     sample = read_sample(record, rows, source, weights)

@@ -111,6 +111,7 @@ def test_a_statsmodels_result_is_not_split_by_other_rows():
             hc.balance_property(result, shuffled, by="a")
     table = hc.balance_property(by_formula, shuffled, by="a", weights="w").table
     assert_allclose(table[["observed", "predicted"]], totals(by_formula.fittedvalues, "a"))
+    assert len(hc.balance_property(by_formula, DATA.assign(x=DATA["x"] > 3), by="x").table) == 2
     by_arrays = sm.GLM(DATA["y"].to_numpy(), np.ones(len(DATA)), family=family).fit()
     assert hc.balance_property(by_arrays, DATA, by="a").holds
     with pytest.warns(hc.HiercredWarning, match="nothing shows"):

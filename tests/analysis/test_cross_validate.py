@@ -10,7 +10,7 @@ from sklearn.metrics import mean_tweedie_deviance
 import hiercred as hc
 from tests.examples import every_model, portfolio, quietly
 
-DATA = portfolio().assign(half=lambda d: d["t"] % 2)
+DATA = portfolio().assign(half=lambda d: (d["t"] > 4) * 1)
 PLAIN = hc.glm("y ~ area + x", DATA, weights="w", power=1.5)
 
 
@@ -126,3 +126,14 @@ def test_the_progress_bar_counts_the_refits(capsys):
 def test_bad_input(keywords, message):
     with pytest.raises(hc.HiercredError, match=message):
         hc.cross_validate(**{"fits": PLAIN, "data": DATA, **keywords})
+
+
+def test_a_tariff_is_scored_as_it_is():
+    fit = hc.glm("y ~ area", DATA, weights="w", power=1)
+    tariff = hc.Tariff.from_fits(fit, DATA, weights="w", response="y")
+    in_sample = hc.compare([tariff, fit], DATA).scores
+    assert_allclose(in_sample.iloc[0], in_sample.iloc[1], atol=1e-9)
+    with pytest.warns(hc.HiercredWarning, match="'Tariff' is scored as it is"):
+        scores = hc.cross_validate([tariff, fit], DATA).scores
+    assert_allclose(scores.loc["Tariff"], in_sample.loc["Tariff"])
+    assert scores.loc["glm", "gain"] < 0

@@ -72,7 +72,7 @@ def test_five_thousand_levels_get_few_labels():
 
 def test_relativities_show_the_rating_tables_and_the_exposure():
     fit = hc.glmc("y ~ area + x + I(x^2) + (1 | a)", DATA, weights="w", power=1.5)
-    area, x, exposure, _ = hc.plot_relativities(fit).axes
+    area, x, exposure, bands = hc.plot_relativities(fit).axes
     assert (area.get_title("left"), x.get_title("left")) == ("area", "x")
     assert_allclose(
         area.collections[1].get_offsets()[:, 1], fit.rating_tables()["area"]["relativity"]
@@ -81,8 +81,7 @@ def test_relativities_show_the_rating_tables_and_the_exposure():
     points, curve = x.lines[0].get_data()
     ratio = curve / fit.predict({"x": points, "area": "town"}, terms=[])
     assert_allclose(ratio, ratio[0])
-    heights, edges = np.histogram(DATA["x"], 20, weights=DATA["w"])
-    heaviest = edges[heights.argmax() :][:2].mean()
+    heaviest = max(bands.patches, key=lambda bar: bar.get_height()).get_center()[0]
     assert np.interp(heaviest, points, curve) == pytest.approx(1, abs=1e-5)
 
 

@@ -23,11 +23,9 @@ def assert_same_tests(ours, theirs):
     assert_allclose(ours.astype(float), theirs.astype(float), rtol=1e-4, atol=1e-12)
 
 
-@pytest.mark.parametrize("fixed", ["area * C(t) + x", "0 + area + area:x"])
+@pytest.mark.parametrize("fixed", ["area * C(t) + x", "area + area:x"])
 @pytest.mark.parametrize("random", ["", " + (1 | a)"])
 def test_statsmodels_tests_whole_terms(fixed, random):
-    if random and fixed.startswith("0"):
-        fixed = "area + area:x"
     function = hc.glmc if random else hc.glm
     fit = function(f"y ~ {fixed}{random}", DATA, weights="w", power=1.5, balance=False)
     theirs = by_statsmodels(fixed, np.log(fit.predict(DATA) / fit.predict(DATA, terms=[])))

@@ -88,7 +88,8 @@ def _dots(ax: Any, title: str, table: pd.DataFrame, unit: str, styles: Mapping[s
     step = -(-len(table) // (MAX_LABELS // 2))
     canvas.name_ticks(ax.yaxis, line[::step], table.index[::step], fontsize="small")
     ax.set_ylim(0.4 - len(table), 0.6)
-    return canvas.finish(ax, title, unit, "", legend)
+    corner = "best" if len(table) <= MAX_LABELS else "lower right"
+    return canvas.finish(ax, title, unit, "", legend, loc=corner)
 
 
 def _scatter(ax: Any, title: str, table: pd.DataFrame, unit: str, styles: Mapping[str, Any]) -> Any:
@@ -98,4 +99,6 @@ def _scatter(ax: Any, title: str, table: pd.DataFrame, unit: str, styles: Mappin
         (ax.scatter(x, y, canvas.marker_size(len(x)), **styles[name]), name) for name, y in others
     ]
     ax.axline((x.mean(), x.mean()), slope=1, color=GREY, linewidth=0.8, zorder=0)
-    return canvas.finish(ax, title, f"{unit} in {first}", f"{unit} in the other fits", legend)
+    return canvas.finish(
+        ax, title, f"{unit} in {first}", f"{unit} in the other fits", legend, loc="upper left"
+    )

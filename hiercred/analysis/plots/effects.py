@@ -210,7 +210,9 @@ def plot_shrinkage(fit: Fit, term: str | None = None, *, ax: Axes | None = None)
         for level, x, y in zip(table.index, weight, shown, strict=True):
             ax.annotate(canvas.label(level), (x, y), (5, 2), **style)
     canvas.log_axis(ax, "x")
-    return canvas.finish(ax, f"Shrinkage of {term}", "Weight of the level", unit, legend)
+    corner = "best" if len(table) <= MAX_LABELS else "upper right"  # many levels form a funnel
+    title = f"Shrinkage of {term}"
+    return canvas.finish(ax, title, "Weight of the level", unit, legend, loc=corner)
 
 
 def _indicated(fit: Fit, term: str, table: pd.DataFrame, is_relative: bool) -> Floats:
