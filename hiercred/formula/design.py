@@ -14,16 +14,16 @@ from hiercred.arrays import Codes, Floats, Mask, sum_by
 from hiercred.errors import DataError, FormulaError, Note, preview
 from hiercred.formula import variables
 from hiercred.formula.expression import Expression
+from hiercred.formula.limits import MAX_ENTRIES
 from hiercred.formula.matrix import Basis, DesignMatrix, standardise
-from hiercred.formula.parse import Terms, columns_of
+from hiercred.formula.parse import columns_of
 from hiercred.formula.patterns import Patterns, Points
 from hiercred.formula.smooth import SmoothVariable, learn_smooth
 from hiercred.formula.smooth_call import check_placement
 from hiercred.formula.smooth_columns import CHUNK, SmoothColumns
 from hiercred.formula.subterms import Subterm, Values, lay_out
+from hiercred.formula.terms import Terms
 from hiercred.formula.variables import Flaw, Variable
-
-MAX_ENTRIES = 250_000_000  # 2 GB
 
 OnFlaw = Callable[[Flaw], None]  # called with the rows that have the flaw
 
@@ -255,10 +255,10 @@ def _without_repeated_lines(design: Design) -> Floats:
     """
     null, dropped = design.null.copy(), np.flatnonzero(~design.kept)
     for name, smooth in design.smooths.items():
-        others = np.ones(len(null), bool)
+        others, own_columns = np.ones(len(null), bool), set(smooth.expression.columns)
         for subterm in design.subterms:
             used = columns_of(design.variables[v].expression for v in subterm.variables)
-            others[subterm.start : subterm.stop] = not set(used) <= set(smooth.expression.columns)
+            others[subterm.start : subterm.stop] = bool(used) and own_columns.isdisjoint(used)
         own = dropped == design.span(name).start
         null[:, own & (abs(null[others]).max(axis=0, initial=0) < 1e-3)] = 0.0
     return null

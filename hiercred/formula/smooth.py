@@ -36,7 +36,8 @@ _LARGEST_K = {1: 200, 2: 30}
 class SmoothVariable(Variable):
     """Its one state has the `transform` from columns to splines, and the `axes`.
 
-    An axis has its `knots`, its `degree`, and the `states` of the expression along it.
+    An axis has its `knots`, its `degree`, and the `states` of the expression along it. In
+    `orders`, the first expression's keys are the even ones, and the second's the odd.
     """
 
     def __post_init__(self) -> None:
@@ -77,11 +78,13 @@ class SmoothVariable(Variable):
     def columns_at(self, columns: dict[str, Column]) -> tuple[SmoothColumns, Flaw | None]:
         """The term's columns, not written out. Their `dot` gives the curve or the surface."""
         values, flaws = [], []
-        for argument, axis in zip(self.call.arguments, self.states[0]["axes"], strict=True):
+        for number, argument in enumerate(self.call.arguments):
             along = Variable(
                 expression=argument,
                 kinds=self.kinds,
-                states=axis["states"],
+                states=self.states[0]["axes"][number]["states"],
+                orders={key // 2: o for key, o in self.orders.items() if key % 2 == number},
+                epochs=self.epochs,
                 levels=None,
                 width=1,
                 weights=np.zeros(0),
@@ -153,6 +156,12 @@ def learn_smooth(
         expression=expression,
         kinds={name: held for along in arguments for name, held in along.variable.kinds.items()},
         states=[state],
+        orders={
+            2 * turn + number: order
+            for number, along in enumerate(arguments)
+            for turn, order in along.variable.orders.items()
+        },
+        epochs={name: t for along in arguments for name, t in along.variable.epochs.items()},
         levels=None,
         width=transform.shape[1],
         weights=first.weights if is_curve else np.zeros(0),

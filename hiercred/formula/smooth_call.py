@@ -9,7 +9,7 @@ from functools import lru_cache
 
 from hiercred.errors import FormulaError
 from hiercred.formula.expression import Expression
-from hiercred.formula.parse import Terms
+from hiercred.formula.terms import Terms
 
 _DIRECTIONS = {"increasing": 1, "decreasing": -1}
 _USAGE = 'Write s(x), s(x, k=20), s(x, shape="increasing") or s(x, y).'
@@ -56,7 +56,7 @@ def check_placement(terms: Terms, offsets: tuple[Expression, ...]) -> None:
             )
     plain = [expression for term in terms for expression in term if not expression.is_smooth]
     for expression in (*plain, *offsets):
-        if _calls_of(ast.parse(expression.code, mode="eval"), "s"):
+        if "s" in expression.calls:
             raise _misplaced(expression)
 
 

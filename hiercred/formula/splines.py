@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import scipy
 
-from hiercred.arrays import Floats
+from hiercred.arrays import Floats, sum_by
 
 _DEGREE = 3
 _SPACING_POWER = 0.5
 _TENSION = 1.0
-_OUTER_SHARE = 0.01  # of the rows: at most so many can be outliers at each end
-_FAR = 3.0  # a gap of so many times the other values' range sets outliers apart
+# This share of the rows are outliers, beyond a gap of so many times the other values' range.
+_OUTLIERS = {0.01: 3.0, 0.25: 1000.0}
 
 
 @dataclass(frozen=True)
@@ -31,13 +31,15 @@ class Axis:
         """At most ``size`` splines, over these sorted values.
 
         Half the density of the knots follows the values, and half is even. So a skewed covariate
-        has knots both where its rows are and along its tail.
+        has knots both where its rows are and along its tail, and few are lost in an empty gap.
         """
         size = min(size, len(distinct))
         degree = min(_DEGREE, size - 1)
         if not degree:
             return cls(distinct[[0, 0]], degree)
-        position = np.linspace(0, 1, len(distinct)) + (distinct - distinct[0]) / np.ptp(distinct)
+        gaps = np.diff(distinct)
+        gaps = np.minimum(gaps, (gaps.sum() - gaps.max()) / size or np.inf)
+        position = np.linspace(0, 1, len(distinct)) + np.append(0, np.cumsum(gaps)) / gaps.sum()
         knots = np.interp(np.linspace(0, 2, size - degree + 1), position, distinct)
         return cls(np.pad(knots, degree, mode="edge"), degree)
 
@@ -132,22 +134,19 @@ def _row_products(left: Any, right: Any) -> Any:
 
 
 def without_outliers(x: Floats, counts: Floats) -> Floats:
-    """The sorted distinct values, but for a few rows' that a wide gap parts from all the others."""
-    distinct = np.unique(x)
-    few = max(_OUTER_SHARE * counts.sum(), 1.0)
-    outer = min(int(few), (len(distinct) - 3) // 2)  # each value has a row or more
-    if outer < 1:
-        return distinct
-
-    def rare(tail: Floats, signed: Floats) -> int:
-        """How many of the greatest values, which ``tail`` has in order, hold few rows together."""
-        inside = signed >= tail[0]
-        rows = np.bincount(np.searchsorted(tail, signed[inside]), counts[inside])
-        return int((np.cumsum(rows[::-1]) <= few).sum())
-
-    first, last = rare(-distinct[:outer][::-1], -x), len(distinct) - 1 - rare(distinct[-outer:], x)
+    """The sorted distinct values, but for some rows' that a wide gap parts from all the others."""
+    distinct, position = np.unique(x, return_inverse=True)
+    rows = np.cumsum(sum_by(position, counts, len(distinct)))  # up to each value
     gaps = np.diff(distinct)
-    upper = np.flatnonzero(gaps[last:] > _FAR * (distinct[last:-1] - distinct[first]))
-    lower = np.flatnonzero(gaps[:first] > _FAR * (distinct[last] - distinct[1 : first + 1]))
-    start = lower[-1] + 1 if len(lower) else 0
-    return distinct[start : last + upper[0] + 1 if len(upper) else None]
+    start, stop = 0, len(distinct)
+    for share, far in _OUTLIERS.items():
+        few = max(share * rows[-1], 1.0)
+        first = int(np.searchsorted(rows, few, side="right"))  # the bulk's ends
+        last = int(np.searchsorted(rows, rows[-1] - few))
+        if last - first < 2:
+            continue
+        below = np.flatnonzero(gaps[:first] > far * (distinct[last] - distinct[1 : first + 1]))
+        above = np.flatnonzero(gaps[last:] > far * (distinct[last:-1] - distinct[first]))
+        start = max(start, below.max(initial=-1) + 1)
+        stop = min(stop, last + above.min(initial=len(gaps)) + 1)
+    return distinct[start:stop]
