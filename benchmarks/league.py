@@ -50,7 +50,7 @@ def enter(name, folder, options):
     process = subprocess.Popen(
         [os.path.abspath(shutil.which(python) or python), "-m", league_entrants.__name__, name],
         cwd=folder,
-        env={**os.environ, **ONE_THREAD, "PYTHONPATH": str(ROOT)},
+        env={**os.environ, **ONE_THREAD, "PYTHONPATH": str(ROOT), "TMPDIR": folder},
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         start_new_session=True,

@@ -67,4 +67,5 @@ def to_statsmodels(record: Record, rows: Rows | None, data: Any, weights: Any) -
         var_weights=sample.weights.copy(),
     )
     model.data = _DataWithTerms(model.data, design, free)
-    return model.fit(coefficients[free])
+    with np.errstate(divide="ignore", invalid="ignore"):  # its deviance takes a log(0), unused
+        return model.fit(coefficients[free])

@@ -54,7 +54,7 @@ def plot_map(
     Examples
     --------
     >>> towns = np.random.default_rng(0).uniform(size=(100, 2))
-    >>> data = pd.DataFrame(towns, columns=["east", "north"]).sample(3000, replace=True)
+    >>> data = pd.DataFrame(towns, columns=["east", "north"]).loc[np.arange(3000) % 100]
     >>> data["claims"] = np.random.default_rng(1).poisson(np.exp(data["east"] * data["north"]))
     >>> fit = hc.glm("claims ~ s(east, north)", data, power=1)
     >>> hc.plot_map(fit, data, "east", "north").savefig("map.png")
