@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hiercred.arrays import Floats
+from hiercred.estimators.deviance import Means
 from hiercred.estimators.irls import Point, fit_glm, raised, solve_scaled
-from hiercred.estimators.penalised import PenalisedGlm
+from hiercred.estimators.joint import joint_information
+from hiercred.estimators.penalised import Joint, PenalisedGlm
+from hiercred.estimators.recursion import Hierarchy
 from hiercred.formula.matrix import Basis
 from hiercred.portfolio.cells import Cells
 
@@ -44,7 +47,10 @@ class FixedPart:
 
 
 class GlmStep:
-    """Holds the last fit, from which the next one starts. The first column is the intercept."""
+    """Holds the last fit, from which the next one starts. The first column is the intercept.
+
+    With ``hold_smoothness``, the smoothness and the degrees of freedom stay those of ``start``.
+    """
 
     def __init__(
         self,
@@ -70,11 +76,14 @@ class GlmStep:
         self.point = Point.at(start.coefficients, start.log_mean, power)
         self.iterations = 0
         self._start = start
-        self._sums: PatternSums | None = None
+        self._of_group: Floats = np.zeros(cells.shape[1])
+        self._weights: Floats | None = None  # of the last fit's patterns
+        self._holds = hold_smoothness and start.smoothness is not None
         self._penalised = None
         if basis.penalties:
-            rows = cells.sums.rows()
-            self._penalised = PenalisedGlm(basis, power, rows, start.smoothness, hold_smoothness)
+            self._penalised = PenalisedGlm(
+                basis, power, cells.sums.rows(), start.smoothness, self._holds
+            )
 
     def fit(self, sums: PatternSums, tol: float, max_iter: int = 100) -> bool:
         """Refit until a step moves no log mean by more than ``tol``. Says whether it converged."""
@@ -83,7 +92,7 @@ class GlmStep:
                 self.basis.matrix, sums.totals, sums.weights, self.power, self.point, tol, max_iter
             )
         else:
-            self._sums = sums
+            self._weights = sums.weights
             newton = self._penalised.fit(
                 sums.totals, sums.weights, sums.squares(), self.point, tol, max_iter
             )
@@ -93,17 +102,40 @@ class GlmStep:
 
     def fit_given(self, of_group: Floats, tol: float, max_iter: int = 100) -> bool:
         """Refit with each group's log relativity as an offset."""
+        self._of_group = of_group
         return self.fit(PatternSums.given(self.cells, of_group, self.power), tol, max_iter)
+
+    def allow_for(
+        self, hierarchies: Sequence[Hierarchy], constants: Sequence[Sequence[float]]
+    ) -> None:
+        """Let the choice of smoothness know the random terms, with each tier's K.
+
+        A smooth of something that varies only between groups, such as place, has less information
+        than it would if the relativities were known. Without this it is often smoothed away.
+        """
+        if self._penalised is None:
+            return
+
+        def joint(log_mean: Floats) -> Floats:
+            matrix, power = self.basis.matrix, self.power
+            least = 1e-9 * float(self.cells.weights.per_group(raised(log_mean, 2 - power)).sum())
+            positive = [[max(k, least) for k in own] for own in constants]
+            means = Means(self.cells, log_mean, self._of_group)
+            no_penalty = np.zeros((matrix.shape[1],) * 2)
+            return joint_information(matrix, no_penalty, means, power, hierarchies, positive)
+
+        ratios = 1 / np.maximum(np.concatenate(constants), 1e-300)
+        self._penalised.joint = Joint(joint, ratios) if ratios.any() else None
 
     def result(self) -> FixedPart:
         point, penalised = self.point, self._penalised
         fixed = replace(self._start, coefficients=point.coefficients, log_mean=point.log_mean)
-        if penalised is None or self._sums is None:
+        if penalised is None or self._weights is None:
             return fixed
         return replace(
             fixed,
             penalty=penalised.penalty(),
-            edf=penalised.edf(point.coefficients, self._sums.weights * point.on_weights),
+            edf=fixed.edf if self._holds else penalised.edf(point, self._weights),
             smoothness=penalised.smoothness,
         )
 

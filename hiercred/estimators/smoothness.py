@@ -1,10 +1,13 @@
 """Choose the smoothness of each smooth term, by the restricted likelihood of the working model.
 
-Term j has the penalty λⱼ·‖Rⱼβ‖², whose root Rⱼ has rⱼ independent rows. With H = XᵀWX and
-A = H + Σλⱼ·RⱼᵀRⱼ, the criterion is (deviance + penalty)/φ + log det A - Σrⱼ·log λⱼ, where the
-deviance is the quadratic of one IRLS step. Its minimum is the fixed point of Fellner and Schall's
-update, λⱼ = φ·edfⱼ/‖Rⱼβ‖². Newton's method in log λ gets there in a few steps, also where λ is
-infinite and their update crawls.
+Term j has the penalty λⱼ·‖Rⱼβ‖², whose root Rⱼ has rⱼ independent rows. The criterion is
+
+    (deviance + penalty)/φ + log det(I + Σλⱼ·RⱼᵀRⱼ) - Σrⱼ·log λⱼ,
+
+where the deviance is the quadratic of one IRLS step, and I is Fisher's information, with any random
+terms integrated out. Its minimum is the fixed point of Fellner and Schall's update,
+λⱼ = φ·edfⱼ/‖Rⱼβ‖². Newton's method in log λ gets there in a few steps, also where λ is infinite and
+their update crawls.
 """
 
 from __future__ import annotations
@@ -62,6 +65,10 @@ def cholesky(matrix: Floats) -> Floats:
     return np.linalg.cholesky(matrix + np.diag(1e-13 * matrix.diagonal() + 1e-300))
 
 
+def _solve(lower: Floats, right: Floats) -> Floats:
+    return scipy.linalg.solve_triangular(lower, right, lower=True, check_finite=False)
+
+
 @dataclass(frozen=True, kw_only=True)
 class _Criterion:
     value: float
@@ -78,21 +85,23 @@ class WorkingModel:
     coefficients: Floats
     score: Floats
     hessian: Floats
+    information: Floats  # I
     dispersion: float
 
     def _criterion(self, log_smoothness: Floats) -> _Criterion:
         member, root = self.roughness.member, self.roughness.weighted(np.exp(log_smoothness))
-        bends = root @ self.coefficients
-        lower = cholesky(self.hessian + root.T @ root)
-        right = np.column_stack([self.score - bends @ root, root.T])
-        solved = scipy.linalg.solve_triangular(lower, right, lower=True, check_finite=False)
-        gradient, whitened = solved[:, 0], solved[:, 1:]
+        bends, penalty = root @ self.coefficients, root.T @ root
+        lower = cholesky(self.hessian + penalty)
+        gradient, whitened = _solve(lower, self.score - bends @ root), _solve(lower, root.T)
+        new_bends = (bends + gradient @ whitened) / np.sqrt(self.dispersion)
+        response = whitened.T @ whitened  # R·(hessian + penalty)⁻¹·Rᵀ
+        lower = cholesky(self.information + penalty)
+        whitened = _solve(lower, root.T)
+        shrinkage = whitened.T @ whitened  # R·(I + penalty)⁻¹·Rᵀ
         value = (bends @ bends - gradient @ gradient) / self.dispersion
         value += 2 * np.log(lower.diagonal()).sum() - member.sum(axis=0) @ log_smoothness
-        new_bends = (bends + gradient @ whitened) / np.sqrt(self.dispersion)
-        shrinkage = whitened.T @ whitened  # R·A⁻¹·Rᵀ
         own = (new_bends**2 + shrinkage.diagonal()) @ member
-        shared = shrinkage * (shrinkage + 2 * np.outer(new_bends, new_bends))
+        shared = shrinkage**2 + 2 * response * np.outer(new_bends, new_bends)
         return _Criterion(
             value=float(value),
             gradient=own - member.sum(axis=0),
