@@ -24,7 +24,7 @@ from hiercred.results import (
     sample,
     summary,
 )
-from hiercred.results.files import FilePath
+from hiercred.results.files import Destination, FilePath
 from hiercred.results.pricer import Target
 from hiercred.results.record import FITTING_FUNCTIONS, Record, Rows
 from hiercred.results.report import Report
@@ -481,13 +481,14 @@ class Fit:
             each.table.attrs["rule"] = each.rule
         return {name: each.table for name, each in tables.items()}
 
-    def to_excel(self, path: FilePath) -> None:
+    def to_excel(self, path: Destination) -> None:
         """Write the rating tables and exhibits to a workbook. This needs the extra ``excel``.
 
         Parameters
         ----------
-        path : str or Path
-            The .xlsx file. It gets an overview sheet, one sheet per table, and one per exhibit.
+        path : str, Path or binary buffer
+            The .xlsx file. It gets an overview sheet, and one sheet per table. A random term's
+            sheet also has its exhibit, to the right of the rating columns.
 
         Examples
         --------

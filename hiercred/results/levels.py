@@ -102,7 +102,8 @@ def level_table(record: Record, position: int) -> pd.DataFrame:
         "weight": seen.weight,
         "observed": seen.observed,
         "fitted": seen.fitted,
-        "z": estimate.z,
+        # A mixed model's z weighs nothing in its effect, so only its exhibit has it.
+        "z": None if record.statistics.variances_on_log_scale else estimate.z,
     }
     for j, name in enumerate(effects.columns):
         suffix = f"[{name}]" if j else ""

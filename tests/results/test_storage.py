@@ -128,6 +128,12 @@ def test_no_field_is_left_out_of_the_format(kind, keys):
     assert {field.name for field in dataclasses.fields(kind)} == set(keys)
 
 
+def test_a_formula_that_removes_a_column_loads():
+    fit = hc.lmm("y ~ t + x - x + (1 | a)", DATA)
+    fit.save("fit.json")
+    assert members(hc.load("fit.json")) == members(fit)
+
+
 def test_a_loaded_fit_refits_with_its_keywords():
     options = {"kind": "multiplicative", "mean": np.float32(30), "variances": {"Residual": 90}}
     fit = hc.hierarchical("y ~ (1 | a/b)", DATA, k=pd.Series({"a": np.inf, "a:b": 2}), **options)

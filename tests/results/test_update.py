@@ -75,8 +75,9 @@ def test_the_tables_cover_the_old_rows_and_the_new(old):
 
 def test_forgetting_the_rows_and_adding_them_again_gives_the_fit_back(old):
     again = old.update(OLD, decay=0)
-    assert_same_tables(again, old, ["weight", "fitted", "z", "effect"], rtol=1e-4)
-    assert_same_tables(again, old, ["effect_se"], rtol=1e-4)
+    assert_same_tables(again, old, ["weight", "fitted", "effect", "effect_se"], rtol=1e-4)
+    assert_allclose(again.exhibit()["z"], old.exhibit()["z"], rtol=1e-4)
+    assert_allclose(again.edf, old.edf, rtol=1e-4)
 
 
 def test_lazy_sources_give_what_rows_in_memory_do(old):

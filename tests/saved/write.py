@@ -25,8 +25,11 @@ def models(data):
         return function(f"y ~ {right}", rows, weights="w", **keywords)
 
     early = data[(data["t"] < 4) & (data["a"] != "a02")]
-    priced = fit(hc.glmc, f"area + x + {NESTED}", power=1.5)
-    tariff = hc.Tariff.from_fits(priced, data, weights="w", response="y", decimals=3)
+    parts = {
+        "frequency": hc.glmc(f"I(y / prior) ~ area + x + {NESTED}", data, weights="w", power=1),
+        "severity": hc.glm("prior ~ s(x, k=5)", data, power=2),
+    }
+    tariff = hc.Tariff.from_fits(parts, data, weights="w", response="y", decimals=3)
     return {
         "hierarchical": fit(hc.hierarchical, NESTED, method="iterative"),
         "complement": fit(
@@ -50,7 +53,7 @@ def models(data):
         "updated": fit(hc.glmc, f"area + {NESTED}", early, power=1).update(
             data.drop(early.index), decay=0.9
         ),
-        "tariff": tariff.select("a", bounds=(0.9, 1.1), data=data),
+        "tariff": tariff.select("a:b", bounds=(0.9, 1.1), data=data),
     }
 
 

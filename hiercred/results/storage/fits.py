@@ -23,7 +23,7 @@ from hiercred.errors import (
 from hiercred.estimators.recursion import LeafSums
 from hiercred.formula.complement import with_complement
 from hiercred.formula.design import Design
-from hiercred.formula.parse import Formula, RandomTerm, parse
+from hiercred.formula.parse import Formula, RandomTerm, parse_saved
 from hiercred.results.files import FilePath
 from hiercred.results.levels import place_in
 from hiercred.results.predictor import Effects, Predictor
@@ -118,7 +118,7 @@ def read(content: Fields, version: int) -> Record:
 
 def _read_predictor(fit: Fields, complement: str | None) -> Predictor:
     log_link = fit.text("link", ("log", "identity")) == "log"
-    formula = parse(fit.text("formula"), fit.items("columns", str))
+    formula = parse_saved(fit.text("formula"), fit.items("columns", str))
     formula = with_complement(formula, complement, log_link)
     _check_formula(formula, "loaded")
     written = fit.sections("terms")

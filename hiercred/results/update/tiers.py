@@ -114,8 +114,8 @@ def _by_posterior(
         # What the fixed part and the other hierarchies add to a level's error stays as it was.
         from_others = np.maximum(estimate.effect_se[:, 0] ** 2 - before.variance, 0)
         error = np.sqrt(after.variance + joined.widened(position, from_others))
-        estimate = replace(
-            estimate, effect_se=error[:, None], premium_se=None, z=after.z, edf=float(after.z.sum())
-        )
+        variance = estimate.raw_variance
+        edf = float(np.sum(1 - error**2 / variance)) if variance > 0 else 0.0
+        estimate = replace(estimate, effect_se=error[:, None], premium_se=None, z=after.z, edf=edf)
         renewed.append(Renewed(after.effect, estimate))
     return renewed
