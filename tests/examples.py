@@ -58,7 +58,7 @@ class Model:
     @property
     def covariates(self):
         """Whether it takes any fixed part."""
-        return self.function in (hc.glmc, hc.glmm, hc.lmm)
+        return self.function in (hc.glm, hc.glmc, hc.glmm, hc.lmm)
 
     @property
     def log_link(self):
@@ -84,21 +84,25 @@ MODELS = [
     Model("barycenter", hc.regression, "(1 + t | a)", {"intercept": "barycenter"}, "t"),
     Model("glmc", hc.glmc, NESTED, {"power": 1.5}, "area + x"),
     Model("glmc-crossed", hc.glmc, CROSSED, {"power": 1}, "area + x"),
+    Model("glmc-cv", hc.glmc, NESTED, {"power": 1.5, "method": "cv"}, "area + x"),
+    Model("glmc-smooth", hc.glmc, NESTED, {"power": 1.5}, "area + s(x)"),
     Model("lmm", hc.lmm, CROSSED, {}, "area + x"),
     Model("lmm-slopes", hc.lmm, "(1 + t | a) + (1 | a:b)", {}, "area + x + t"),
     Model("lmm-ar1", hc.lmm, NESTED, {"errors": "ar1", "period": "t"}, "area + x"),
     Model("glmm", hc.glmm, NESTED, {"power": 1.6}, "area + x"),
     Model("glmm-crossed", hc.glmm, CROSSED, {"power": 2}, "area + x"),
 ]
+# It has no random term, so it joins only the tests of the fixed part.
+PLAIN_GLM = Model("glm", hc.glm, "1", {"power": 1.5}, "area + x")
 
 
-def for_models(where=lambda model: True):
-    chosen = [model for model in MODELS if where(model)]
+def for_models(where=lambda model: True, among=MODELS):
+    chosen = [model for model in among if where(model)]
     return pytest.mark.parametrize("model", chosen, ids=[model.name for model in chosen])
 
 
 every_model = for_models()
-with_covariates = for_models(lambda model: model.covariates)
+with_covariates = for_models(lambda model: model.covariates, [*MODELS, PLAIN_GLM])
 
 
 @contextmanager

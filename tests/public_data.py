@@ -37,6 +37,7 @@ BUNDLED = {
     ),
     "hachemeister_years": lambda: load("hachemeister").eval("year = (time - 1) // 4"),
     "motor": datasets.motor,
+    "motor_2021": lambda: load("motor").query("year == 2021"),
     "motor_severity": lambda: load("motor").query("claims > 0").eval("severity = loss / claims"),
 }
 # A name that is in neither table is a file, as it stands.

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from contextlib import nullcontext
 from pathlib import Path
 
 import pandas as pd
@@ -10,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import hiercred as hc
 from tests import public_data
-from tests.examples import MODELS, quietly
+from tests.examples import MODELS, PLAIN_GLM, quietly
 
 CASES = {
     f"{file.stem}-{name}": case
@@ -18,17 +19,26 @@ CASES = {
     for name, case in json.loads(file.read_text()).items()
 }
 
+# The cases whose data call for a warning.
+WARNINGS = {
+    "formulas-bs_knot_on_bound": "aliased",
+    "glmm-belgian_pure_premium": "overfit.* heavier tail",
+    "quadrature-minerals": "One row .* of Pearson's statistic",
+}
+
 
 def test_no_case_has_gone_missing():
     assert Counter(name.split("-")[0] for name in CASES) == {
         "bayes": 9,
         "bundled": 2,
-        "bundled_peers": 12,
+        "bundled_peers": 13,
         "crossed": 5,
+        "formulas": 13,
         "glmc": 6,
         "glmm": 6,
         "hierarchical": 13,
         "lmm": 12,
+        "quadrature": 3,
         "regression": 3,
     }
 
@@ -39,7 +49,7 @@ def test_each_model_has_two_cases_that_a_plain_clone_runs():
         for case in CASES.values()
         if "data" not in case or case["data"] in public_data.BUNDLED
     )
-    functions = {"bayes", "glm", *(model.function.__name__ for model in MODELS)}
+    functions = {"bayes", *(model.function.__name__ for model in [*MODELS, PLAIN_GLM])}
     assert [name for name in functions if counts[name] < 2] == []
 
 
@@ -47,7 +57,12 @@ def test_each_model_has_two_cases_that_a_plain_clone_runs():
 def test_agrees_with_the_peer(name):
     case = CASES[name]
     inputs = [case["formula"], public_data.load(case["data"])] if "formula" in case else []
-    with quietly():
+    warns = (
+        pytest.warns(hc.HiercredWarning, match=WARNINGS[name])
+        if name in WARNINGS
+        else nullcontext()
+    )
+    with warns, quietly():
         fit = getattr(hc, case["function"])(*inputs, **case["arguments"])
     expected, rtol = dict(case["expect"]), case["rtol"]
     assert getattr(fit, "converged", True)

@@ -27,9 +27,9 @@ named <- function(values) {
   as.list(values)
 }
 
-# A dozen of the fitted values.
+# About a dozen of the fitted values.
 some <- function(values) {
-  step <- length(values) %/% 12
+  step <- length(values) %/% 12 + 1
   list(step = step, values = unname(values[seq(1, length(values), by = step)]))
 }
 
@@ -146,6 +146,16 @@ cases$glmm_loss_cost <- case(
   from_glmmtmb(
     fit, scale = exp(unname(glmmTMB::fixef(fit)$disp)), power = unname(glmmTMB::family_params(fit))
   )
+)
+
+# lme4's quadrature takes one term. Its levels are thin, so that Laplace's approximation differs.
+formula <- "claims ~ area + offset(log(exposure)) + (1 | make:model:driver_age)"
+fit <- lme4::glmer(
+  formula, transform(subset(motor, year == 2021), driver_age = factor(driver_age)), poisson, lme4::glmerControl("bobyqa"), nAGQ = 25
+)
+cases$glmm_quadrature <- case(
+  "lme4", "glmm", "motor_2021", formula, list(power = 1, balance = FALSE, approximation = "quadrature"), 5e-3,
+  list(params = named(lme4::fixef(fit)), variances = lapply(lme4::VarCorr(fit), as.numeric))
 )
 
 lines <- vapply(cases, jsonlite::toJSON, "", auto_unbox = TRUE, digits = I(12))

@@ -1,4 +1,4 @@
-"""The numbers that a summary prints, against sums over rows of unequal weight."""
+"""The numbers that summaries, scores and plots show, against sums over rows of unequal weight."""
 
 import numpy as np
 import pytest
@@ -32,3 +32,19 @@ def test_the_base_rate_and_a_relativity_are_a_premium_and_a_ratio_of_premiums(fi
 def test_the_levels_shown_are_those_of_most_weight(fit):
     shown = fit.summary(max_levels=7).tables["Levels of a:b (the 7 heaviest of 60)"]
     assert shown.index.tolist() == DATA.groupby(["a", "b"])["w"].sum().nlargest(7).index.tolist()
+
+
+def test_the_gini_index_of_a_comparison_is_the_weighted_sum_over_pairs(fit):
+    y, w, premium = (values.to_numpy() for values in (DATA["y"], DATA["w"], fit.predict(DATA)))
+    pairs = np.outer(w * y, w) * np.sign(np.subtract.outer(premium, premium))
+    gini = hc.compare({"glmc": fit}, DATA).scores.loc["glmc", "gini"]
+    assert gini == pytest.approx(pairs.sum() / (w @ y) / w.sum())
+
+
+@pytest.mark.parametrize("intercept", ["origin", "barycenter"])
+def test_a_groups_own_line_is_its_weighted_least_squares_line(intercept):
+    fit = hc.regression("y ~ t + (1 + t | a)", DATA, weights="w", intercept=intercept)
+    individual, *_ = hc.plot_regression(fit, ["a03"]).axes[0].lines
+    rows = DATA[DATA["a"] == "a03"]
+    line = np.polyfit(rows["t"], rows["y"], 1, w=np.sqrt(rows["w"]))
+    assert_allclose(individual.get_ydata(), np.polyval(line, individual.get_xdata()))
