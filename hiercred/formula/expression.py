@@ -23,7 +23,6 @@ from hiercred.formula.functions import (
 )
 from hiercred.formula.rewrite import compile_row_wise
 from hiercred.formula.scope import Scope, State
-from hiercred.formula.transforms import TRANSFORMS
 from hiercred.formula.values import as_condition, as_number, call
 
 _NAMESPACE = {
@@ -133,16 +132,6 @@ class Expression:
             cause = str(getattr(error, "message", error)).rstrip(".")
             cause = re.sub(r"'(Factor|Coded)'( object)?", "a factor", cause)
             raise FormulaError(f"Cannot evaluate {self.name}: {cause}.") from error
-
-    def least_width(self) -> int:
-        """Its columns as far as its arguments tell: 5 for ``bs(x, df=5)``."""
-        if self.function not in TRANSFORMS:
-            return 1
-        tree = _read_once(self.code)
-        assert isinstance(tree, ast.Call)
-        typed = {k.arg: k.value.value for k in tree.keywords if isinstance(k.value, ast.Constant)}
-        args = [getattr(argument, "value", None) for argument in tree.args[1:]]
-        return TRANSFORMS[self.function].least_width(df=typed.get("df", (*args, 1)[0]))
 
     def unsafe_part(self) -> str | None:
         """The first piece that is not arithmetic, a literal or a listed function; else None."""

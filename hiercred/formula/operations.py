@@ -17,6 +17,7 @@ from hiercred.formula.levels import as_label, position, positions
 from hiercred.formula.scope import Scope
 from hiercred.formula.values import Factor, as_coded, as_number, as_series, is_per_row, listed
 
+ALL_WHOLE = 2.0**52  # doubles from here up have no fraction, so such a quotient tells no remainder
 ARITHMETIC = {
     "+": operator.add,
     "-": operator.sub,
@@ -53,6 +54,10 @@ def arithmetic(scope: Scope, symbol: str, left: Any, right: Any) -> Any:
         right = right + 0  # x/0 takes its sign from x alone, as in the engines: zero has none
     if symbol in ("%", "//") and scope.steps is not None:
         scope.step(left // right)
+    if symbol == "%" and _kinds(left) | _kinds(right) == {"numbers"}:
+        is_lost = abs(left / right) >= ALL_WHOLE
+        if np.any(is_lost):
+            left = left + np.where(is_lost, np.nan, 0)
     return ARITHMETIC[symbol](left, right)
 
 

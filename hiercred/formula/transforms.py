@@ -52,7 +52,7 @@ class Transform:
         result[~is_finite] = np.nan
         return result
 
-    def least_width(self, *args: Any, **keywords: Any) -> int:
+    def least_width(self, /, *args: Any, **keywords: Any) -> int:
         """Its columns as far as the arguments after the first tell, before a value is looked at."""
         if "knots" not in self.keys:
             return 1

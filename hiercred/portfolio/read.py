@@ -13,6 +13,7 @@ from hiercred.arrays import Mask
 from hiercred.columns.labels import Coded, encode, lookalikes
 from hiercred.errors import DataError, Note
 from hiercred.formula import design
+from hiercred.formula.limits import check_slopes
 from hiercred.formula.parse import Formula, parse
 from hiercred.formula.patterns import Column, Patterns, read_covariate, take
 from hiercred.formula.size import check_size
@@ -195,6 +196,8 @@ def read(formula: Formula, source: Any, reading: Reading, extra: Sequence[str] =
         tuple(learn(block, ()) for block in term.blocks if term.has_slopes)
         for term in formula.random
     )
+    for term, blocks in zip(formula.random, slopes, strict=True):
+        check_slopes(term.name, sum(len(block.design.names) for block in blocks))
     notes = [*checked.notes, *fixed.notes]
     notes += [note for blocks in slopes for block in blocks for note in block.notes]
     notes += [note for name, labels in groups.labels.items() for note in lookalikes(labels, name)]

@@ -24,7 +24,6 @@ from hiercred.formula.scope import Scope
 from hiercred.formula.values import listed
 from hiercred.portfolio.table import evaluate_response
 
-_ALL_WHOLE = 2.0**52  # doubles from here up have no fraction
 _LARGEST_LOG = math.log(np.finfo(float).max)
 
 
@@ -45,7 +44,13 @@ def with_response(rows: Any, response: Expression, inputs: Mapping[str, Any]) ->
             f"The engine cannot evaluate the response {response.name}. Compute it as a column."
         )
     is_complete = reduce(lambda a, b: a & b, (~value.is_null() for value in columns.values()))
-    return steps.rows, nw.when(is_complete).then(y)  # a comparison would hide a gap
+    y = steps.keep(nw.when(is_complete).then(y))  # a comparison would hide a gap
+    if not rows.implementation.is_spark_like():
+        return steps.rows, y
+    # Spark would write out every step wherever a filter names y, but it cannot see into explode.
+    native = steps.rows.with_columns(computed=y).to_native()
+    rows = nw.from_native(native.selectExpr("*", "explode(array(computed)) AS response"))
+    return rows, nw.col("response")
 
 
 def _without_nan(x: Any) -> Any:
@@ -73,7 +78,7 @@ def _is_infinite(x: Any) -> Any:
 
 
 def _floor(x: Any) -> Any:
-    is_small = x.abs() < _ALL_WHOLE  # Spark's floor gives a 64-bit integer
+    is_small = x.abs() < operations.ALL_WHOLE  # Spark's floor gives a 64-bit integer
     return _choose(is_small, _choose(is_small, x, 0).floor().cast(nw.Float64), x)
 
 
@@ -145,7 +150,7 @@ class _Steps:
         if not any(isinstance(value, nw.Expr) for value in (*args, *keywords.values())):
             return eager(*args, **keywords)
         named = {name: self.column(value) for name, value in keywords.items()}
-        return self.keep(_without_nan(self.keep(lazy(*map(self.column, args), **named))))
+        return self.keep(lazy(*map(self.column, args), **named))
 
     def operate(
         self,
@@ -180,15 +185,15 @@ class _Steps:
     def arithmetic(self, symbol: str, a: Any, b: Any) -> Any:
         if symbol == "/":
             return self.divide(a, b)
-        if symbol == "**":
-            return self.power(a, b)
         if symbol in ("//", "%"):
             quotient, remainder = self.divmod(a, b)
             return quotient if symbol == "//" else remainder
-        return operations.ARITHMETIC[symbol](a, b)
+        operation = self.power if symbol == "**" else operations.ARITHMETIC[symbol]
+        return _without_nan(self.keep(operation(a, b)))
 
     def divide(self, a: Any, b: Any) -> Any:
-        return _choose(b == 0, a * _literal(math.inf), a / nw.when(b != 0).then(b))
+        ratio = _choose(b == 0, a * _literal(math.inf), a / nw.when(b != 0).then(b))
+        return _without_nan(self.keep(ratio))
 
     def power(self, a: Any, b: Any) -> Any:
         is_one = (b == 0) | (a == 1) | ((a == -1) & _is_infinite(b))
@@ -198,7 +203,7 @@ class _Steps:
 
     def divmod(self, a: Any, b: Any) -> tuple[Any, Any]:
         """As in numpy and R, the remainder is exact: 1 %/% 0.1 is 9, as 0.1 is over a tenth."""
-        ratio = self.keep(_without_nan(self.keep(self.divide(a, b))))
+        ratio = self.keep(self.divide(a, b))
         quotient = self.keep(_floor(ratio))
         # Dekker's product: the halves of two doubles multiply without rounding.
         (q_high, q_low), (b_high, b_low) = self.halves(quotient), self.halves(b)
@@ -207,6 +212,7 @@ class _Steps:
         rest = self.keep(_without_nan(self.keep(_choose(ratio == 0, a, a - product - error))))
         is_over = ((rest < 0) & (b > 0)) | ((rest > 0) & (b < 0))
         quotient = _choose(_is_infinite(a) & (b != 0), math.nan, quotient)
+        rest = _choose(ratio.abs() < operations.ALL_WHOLE, rest, math.nan)
         return _choose(is_over, quotient - 1, quotient), _choose(is_over, rest + b, rest)
 
     def halves(self, x: Any) -> tuple[Any, Any]:

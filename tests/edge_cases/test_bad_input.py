@@ -191,8 +191,9 @@ def test_too_large_a_crossed_table_is_refused(model):
     rng = np.random.default_rng(0)
     data = portfolio(periods=500)
     data = data.assign(a=rng.integers(0, 9000, len(data)), b=rng.integers(0, 9000, len(data)))
+    options = {"approximation": "laplace"} if model.function is hc.glmm else {}
     with pytest.raises(hc.DataError, match="limit is 6,000"):
-        model.fit(pd.concat([data, data.assign(y=data["y"] + 1)]))
+        model.fit(pd.concat([data, data.assign(y=data["y"] + 1)]), **options)
 
 
 @with_covariates

@@ -132,6 +132,7 @@ def test_lone_children_lone_rows_and_groups_without_claims(model):
 @tweedie_models
 @pytest.mark.parametrize("level", ["city", "town"])
 @pytest.mark.parametrize("power", [1, 1.5])
+@pytest.mark.filterwarnings("ignore:.*overdispersed")
 def test_a_fixed_level_without_claims(model, level, power):
     data = DATA.assign(y=DATA["y"].where(DATA["area"] != level, 0.0))
     with pytest.warns(hc.HiercredWarning, match=f"no claims: area = '{level}'"):
