@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hiercred.arrays import Floats
+from hiercred.arrays import Floats, sum_by
 from hiercred.estimators.deviance import Means
 from hiercred.estimators.irls import Point, fit_glm, raised, solve_scaled
 from hiercred.estimators.joint import joint_information
-from hiercred.estimators.penalised import Joint, PenalisedGlm
+from hiercred.estimators.kept_matrices import Joint
+from hiercred.estimators.penalised import PatternRows, PenalisedGlm
 from hiercred.estimators.recursion import Hierarchy
 from hiercred.formula.matrix import Basis
 from hiercred.portfolio.cells import Cells
@@ -81,9 +82,9 @@ class GlmStep:
         self._holds = hold_smoothness and start.smoothness is not None
         self._penalised = None
         if basis.penalties:
-            self._penalised = PenalisedGlm(
-                basis, power, cells.sums.rows(), start.smoothness, self._holds
-            )
+            count = sum_by(cells.pattern, cells.sums.count, cells.shape[0])
+            rows = PatternRows(count=count, offset=offset)
+            self._penalised = PenalisedGlm(basis, power, rows, start.smoothness, self._holds)
 
     def fit(self, sums: PatternSums, tol: float, max_iter: int = 100) -> bool:
         """Refit until a step moves no log mean by more than ``tol``. Says whether it converged."""
@@ -125,7 +126,7 @@ class GlmStep:
             return joint_information(matrix, no_penalty, means, power, hierarchies, positive)
 
         ratios = 1 / np.maximum(np.concatenate(constants), 1e-300)
-        self._penalised.joint = Joint(joint, ratios) if ratios.any() else None
+        self._penalised.matrices.joint = Joint(joint, ratios) if ratios.any() else None
 
     def result(self) -> FixedPart:
         point, penalised = self.point, self._penalised

@@ -2,47 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
 from hiercred.arrays import Floats, Mask
-from hiercred.estimators.irls import GlmFit, Point, advance, solve_scaled
+from hiercred.estimators.irls import GlmFit, Point, advance, raised, solve_scaled
+from hiercred.estimators.kept_matrices import KeptMatrices
 from hiercred.estimators.smoothness import Roughness, WorkingModel, cholesky
 from hiercred.formula.matrix import Basis
 
 _NEAR = 0.5  # the first smoothness is held until a step moves no log mean by more than this
-# Newton's Hessian only steers, so it is kept until its weights have changed by these shares.
-_HESSIAN_MEAN_CHANGE, _HESSIAN_LARGEST_CHANGE = 0.01, 0.3
-# The information decides λ, but weakly: a change in it moves the prices by about 1% as much. So it
-# is kept while its change is under this multiple of the last step.
-_INFORMATION_STEPS = 30.0
-_JOINT_PRECISION = 1e-4  # the joint one is costly, so it is never renewed for less
+_UNDAMPED_STEPS = 10
+_LOW_RATE = 0.1  # of the mean; a row that is priced lower counts for less in the dispersion
+_LOG_VANISHING = np.log(1e-9)  # once a rate is this share of the highest, no λ falls further
 
 
-@dataclass(frozen=True)
-class Joint:
-    """The information with random terms integrated out."""
+@dataclass(frozen=True, kw_only=True)
+class PatternRows:
+    """What is fixed of each pattern."""
 
-    at: Callable[[Floats], Floats]  # the patterns' log means -> the matrix, without the penalty
-    ratios: Floats  # each tier's 1/K
-
-
-@dataclass(frozen=True)
-class _Kept:
-    """A matrix such as XᵀWX, with the weights that it was computed from."""
-
-    matrix: Floats
-    weights: Floats
-
-    def is_near(self, weights: Floats, mean_change: float) -> bool:
-        return bool(abs(weights - self.weights).sum() <= mean_change * abs(self.weights).sum())
-
-
-def _all_near(new: Floats, old: Floats, change: float) -> bool:
-    return new.shape == old.shape and bool((abs(new - old) <= change * abs(old)).all())
+    count: Floats
+    offset: Floats
 
 
 class PenalisedGlm:
@@ -52,19 +34,16 @@ class PenalisedGlm:
     """
 
     def __init__(
-        self, basis: Basis, power: float, rows: int, smoothness: Floats | None, hold: bool
+        self, basis: Basis, power: float, rows: PatternRows, smoothness: Floats | None, hold: bool
     ) -> None:
         self.design, self.power, self.rows = basis.matrix, power, rows
         self.roughness = Roughness.of(basis.penalties, basis.matrix.shape[1])
         self.bounded = np.isfinite(basis.lower)
+        self.matrices = KeptMatrices(basis.matrix)
         self.smoothness = smoothness
         self.hold = hold or not len(self.roughness.root)
-        self.joint: Joint | None = None  # without it, the information is XᵀWX
         self._is_near = smoothness is not None
         self._last_step, self._edf = np.inf, 1.0
-        self._hessian: _Kept | None = None
-        self._information: _Kept | None = None
-        self._ratios: Floats = np.zeros(0)  # those of the kept information
 
     def fit(
         self,
@@ -76,27 +55,29 @@ class PenalisedGlm:
         max_iter: int,
     ) -> GlmFit:
         """As `fit_glm`. ``squares`` is Σwy² per pattern."""
-        point, power = start, self.power
+        point, power, damping = start, self.power, _Damping()
         for iteration in range(1, max_iter + 1):
             observed, expected = totals * point.on_totals, weights * point.on_weights
             score = self.design.transposed_dot(observed - expected)
             curvature = expected if power == 1 else (power - 1) * observed + (2 - power) * expected
-            hessian = self._hessian_at(curvature, expected)
+            hessian = self.matrices.hessian(curvature, expected)
             is_chosen = self.hold or self._is_near
             if self.smoothness is None:
                 self.smoothness = self.roughness.first_smoothness(hessian)
             elif self._is_near and not self.hold:
-                raw = float(squares @ (point.on_totals**2 / point.on_weights))  # Σwy²/μᵖ
-                pearson = max(raw - 2 * observed.sum() + expected.sum(), 1e-10 * raw)
+                log_rate = point.log_mean - self.rows.offset
                 model = WorkingModel(
                     roughness=self.roughness,
                     coefficients=point.coefficients,
                     score=score,
                     hessian=hessian,
-                    information=self._information_at(point, expected),
-                    dispersion=pearson / max(self.rows - self._edf, 1.0),
+                    information=self._information(point, expected),
+                    dispersion=self._dispersion(point, log_rate, squares, observed, expected),
                 )
-                self.smoothness, self._edf = model.best_smoothness(self.smoothness)
+                best, self._edf = model.best_smoothness(self.smoothness)
+                if -np.ptp(log_rate) < _LOG_VANISHING:  # or rows without claims fall for ever
+                    best = np.maximum(best, self.smoothness)
+                self.smoothness = damping.toward(best, self.smoothness, iteration)
 
             root = self.roughness.weighted(self.smoothness)
             score -= (root @ point.coefficients) @ root
@@ -107,36 +88,24 @@ class PenalisedGlm:
                 return GlmFit(point, iteration, True)
         return GlmFit(point, max_iter, False)
 
-    def _hessian_at(self, curvature: Floats, expected: Floats) -> Floats:
-        kept = self._hessian
-        if (
-            kept
-            and kept.is_near(curvature, _HESSIAN_MEAN_CHANGE)
-            and _all_near(curvature, kept.weights, _HESSIAN_LARGEST_CHANGE)
-        ):
-            return kept.matrix
-        hessian = self.design.gram(curvature)
-        if not 1 <= self.power <= 2 and np.linalg.eigvalsh(hessian)[0] < -1e-14 * hessian.trace():
-            hessian = self.design.gram(expected)  # Fisher's scoring, which always descends
-        self._hessian = _Kept(hessian, curvature)
-        return hessian
+    def _information(self, point: Point, expected: Floats) -> Floats:
+        return self.matrices.information(point.log_mean, expected, self._last_step)
 
-    def _information_at(self, point: Point, expected: Floats) -> Floats:
-        kept, joint = self._information, self.joint
-        ratios = joint.ratios if joint else np.zeros(0)
-        allowed = np.clip(
-            _INFORMATION_STEPS * self._last_step, _JOINT_PRECISION if joint else 1e-8, 0.2
-        )
-        if kept and kept.is_near(expected, allowed) and _all_near(ratios, self._ratios, allowed):
-            return kept.matrix
-        if joint:
-            information = joint.at(point.log_mean)
-        elif self._hessian and self._hessian.weights is expected:
-            information = self._hessian.matrix
-        else:
-            information = self.design.gram(expected)
-        self._information, self._ratios = _Kept(information, expected), ratios
-        return information
+    def _dispersion(
+        self, point: Point, log_rate: Floats, squares: Floats, observed: Floats, expected: Floats
+    ) -> float:
+        """Pearson's, but that rows count in proportion to their rate where that is very low.
+
+        Otherwise one claim where a curve is low would straighten every curve.
+        """
+        raw = squares * point.on_totals  # in this order, a vanishing mean gives no 0 · ∞
+        raw *= point.on_totals
+        raw /= point.on_weights
+        count, shares = self.rows.count, raised(log_rate - log_rate.max(), max(2 - self.power, 0))
+        shares = np.minimum(shares * (count.sum() / (_LOW_RATE * (count @ shares))), 1.0)
+        raw_total = float(shares @ raw)
+        pearson = max(raw_total + float(shares @ (expected - 2 * observed)), 1e-10 * raw_total)
+        return pearson / max(float(count @ shares) - self._edf, 1.0)
 
     def penalty(self) -> Floats:
         assert self.smoothness is not None
@@ -146,11 +115,26 @@ class PenalisedGlm:
     def edf(self, point: Point, weights: Floats) -> Floats:
         """The diagonal of (information + penalty)⁻¹·information. A column on its bound has none."""
         free = ~self.bounded | (point.coefficients > 0)
-        information = self._information_at(point, weights * point.on_weights)[np.ix_(free, free)]
+        information = self._information(point, weights * point.on_weights)[np.ix_(free, free)]
         penalty = self.penalty()[np.ix_(free, free)]
         edf = np.zeros(len(free))
         edf[free] = 1 - solve_scaled(information + penalty, penalty).diagonal()
         return edf
+
+
+class _Damping:
+    """Ends a cycle between a rough curve and a smooth one: a λ's moves halve when they turn."""
+
+    def __init__(self) -> None:
+        self.share: Floats = np.ones(1)
+        self.last_move: Floats = np.zeros(1)
+
+    def toward(self, best: Floats, present: Floats, iteration: int) -> Floats:
+        move = np.log(best / present)
+        if iteration > _UNDAMPED_STEPS:
+            self.share = np.where(move * self.last_move < 0, self.share / 2, self.share)
+        self.last_move = move
+        return present * np.exp(self.share * move)
 
 
 def _bounded_step(hessian: Floats, score: Floats, coefficients: Floats, bounded: Mask) -> Floats:

@@ -123,7 +123,7 @@ class WorkingModel:
                     break
                 move /= 2
             position = np.clip(position + move, low, high)
-            if abs(move).max() <= _SMALL_MOVE:
+            if not abs(move).max() > _SMALL_MOVE:
                 break
             here = there
         return np.exp(position), here.edf
