@@ -14,7 +14,8 @@ from hiercred.estimators.smoothness import Roughness, WorkingModel, cholesky
 from hiercred.formula.matrix import Basis
 
 _NEAR = 0.5  # the first smoothness is held until a step moves no log mean by more than this
-_UNDAMPED_STEPS = 10
+_UNDAMPED_STEPS, _PATIENT_STEPS = 15, 40
+_IMMATERIAL = 0.02  # a move of log λ
 _LOW_RATE = 0.1  # of the mean; a row that is priced lower counts for less in the dispersion
 _LOG_VANISHING = np.log(1e-9)  # once a rate is this share of the highest, no λ falls further
 
@@ -123,7 +124,10 @@ class PenalisedGlm:
 
 
 class _Damping:
-    """Ends a cycle between a rough curve and a smooth one: a λ's moves halve when they turn."""
+    """Ends a cycle between a rough curve and a smooth one: a λ's moves halve when they turn.
+
+    A λ that only creeps after many steps is left where it is.
+    """
 
     def __init__(self) -> None:
         self.share: Floats = np.ones(1)
@@ -134,7 +138,10 @@ class _Damping:
         if iteration > _UNDAMPED_STEPS:
             self.share = np.where(move * self.last_move < 0, self.share / 2, self.share)
         self.last_move = move
-        return present * np.exp(self.share * move)
+        move = self.share * move
+        if iteration > _PATIENT_STEPS:
+            move[abs(move) < _IMMATERIAL] = 0.0
+        return present * np.exp(move)
 
 
 def _bounded_step(hessian: Floats, score: Floats, coefficients: Floats, bounded: Mask) -> Floats:

@@ -40,7 +40,7 @@ class Axis:
         gaps = np.diff(distinct)
         gaps = np.minimum(gaps, (gaps.sum() - gaps.max()) / size or np.inf)
         position = np.linspace(0, 1, len(distinct)) + np.append(0, np.cumsum(gaps)) / gaps.sum()
-        knots = np.interp(np.linspace(0, 2, size - degree + 1), position, distinct)
+        knots = np.interp(np.linspace(0, position[-1], size - degree + 1), position, distinct)
         return cls(np.pad(knots, degree, mode="edge"), degree)
 
     @property
