@@ -34,6 +34,12 @@ def test_harmless_forms_give_the_clean_result(text):
     assert_allclose(premiums(text), premiums(CLEAN))
 
 
+def test_empty_rows_are_left_out():
+    with pytest.warns(hc.HiercredWarning, match="2 rows"):
+        fitted = premiums(CLEAN + ",,,,,,\n" * 2)
+    assert_allclose(fitted, [*premiums(CLEAN), float("nan"), float("nan")])
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [

@@ -125,7 +125,7 @@ def test_lone_children_lone_rows_and_groups_without_claims(model):
         claimless, others = tops.loc["a02"], tops["fitted"].drop("a02")
         if claimless["observed"] == 0:
             assert claimless["fitted"] < others.min()
-            if model.function is not hc.glmm:  # a likelihood's mode can be as low as it likes
+            if model.function is not hc.glmm and model.name != "glmc-cv":  # theirs has no floor
                 assert claimless["fitted"] > 0.001 * others.median()
 
 

@@ -19,10 +19,10 @@ from hiercred.portfolio.table import evaluate_response
 from tests.examples import quietly
 
 UNARY = ["-({})", "!({})", "{} %in% c(0, 2)", "round({})", "round({}, 1)", "log({}, 2)"]
-UNARY += [
-    f"{name}({{}})" for name in "log log1p log10 exp sqrt abs floor ceiling trunc sign".split()
-]  # noqa: SIM905
-BINARY = [f"({{}}) {sign} ({{}})" for sign in "+ - * / / ^ %% %/% > <= == != & |".split()]  # noqa: SIM905
+UNARY += ["log({})", "log1p({})", "log10({})", "exp({})", "sqrt({})", "abs({})", "sign({})"]
+UNARY += ["floor({})", "ceiling({})", "trunc({})"]
+SIGNS = ["+", "-", "*", "/", "/", "^", "%%", "%/%", ">", "<=", "==", "!=", "&", "|"]
+BINARY = [f"({{}}) {sign} ({{}})" for sign in SIGNS]
 BINARY += ["pmin({}, {})", "pmax({}, {})", "ifelse({}, {}, 3)", "np.minimum({}, {})"]
 EXPRESSIONS = st.recursive(
     st.sampled_from(["u", "v", "n", "u / v", "0", "2", "0.1", "log(2)", "Inf"]),
