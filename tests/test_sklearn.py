@@ -64,8 +64,8 @@ def test_the_fit_keeps_the_name_of_its_response():
 
 
 def test_cross_validation_without_y_takes_the_formulas_response():
-    data = portfolio().sample(frac=1, random_state=0)
-    regressor = hc.sklearn.CredibilityRegressor("I(y / 2) ~ x + (1 | a)", "lmm", weights="w")
+    data = DATA.sample(frac=1, random_state=0)
+    regressor = CredibilityRegressor("I(y / 2) ~ x + (1 | a)", "lmm", weights="w")
     scores = cross_val_score(regressor, data, cv=2)
     assert_allclose(scores, cross_val_score(regressor, data, data["y"] / 2, cv=2))
     assert (scores > 0).all()

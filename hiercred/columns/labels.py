@@ -93,15 +93,15 @@ def encode(values: pd.Series, name: str) -> Coded:
 def kind_of(label: object) -> str:
     if isinstance(label, bool | np.bool_):
         return "true or false"
+    if isinstance(label, datetime.timedelta | np.timedelta64):  # numpy's passes for an integer
+        return "durations"
     if isinstance(label, numbers.Real | decimal.Decimal):
         return "numbers"
     if isinstance(label, str):
         return "text"
-    if isinstance(label, datetime.date):
+    if isinstance(label, datetime.date | np.datetime64):
         return "dates with a time zone" if getattr(label, "tzinfo", None) else "dates"
-    return (
-        "durations" if isinstance(label, datetime.timedelta) else f"{type(label).__name__} objects"
-    )
+    return f"{type(label).__name__} objects"
 
 
 def kinds(labels: pd.Index) -> set[str]:

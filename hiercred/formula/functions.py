@@ -30,9 +30,14 @@ def _round(x: Any, digits: Any = 0) -> Any:
     return np.round(as_number(x), whole("digits", digits, -300, 300))
 
 
+def takes_truth(function: np.ufunc) -> bool:
+    """Whether numpy has it for true and false. If not, it computes on them in half precision."""
+    return any(types[0] == "?" for types in function.types)
+
+
 def _of_numbers(function: np.ufunc) -> Callable[[Any], Any]:
     """numpy would take a second argument as the place to write the result."""
-    return lambda x: function(as_number(x))
+    return lambda x: function(x if takes_truth(function) else as_number(x))
 
 
 def _extreme(function: np.ufunc) -> Callable[..., Any]:

@@ -48,7 +48,7 @@ def arithmetic(scope: Scope, symbol: str, left: Any, right: Any) -> Any:
         left, right = (np.asarray(side).reshape(len(side), -1) for side in (left, right))
     if symbol in ("/", "**", "%", "//") and isinstance(left, int | float):
         left = np.float64(left)  # Python would raise for 1/0, and compute all of 9**9**9
-    if symbol == "**":
+    if symbol == "**" and _would_overflow(left, right):
         left = left + 0.0
     if symbol in ("/", "%", "//") and _kinds(right) == {"numbers"} and not np.all(right):
         right = right + 0  # x/0 takes its sign from x alone, as in the engines: zero has none
@@ -59,6 +59,13 @@ def arithmetic(scope: Scope, symbol: str, left: Any, right: Any) -> Any:
         if np.any(is_lost):
             left = left + np.where(is_lost, np.nan, 0)
     return ARITHMETIC[symbol](left, right)
+
+
+def _would_overflow(base: Any, exponent: Any) -> bool:
+    """Whether a power of integers, such as ifelse() gives, does not fit an integer."""
+    if np.asarray(base).dtype.kind not in "iu":
+        return False
+    return bool(np.any((exponent < 0) | (abs(base + 0.0) ** exponent >= ALL_WHOLE)))
 
 
 def compare(scope: Scope, symbol: str, left: Any, right: Any) -> Any:

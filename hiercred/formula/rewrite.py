@@ -22,6 +22,7 @@ from hiercred.formula.functions import (
     LIST_FUNCTIONS,
     ROW_FUNCTIONS,
     STEP_FUNCTIONS,
+    takes_truth,
 )
 from hiercred.formula.syntax_tree import function_name, read_tree, uses_column
 
@@ -139,8 +140,7 @@ class _Rewrite(ast.NodeTransformer):
         if name in COUNTING_FUNCTIONS:
             _read_as("_typed", *node.args, *named)
         self.generic_visit(node)
-        if (ufunc := _ufunc(name)) and not any(types[0] == "?" for types in ufunc.types):
-            # numpy would compute with true and false in half precision.
+        if (ufunc := _ufunc(name)) and not takes_truth(ufunc):
             node.args = [_call("_as_number", argument) for argument in node.args]
         if name == "np.isin" and len(node.args) == 2 and not node.keywords:
             return _call("_is_in", *node.args)

@@ -28,10 +28,10 @@ from hiercred.portfolio.table import (
     column_names,
     empty_rows,
     from_rows,
-    header_words,
     index_names,
     is_lazy,
     open_source,
+    refuse_tiered_header,
     to_pandas,
 )
 
@@ -88,10 +88,11 @@ class Portfolio:
 def read_formula(text: str, data: Any) -> tuple[Formula, Any]:
     """Parse the formula against the data's columns, before any row is read."""
     source = open_source(data)
-    misplaced = [*index_names(source), *header_words(source)]  # check_columns says what to do
-    formula = parse(text, [*column_names(source), *misplaced])
-    if any(misplaced):
-        check_columns(source, formula.columns)
+    refuse_tiered_header(source)
+    in_index = index_names(source)
+    formula = parse(text, [*column_names(source), *in_index])
+    if any(in_index):
+        check_columns(source, formula.columns)  # it says what to do about a name in the index
     return formula, source
 
 

@@ -88,12 +88,7 @@ def check_columns(source: Any, wanted: Iterable[str]) -> None:
 def _absence(source: Any, name: str) -> str:
     if name in index_names(source):
         return f"{name!r} is in the data's index, not among its columns. Pass data.reset_index()."
-    if name in header_words(source):
-        return (
-            f"The data's header has several levels, so {name!r} is not a column's whole name. "
-            'Flatten it, for example with data.columns = ["_".join(filter(None, map(str, parts))) '
-            "for parts in data.columns]."
-        )
+    refuse_tiered_header(source)
     return no_such_column(name, column_names(source))
 
 
@@ -101,11 +96,13 @@ def index_names(source: Any) -> list[Any]:
     return list(source.index.names) if isinstance(source, pd.DataFrame) else []
 
 
-def header_words(source: Any) -> list[Any]:
-    """The parts of the column names in a header of several levels."""
-    if not isinstance(source, pd.DataFrame) or not isinstance(source.columns, pd.MultiIndex):
-        return []
-    return [part for parts in source.columns for part in parts]
+def refuse_tiered_header(source: Any) -> None:
+    if isinstance(source, pd.DataFrame) and isinstance(source.columns, pd.MultiIndex):
+        raise DataError(
+            "The data's header has several levels, and a column needs one name. Flatten it, for "
+            'example with data.columns = ["_".join(filter(None, map(str, parts))) for parts in '
+            "data.columns]."
+        )
 
 
 def require_rows(source: Any, purpose: str) -> None:

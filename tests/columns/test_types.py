@@ -132,9 +132,18 @@ def test_a_smooth_keeps_the_order_and_the_unit_of_its_argument():
         assert_allclose(hc.load("fit.json").predict(new), fit.fittedvalues)
 
 
+def test_numpys_dates_and_durations_can_be_compared():
+    data = DATA.assign(day=DAY, age=DAY - DAY.min())
+    for term in ("day > np.datetime64('2024-03-21')", "age > np.timedelta64(80, 'D')"):
+        assert (
+            hc.lmm(f"y ~ I({term}) + (1 | g)", data).llf
+            == hc.lmm("y ~ I(t > 2) + (1 | g)", data).llf
+        )
+
+
 def test_hours_are_read_in_the_time_zone_of_the_fit():
     times = (pd.Timestamp("2024-01-01") + pd.to_timedelta(DATA["t"], "h")).dt.tz_localize("UTC")
-    fit = hc.lmm("y ~ time.dt.hour + (1 | g)", DATA.assign(time=times))
+    fit = hc.lmm("y ~ I(time.dt.hour) + (1 | g)", DATA.assign(time=times))
     assert_allclose(
         fit.predict(DATA.assign(time=times.dt.tz_convert("Asia/Tokyo"))), fit.fittedvalues
     )
@@ -193,6 +202,7 @@ ENGINES = pytest.mark.parametrize(
 
 @ENGINES
 @pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.filterwarnings("ignore:The fitted value is NaN for 3 rows")
 def test_only_rows_that_are_empty_in_every_column_are_left_out(store, weights):
     data = DATA.assign(w=DATA["t"] + 1.0).reindex(range(-1, 602))
     fit = hc.hierarchical("y ~ (1 | g)", store(data), weights=weights)

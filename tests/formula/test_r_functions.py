@@ -29,7 +29,7 @@ def lmm(fixed, data=DATA, **keywords):
 
 
 # fmt: off
-@pytest.mark.parametrize(("text", "points", "expected"), [
+BASES = [
     ("poly(x, 3)", NEW,
      [-0.5109494496, 0.755937316, -1.520417103, -0.2810221973, -0.008564778031, 0.2937234296,
       0.5927013615, 0.6563386601, 0.3075594464, 0.8686140643, 2.040654021, 3.981860026]),
@@ -49,8 +49,11 @@ def lmm(fixed, data=DATA, **keywords):
     ("scale(x, center = FALSE)", [1, 2], [0.1421338109, 0.2842676218]),
     ("scale(x, 1, 10)", [1, 2], [0, 0.1]),
     ("scale(x, scale = FALSE)", [0], [-50 / 9]),
-])
+]
 # fmt: on
+
+
+@pytest.mark.parametrize(("text", "points", "expected"), BASES)
 def test_bases_are_rs(text, points, expected):
     values, flaw = learnt(text).evaluate({"x": np.array(points, float)})
     assert flaw is None
@@ -93,6 +96,7 @@ def test_levels_are_rs(text, levels):
         ("I(cut(x, c(0, 3, 6, 10)) >= '(3, 6]')", DATA["x"] > 3),
         ("interaction(a, b)", DATA["b"] + DATA["a"]),
         ("I(factor(a, c('town', 'city', 'rural'), ordered = TRUE) > 'town')", DATA["a"] != "town"),
+        ("I(as.numeric(t) / 2 > 1L)", DATA["t"] > 2),
         ("exp(flag)", np.exp(1.0 * DATA["flag"])),
         ("np.exp(flag)", np.exp(1.0 * DATA["flag"])),
         ("I(ifelse(flag, 10, 2)^20 / 1e20)", np.where(DATA["flag"], 10.0, 2.0) ** 20 / 1e20),
@@ -145,7 +149,9 @@ def test_an_unseen_label_has_no_position():
 
 
 def test_interaction_keeps_apart_what_r_would_merge():
-    data = DATA.assign(a=np.where(DATA["flag"], "p.q", "p"), b=DATA["b"].map({"u": "r", "v": "q.r"}))
+    data = DATA.assign(
+        a=np.where(DATA["flag"], "p.q", "p"), b=DATA["b"].map({"u": "r", "v": "q.r"})
+    )
     assert lmm("interaction(a, b)", data, reml=False).llf == pytest.approx(
         lmm("a * b", data, reml=False).llf
     )
@@ -182,7 +188,7 @@ def test_a_number_that_counts_the_levels_says_which_it_chose(term, base):
 @pytest.mark.parametrize("typed", ["'(3, 6]'", "'(3,6]'", "'(3.0, 6.0]'"])
 def test_a_band_of_pandas_can_be_named(typed):
     data = DATA.assign(band=pd.cut(DATA["x"], [0, 3, 6, 9]))
-    (table,) = [t for n, t in lmm(f"C(band, Treatment({typed}))", data).rating_tables().items() if "band" in n]
+    _, table, _ = lmm(f"C(band, Treatment({typed}))", data).rating_tables().values()
     assert table["effect"].to_numpy().nonzero()[0].tolist() == [0, 2]
     assert_allclose(lmm(f"I(band == {typed})", data).params, lmm("I(3 < x <= 6)").params)
 

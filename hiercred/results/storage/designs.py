@@ -117,8 +117,8 @@ def _read_variable(written: Fields, expression: Expression) -> Variable:
         weights=written.array("weights", (None,)),
         span=span,
         whole=written.flag("whole"),
-        orders=_read_orders(written.section("orders")) if written.has("orders") else {},
-        epochs=_read_epochs(written, kinds) if written.has("epochs") else _epochs_in(states, kinds),
+        orders=_read_orders(written.section("orders")) if "orders" in written else {},
+        epochs=_read_epochs(written, kinds) if "epochs" in written else _epochs_in(states, kinds),
     )
     lines = len(levels) if levels is not None else len(span) and len(variable.edges) - 1
     if len(variable.weights) != lines:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from hiercred.formula.expression import Expression
 from hiercred.formula.limits import MAX_COLUMNS, MAX_DEGREE
 from hiercred.formula.scope import State
 from hiercred.formula.smooth_call import read_call
+from hiercred.formula.syntax_tree import function_name, read_tree
 from hiercred.formula.transforms import TRANSFORMS, Transform
 from hiercred.results.storage.values import Fields
 
@@ -24,7 +26,9 @@ def read_states(variable: Fields, expression: Expression, width: int) -> list[St
     bands = [state for state in states if state.has("breaks")]  # cut() learns only from a count
     others = [state for state in states if not state.has("breaks")]
     transforms = [TRANSFORMS[name] for name in calls if name in TRANSFORMS]
-    if len(others) != len(transforms) or len(bands) > calls.count("cut"):
+    if len(others) != len(transforms) or not _counted_cuts(expression) <= len(bands) <= calls.count(
+        "cut"
+    ):
         raise variable.damage("states", "does not match the expression")
     for state in bands:
         if len(breaks := _numbers(state, "breaks")) < 3 or (np.diff(breaks) <= 0).any():
@@ -34,6 +38,15 @@ def read_states(variable: Fields, expression: Expression, width: int) -> list[St
     if expression.function in TRANSFORMS and transforms[-1].width(others[-1].written) != width:
         raise variable.damage("width", "does not agree with the states")
     return [state.written for state in states]
+
+
+def _counted_cuts(expression: Expression) -> int:
+    """How many calls of cut() plainly give a number of bands."""
+    cuts: list[Any] = [n for n in ast.walk(read_tree(expression.code)) if function_name(n) == "cut"]
+    breaks = [
+        [*cut.args[1:], *(k.value for k in cut.keywords if k.arg == "breaks")] for cut in cuts
+    ]
+    return sum(isinstance(given[0], ast.Constant) for given in breaks if given)
 
 
 def _check_transform(state: Fields, transform: Transform) -> None:
