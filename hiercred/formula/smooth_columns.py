@@ -97,11 +97,26 @@ class SmoothColumns:
         product: Any
         if left is not None and right is not None:
             product = _tabulated_product(left, right, weights)
+        elif right is not None and right.table.shape[0] <= CHUNK:
+            product = (right.table.T @ self._summed(right, weights)).T
+        elif left is not None and isinstance(other, SmoothColumns):
+            product = left.table.T @ other._summed(left, weights)
         else:
             parts = zip(self.chunks(), other.chunks(), _spans(len(weights)), strict=True)
             product = sum(_weighted_product(a, b, weights[span]) for a, b, span in parts)
         product = self.transform.T @ product
         return product if isinstance(other, Lookup) else product @ other.transform
+
+    def _summed(self, by: Lookup, weights: Floats) -> Floats:
+        """The patterns' weighted splines, summed for each row of the other's table."""
+        size = self.splines.size
+        sums = np.zeros(by.table.shape[0] * size)
+        for span, splines in zip(_spans(len(weights)), self.chunks(), strict=True):
+            rows = splines.shape[0]
+            keys = splines.indices.reshape(rows, -1) + (by.index[span] * size)[:, None]
+            values = splines.data.reshape(rows, -1) * weights[span, None]
+            np.add.at(sums, keys.ravel(), values.ravel())
+        return sums.reshape(-1, size)
 
     def premultiplied(self, rows: Codes, patterns: Codes, values: Floats, size: int) -> Floats:
         """M @ X, for the sparse matrix M with ``values`` at (``rows``, ``patterns``)."""
