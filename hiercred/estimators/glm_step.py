@@ -11,7 +11,7 @@ from hiercred.arrays import Floats, sum_by
 from hiercred.estimators.deviance import Means
 from hiercred.estimators.irls import Point, fit_glm, raised, solve_scaled
 from hiercred.estimators.joint import joint_information
-from hiercred.estimators.kept_matrices import Joint
+from hiercred.estimators.kept_matrices import Joint, KeptMatrices
 from hiercred.estimators.penalised import PatternRows, PenalisedGlm
 from hiercred.estimators.recursion import Hierarchy
 from hiercred.formula.matrix import Basis
@@ -45,6 +45,7 @@ class FixedPart:
     penalty: Floats  # columns × columns; zero without smooth terms
     edf: Floats  # each column's effective degrees of freedom; 1 where it has no penalty
     smoothness: Floats | None = None  # λ of each penalised term, where there are smooth terms
+    matrices: KeptMatrices | None = None  # likewise, to spare the next fit some work
 
 
 class GlmStep:
@@ -85,6 +86,8 @@ class GlmStep:
             count = sum_by(cells.pattern, cells.sums.count, cells.shape[0])
             rows = PatternRows(count=count, offset=offset)
             self._penalised = PenalisedGlm(basis, power, rows, start.smoothness, self._holds)
+            if start.matrices is not None:
+                self._penalised.matrices = start.matrices.resumed(basis.matrix)
 
     def fit(self, sums: PatternSums, tol: float, max_iter: int = 100) -> bool:
         """Refit until a step moves no log mean by more than ``tol``. Says whether it converged."""
@@ -138,6 +141,7 @@ class GlmStep:
             penalty=penalised.penalty(),
             edf=fixed.edf if self._holds else penalised.edf(point, self._weights),
             smoothness=penalised.smoothness,
+            matrices=penalised.matrices,
         )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,6 +49,12 @@ class KeptMatrices:
         self._hessian: _Kept | None = None
         self._information: _Kept | None = None
         self._ratios: Floats = np.zeros(0)  # those of the kept information
+
+    def resumed(self, design: DesignMatrix) -> KeptMatrices:
+        """For another fit, which can use these matrices as long as its weights are near theirs."""
+        matrices = copy(self) if design is self.design else KeptMatrices(design)
+        matrices.joint = None
+        return matrices
 
     def hessian(self, curvature: Floats, expected: Floats) -> Floats:
         """Newton's, or Fisher's where a step with Newton's might not descend."""

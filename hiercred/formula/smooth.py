@@ -196,7 +196,9 @@ def _axis(expression: Expression, x: Floats, counts: Floats) -> Axis:
     call = read_call(expression)
     dimensions, distinct = len(call.arguments), without_outliers(x, counts)
     affordable = max(int((2 * counts.sum() / 3) ** (1 / dimensions)), 2)  # leaves rows for φ
-    axis = Axis.over(distinct, min(call.k or _DEFAULT_K[dimensions], affordable, 10_000))
+    axis = Axis.over(
+        distinct, min(call.k or _DEFAULT_K[dimensions], affordable, _LARGEST_K[dimensions] + 1)
+    )
     if axis.size > _LARGEST_K[dimensions]:
         raise FormulaError(
             f"In {expression.name}, k can be at most {_LARGEST_K[dimensions]}. It is the number "
@@ -210,7 +212,7 @@ def _outliers(
 ) -> list[Note]:
     low, high = axis.knots[0], axis.knots[-1]
     outside = (x < low) | (x > high)
-    if not outside.any():
+    if not outside.any() or np.ptp(x) <= 1e-13 * abs(x).max():  # a constant, but for rounding
         return []
     farthest = x[abs(x - (low + high) / 2).argmax()]
     message = (

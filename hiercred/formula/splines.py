@@ -13,8 +13,8 @@ import scipy
 from hiercred.arrays import Floats, sum_by
 
 _DEGREE = 3
-_SPACING_POWER = 0.5
-_TENSION = 1.0
+_RESOLUTION = 1 << 20  # steps of the range, within which values count as one for the knots
+_SPACING_POWER, _TENSION = 0.5, 1.0  # see Splines.roughness
 # This share of the rows are outliers, beyond a gap of so many times the other values' range.
 _OUTLIERS = {0.01: 3.0, 0.25: 1000.0}
 
@@ -33,6 +33,7 @@ class Axis:
         Half the density of the knots follows the values, and half is even. So a skewed covariate
         has knots both where its rows are and along its tail, and few are lost in an empty gap.
         """
+        distinct = _resolved(distinct)
         size = min(size, len(distinct))
         degree = min(_DEGREE, size - 1)
         if not degree:
@@ -116,6 +117,16 @@ class Splines:
                 for (i, j), w in weights.items()
             ]
         )
+
+
+def _resolved(distinct: Floats) -> Floats:
+    """The values on a fine grid, so that those which differ only by rounding count as one."""
+    low, high = distinct[0], distinct[-1]
+    cells = min(np.floor((high - low) / (64 * np.spacing(max(-low, high)))), _RESOLUTION)
+    if not cells:
+        return distinct[:1]
+    grid = low + np.unique(np.round((distinct - low) / (high - low) * cells)) / cells * (high - low)
+    return np.append(grid[:-1], high)
 
 
 def _row_products(left: Any, right: Any) -> Any:

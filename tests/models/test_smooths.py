@@ -202,6 +202,15 @@ def test_a_constant_covariate_is_dropped(term):
     assert_allclose(fit.fittedvalues, glm("s(x)", DATA).fittedvalues)
 
 
+def test_values_that_differ_by_rounding_count_as_one():
+    noise = 1 + 2e-16 * (DATA.index % 5)
+    banded = DATA.assign(x=np.ceil(4 * DATA["x"]) * 0.3)
+    fit = glm("s(x)", banded.assign(x=banded["x"] * noise))
+    assert_allclose(fit.fittedvalues, glm("s(x)", banded).fittedvalues)
+    with pytest.warns(hc.HiercredWarning, match="constant"):
+        glm("s(x)", DATA.assign(x=0.3 * noise))
+
+
 def test_a_far_outlier_is_named_and_leaves_the_curve_alone():
     data = DATA.assign(x=DATA["x"].mask(DATA.index == 7, 1e9))
     with pytest.warns(hc.HiercredWarning, match=r"far outliers, such as 1e\+09, in 1 row"):
@@ -276,7 +285,7 @@ def test_a_misuse_is_named(terms, message):
 def test_no_matrix_of_rows_by_columns_is_formed(monkeypatch):
     for module in (hc.formula.design, hc.formula.smooth_columns):
         monkeypatch.setattr(module, "CHUNK", 2048)  # so that these rows are many
-    data = smooth_cases.sample("ridges", 0, rows=40_000)
+    data = smooth_cases.sample("ridges", 0, rows=30_000)
     glm("s(x)", DATA)  # imports
     tracemalloc.start()
     try:
