@@ -288,6 +288,11 @@ class Factorisation:
         return result
 
 
+def factorise(layout: Layout, scales: Floats, curvature: Floats) -> Factorisation:
+    """M for random intercepts, from their standard deviations and each group's W."""
+    return Factorisation(layout, lambda c, d: scales[c] * scales[d] * curvature)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Posterior:
     """The predicted random effects with their errors, the fixed effects' error included."""

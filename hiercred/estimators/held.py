@@ -12,10 +12,9 @@ import numpy as np
 
 from hiercred.arrays import Codes, Floats
 from hiercred.estimators.acceleration import solve_fixed_point
-from hiercred.estimators.factorisation import Layout
+from hiercred.estimators.factorisation import Layout, factorise
 from hiercred.estimators.laplace import find_mode
 from hiercred.estimators.mean_field import MeanField, Term
-from hiercred.estimators.normal_posterior import factorise
 from hiercred.estimators.quadrature import LevelLikelihood
 from hiercred.estimators.recursion import LeafSums
 

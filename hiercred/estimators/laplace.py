@@ -15,10 +15,10 @@ import numpy as np
 from hiercred.arrays import Floats
 from hiercred.estimators.components import CovarianceBlock, Evaluation, Others, search
 from hiercred.estimators.deviance import Means
-from hiercred.estimators.factorisation import Factorisation, Layout
+from hiercred.estimators.factorisation import Factorisation, Layout, factorise
 from hiercred.estimators.irls import gain, raised
 from hiercred.estimators.mixed_model import MixedFit, MixedModel
-from hiercred.estimators.normal_posterior import cell_curvature, factorise, fixed_information
+from hiercred.estimators.normal_posterior import cell_curvature, fixed_information
 from hiercred.estimators.power import GivenPower, fit_family
 from hiercred.estimators.quadrature import LevelLikelihood
 

@@ -12,6 +12,7 @@ from itertools import combinations
 import numpy as np
 
 from hiercred.arrays import Codes, Floats, is_nested, map_levels, sum_by
+from hiercred.estimators.coupling import Coupling
 from hiercred.estimators.quadrature import LevelLikelihood, TermLikelihood
 
 
@@ -32,6 +33,16 @@ class Term:
         self.likelihood, self.variance = likelihood, likelihood.variance
         self.mean = posterior.cumulants[0]
         self.in_actual, self.in_expected = posterior.in_actual, posterior.in_expected
+
+    def improve(self, coupling: Coupling) -> float:
+        """Follow a turn with a step in the variance and the intercept. Returns that shift."""
+        before = self.variance
+        likelihood, shift = self.likelihood.improved(self.holds_variance, coupling.score)
+        self.take(likelihood)
+        # With the others free to follow, the step is longer. `recentre` then moves them.
+        change = (self.variance - before) / coupling.information_left
+        self.variance = before + float(np.clip(change, -before, 1 + before))
+        return shift
 
     def move(self, shift: Floats) -> None:
         """Move each level's posterior, keeping its shape."""
@@ -91,22 +102,16 @@ class MeanField:
         for term in self.terms:
             term.take(self.likelihood(term, groups))
 
-    def improve(self, term: Term, groups: LevelLikelihood) -> float:
-        """A turn in which the term's variance and the intercept move too. Returns that shift."""
-        likelihood, shift = self.likelihood(term, groups).improved(term.holds_variance)
-        term.take(likelihood)
-        return shift
-
     def recentre(self) -> None:
         """Move effect between children and their parent to where the priors want it: (Q5).
 
         No price changes. Turns alone would take about B/K rounds to do this.
         """
         for child, parent, above in self.nestings:
-            if child.variance > 0 and parent.variance > 0:
-                ratio = child.variance / parent.variance
-                shift = sum_by(above, child.mean, parent.size) - ratio * parent.mean
-                shift /= sum_by(above, None, parent.size) + ratio
+            if child.variance + parent.variance > 0:
+                shift = parent.variance * sum_by(above, child.mean, parent.size)
+                shift -= child.variance * parent.mean
+                shift /= parent.variance * sum_by(above, None, parent.size) + child.variance
                 parent.move(shift)
                 child.move(-shift[above])
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from hiercred.arrays import Codes, Floats
 from hiercred.estimators.deviance import Means
-from hiercred.estimators.factorisation import Factorisation, Layout, Posterior, dense_size
+from hiercred.estimators.factorisation import Factorisation, Posterior, factorise
 from hiercred.estimators.irls import solve_scaled
 from hiercred.estimators.joint import joint_information
 from hiercred.estimators.laplace import Mode
@@ -22,11 +22,8 @@ from hiercred.estimators.mixed_model import MixedFit, MixedModel
 from hiercred.estimators.normal_posterior import (
     cell_curvature,
     conditional_information,
-    factorise,
     fixed_information,
 )
-
-_FEW_CROSSED = 500  # levels for which a dense factor costs little beside the quadrature
 
 
 @dataclass(frozen=True)
@@ -76,17 +73,16 @@ def quadrature_errors(model: MixedModel, fit: MixedFit, terms: Sequence[Term]) -
     curvature = cell_curvature(cells, fit.log_mean, in_actual, in_expected, fit.power)
     curvature /= fit.dispersion
     of_group = cells.matrix(curvature).per_group(np.ones(cells.shape[0]))
-    together = dense_size(model.levels) <= _FEW_CROSSED
     blocks = []
-    for members in [model.order] if together else model.tiers:
+    for members, layout in model.blocks:
         scales = np.sqrt(fit.variances[members])
-        factorisation = factorise(Layout([model.levels[t] for t in members]), scales, of_group)
+        factorisation = factorise(layout, scales, of_group)
         blocks.append(_block(model, members, factorisation, scales, curvature))
     conditional = conditional_information(model, curvature)
     varying = [term for term in terms if term.variance > 0]
     if len(varying) == 1:
         covariance = _inverse(conditional - _lost_to_one_term(model, varying[0], curvature))
-    elif together:
+    elif len(blocks) == 1:
         covariance = blocks[0].posterior.fixed_covariance.copy()
     else:
         means, penalty = Means(cells, fit.log_mean, in_expected), fit.dispersion * model.precision

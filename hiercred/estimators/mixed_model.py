@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from hiercred.arrays import Codes, Floats
+from hiercred.estimators.factorisation import Layout, dense_size
 from hiercred.estimators.mean_field import Term
 from hiercred.estimators.power import Family
 from hiercred.estimators.quadrature import LevelLikelihood
 from hiercred.estimators.recursion import Hierarchy
 from hiercred.formula.matrix import Basis
 from hiercred.portfolio.cells import Cells
+
+_FEW_CROSSED = 500  # levels whose dense factorisation costs little beside the quadrature
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +36,12 @@ class MixedModel:
     def order(self) -> list[int]:
         """The terms in an order that does not depend on how the formula has them."""
         return [term for tiers in self.tiers for term in tiers]
+
+    @cached_property
+    def blocks(self) -> list[tuple[list[int], Layout]]:
+        """The terms that a normal posterior takes together: all, or else each hierarchy's."""
+        blocks = [self.order] if dense_size(self.levels) <= _FEW_CROSSED else self.tiers
+        return [(terms, Layout([self.levels[term] for term in terms])) for terms in blocks]
 
     def terms(self, variances: Floats) -> list[Term]:
         """The random terms with these variances, and no effects yet."""

@@ -8,15 +8,10 @@ from __future__ import annotations
 import numpy as np
 
 from hiercred.arrays import Floats, sum_by
-from hiercred.estimators.factorisation import Factorisation, Layout
+from hiercred.estimators.factorisation import Factorisation
 from hiercred.estimators.irls import raised
 from hiercred.estimators.mixed_model import MixedModel
 from hiercred.portfolio.cells import Cells
-
-
-def factorise(layout: Layout, scales: Floats, curvature: Floats) -> Factorisation:
-    """M, from the terms' standard deviations and each group's W."""
-    return Factorisation(layout, lambda c, d: scales[c] * scales[d] * curvature)
 
 
 def cell_curvature(

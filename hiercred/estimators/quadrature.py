@@ -16,9 +16,10 @@ from hiercred.estimators.irls import growth, raised
 from hiercred.portfolio.cells import Cells
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(25)
-_WEIGHTS_OVER_NORMAL = (np.log(_WEIGHTS / _WEIGHTS.sum()) + _NODES**2 / 2)[:, None]  # as logs
+# x, x², and the log of the node's weight over the normal density
+_BY_NODE = np.column_stack([_NODES, _NODES**2, np.log(_WEIGHTS / _WEIGHTS.sum()) + _NODES**2 / 2])
 _NODE_POWERS = _NODES ** np.arange(1, 5)[:, None]
-_CHUNK = 1024  # levels at a time, so that nodes × levels stays in the cache
+_CHUNK = 2048  # levels at a time, so that nodes × levels stays in the cache
 _NEGLIGIBLE = 1e-8  # a credibility below which a variance counts as zero
 
 
@@ -66,13 +67,14 @@ class LevelLikelihood:
         return on_actual * self.actual - on_expected * self.expected
 
     def mode(self, variance: float) -> Floats:
-        """The posterior mode, by Newton's method from the credibility estimate."""
+        """The posterior mode, by Halley's method from the credibility estimate."""
         u = np.log((1 + variance * self.actual) / (1 + variance * self.expected))
         for _ in range(200):
             here = self.moved(u)
-            step = (variance * here.derivative(1) - u) / (1 - variance * here.derivative(2))
-            u += np.clip(step, -2, 2)
-            if abs(step).max() < 1e-6:  # the error left is about its square
+            curvature = 1 / variance - here.derivative(2)
+            step = np.clip((here.derivative(1) - u / variance) / curvature, -1, 1)  # Newton's
+            u += step / (1 - step * here.derivative(3) / (2 * curvature))
+            if abs(step).max() < 3e-4:  # the error left is below its cube
                 break
         return u
 
@@ -128,9 +130,9 @@ def _integrate_chunk(likelihood: LevelLikelihood, variance: float) -> LevelPoste
     exponents = (1 - power, 2 - power)
     growths = [growth(distance, exponent) for exponent in exponents]
     weights = at_mode.actual * growths[0] - at_mode.expected * growths[1]
-    weights -= distance * (mode / variance)
-    weights -= _NODES[:, None] ** 2 * (0.5 / shrinkage)
-    weights += _WEIGHTS_OVER_NORMAL
+    # The log prior, from its value at the mode, is a quadratic in the node.
+    prior = np.array([-spread * mode / variance, -0.5 / shrinkage, np.ones(len(mode))])
+    weights += _BY_NODE @ prior
     np.exp(weights, out=weights)
     total = weights.sum(axis=0)
     weights /= total
@@ -138,7 +140,7 @@ def _integrate_chunk(likelihood: LevelLikelihood, variance: float) -> LevelPoste
     def mean(values: Floats) -> Floats:
         return np.einsum("nl,nl->l", weights, values)
 
-    cumulants = _cumulants(_NODE_POWERS @ weights) * spread ** np.arange(1, 5)[:, None]
+    cumulants = _cumulants(_NODE_POWERS @ weights) * np.cumprod([spread] * 4, axis=0)
     in_actual, in_expected = (
         np.log1p(e * mean(grown)) / e if e else cumulants[0].copy()
         for e, grown in zip(exponents, growths, strict=True)
@@ -217,26 +219,27 @@ class TermLikelihood:
         # Were the levels' means normal, this would leave exactly the expected information.
         return max(observed - 4 * self.score * if_normal / self.shift_information, if_normal / 10)
 
-    def improved(self, holds_variance: bool) -> tuple[TermLikelihood, float]:
-        """The same after a step of Newton's method, and the shift that the step made."""
-        change = 0.0 if holds_variance else max(self.score / self.information, -self.variance)
+    def improved(self, holds_variance: bool, tilt: float = 0.0) -> tuple[TermLikelihood, float]:
+        """The same after a step of Newton's method on Σf + tilt·σ², and the step's shift."""
+        score = self.score + tilt
+        change = 0.0 if holds_variance else max(score / self.information, -self.variance)
         shift_score = float(self.by_shift[0].sum())
         for_fixed_variance = shift_score / self.shift_information
         shift = for_fixed_variance + self.shift_per_variance * change
-        promised = shift_score * for_fixed_variance + self.score * change
+        promised = shift_score * for_fixed_variance + score * change
         share = 1 / max(1.0, abs(shift), change / (1 + self.variance))
         for _ in range(20):
             trial = TermLikelihood(self.levels.moved(share * shift), self.variance + share * change)
             move = np.array(share * shift)
             gain = trial.value + float(self.levels.value(move, move).sum()) - self.value
             # Close to the maximum, the quadrature's own error would hide the gain.
-            if gain > 0 or share * promised < 1e-2:
+            if gain + tilt * share * change > 0 or share * promised < 1e-2:
                 break
             share /= 2
         return trial, share * shift
 
     def laplace_bias(self) -> float:
-        """To first order, how far Laplace's approximation would move the variance: (Q6)."""
+        """To first order, how far Laplace's approximation would move the variance: (Q7)."""
         if self.variance == 0:
             return 0.0
         step = 1e-3 * self.variance

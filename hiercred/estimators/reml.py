@@ -231,6 +231,9 @@ def fit_linear(likelihood: LinearLikelihood, tol: float, max_iter: int) -> Linea
     start, lower, upper, reach = limits[likelihood.searched].T
     others = Others(start=start, lower=lower, upper=upper, reach=reach)
     best = search(likelihood, likelihood.blocks, variances * scale, others, tol, max_iter)
+    if (large := _far_start(likelihood, best, variances * scale)) is not None:
+        second = search(likelihood, likelihood.blocks, large, others, tol, max_iter)
+        best = min(best, second, key=lambda end: likelihood.solve(end.lambda_, end.others)[1])
     equations, value, scale = likelihood.solve(best.lambda_, best.others)
     correlation = float(best.others[-1]) if correlated else None
     return LinearFit(
@@ -240,3 +243,21 @@ def fit_linear(likelihood: LinearLikelihood, tol: float, max_iter: int) -> Linea
         correlation=correlation,
         components=best,
     )
+
+
+def _far_start(likelihood: LinearLikelihood, end: Components, start: Floats) -> Floats | None:
+    """Variances that fit better than a singular end of the search, if large ones do.
+
+    Where the random effects must carry a mean that the fixed part lacks, the likelihood has one
+    maximum at zero and a higher one far from it.
+    """
+    vanished = np.repeat(end.singular, [block.size for block in likelihood.blocks])
+    if not vanished.any():
+        return None
+    value = likelihood.solve(end.lambda_, end.others)[1]
+    kept = (end.lambda_**2).sum(axis=1)
+    for ratio in (1e2, 1e4):
+        variances = np.where(vanished, ratio * start, kept)
+        if likelihood.solve(np.diag(np.sqrt(variances)), end.others)[1] < value - 1e-3:
+            return variances
+    return None

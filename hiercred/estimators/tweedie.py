@@ -9,7 +9,7 @@ of claims j. With Stirling's formula taken out of the gamma functions, its terms
 where κ = 1/(p-1), α = κ - 1, j₀ = w·y^(2-p) / ((2-p)φ), D(j, j₀) = j·log(j/j₀) - j + j₀, and δ is
 the remainder of Stirling's formula. Nothing large cancels in this form. The terms are a smooth
 bell round j₀, so a wide one is summed at every k-th j, with an error far below rounding. No row
-then needs more than about 60 terms.
+then needs more than about 60 terms. In docs/methods.md these are equations (T1) and (T2).
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""The Tweedie mixed model by quadrature: the maximum of the bound (Q4) of docs/methods.md.
+"""The Tweedie mixed model by quadrature, from the bound (Q4) of docs/methods.md.
 
 A round gives each random term a turn, refits the fixed part, and then the dispersion and the
 power. The rounds are accelerated. With one term the bound is the likelihood itself.
@@ -13,6 +13,7 @@ import numpy as np
 
 from hiercred.arrays import Codes, Floats, map_levels, sum_by
 from hiercred.estimators.acceleration import solve_fixed_point
+from hiercred.estimators.coupling import Coupling, block_couplings
 from hiercred.estimators.deviance import Means
 from hiercred.estimators.glm_step import FixedPart, GlmStep, PatternSums
 from hiercred.estimators.irls import raised, solve_scaled
@@ -70,7 +71,8 @@ class QuadratureSearch:
         for term in reversed(self.field.terms):
             for _ in range(10):
                 before = term.variance
-                shift = self.field.improve(term, groups)
+                term.take(self.field.likelihood(term, groups))
+                shift = term.improve(Coupling())
                 groups = groups.moved(shift)
                 self._shift_intercept(shift)
                 if abs(term.variance - before) <= 0.2 * before and abs(shift) < 0.1:
@@ -109,8 +111,11 @@ class QuadratureSearch:
 
     def _round(self) -> None:
         groups, total_shift = self.groups(), 0.0
+        couplings = None
         for term in self.field.terms:
-            shift = self.field.improve(term, groups)
+            term.take(self.field.likelihood(term, groups))
+            couplings = couplings or self._couplings(groups)  # once the first term has effects
+            shift = term.improve(couplings[term])
             groups, total_shift = groups.moved(shift), total_shift + shift
         self._shift_intercept(total_shift)
         self.field.recentre()
@@ -119,6 +124,18 @@ class QuadratureSearch:
         self._refit_fixed()
         if self.model.family.size:
             self.family = fit_family(self.model.family, self._expected_means(), self.family)
+
+    def _couplings(self, groups: LevelLikelihood) -> dict[Term, Coupling]:
+        curvature = -self.field.given(groups).derivative(2)
+        by_term = dict.fromkeys(self.terms, Coupling())
+        for positions, layout in self.model.blocks:
+            if len(positions) > 1:
+                terms = [self.terms[position] for position in positions]
+                variances = np.array([term.variance for term in terms])
+                by_term.update(
+                    zip(terms, block_couplings(layout, variances, curvature), strict=True)
+                )
+        return by_term
 
     def _refit_fixed(self) -> None:
         model, cells = self.model, self.model.cells

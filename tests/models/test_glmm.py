@@ -5,12 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import integrate, optimize, stats
 
 import hiercred as hc
 from hiercred import progress
 from tests.dense import indicators
-from tests.examples import CROSSED, portfolio
+from tests.examples import CROSSED, NESTED, portfolio
 
 
 def test_the_likelihood_and_modes_are_those_of_a_dense_laplace_approximation():
@@ -34,6 +34,75 @@ def test_the_likelihood_and_modes_are_those_of_a_dense_laplace_approximation():
     assert fit.aic == pytest.approx(12 - 2 * fit.llf)
     assert list(fit.variances.index) == ["a", "b", "a:b"]
     assert_allclose(fit.relative_variances, np.exp(fit.variances) - 1)
+
+
+@pytest.mark.parametrize("power", [1.4, 2])
+def test_errors_deviance_and_degrees_of_freedom_are_those_of_dense_algebra(power):
+    data = portfolio(rows=6, columns=4, periods=4)
+    fit = hc.glmm(f"y ~ x + {NESTED}", data, weights="w", power=power, balance=False)
+    y, w, mean = data["y"].to_numpy(), data["w"].to_numpy(), fit.fittedvalues.to_numpy()
+    blocks = [indicators(data, term) for term in fit.variances.index]
+    both = np.column_stack([np.ones(len(y)), data["x"], *blocks])
+    sizes = [2, *(block.shape[1] for block in blocks)]
+    weight = w * ((power - 1) * y / mean + 2 - power) * mean ** (2 - power) / fit.scale
+    from_data = both.T * weight @ both
+    information = from_data + np.diag(np.repeat([0, *(1 / fit.variances)], sizes))
+    covariance, cuts = np.linalg.inv(information), np.cumsum(sizes)[:-1]
+    fixed, *errors = np.split(np.sqrt(covariance.diagonal()), cuts)
+    _, *edf = np.split((covariance @ from_data).diagonal(), cuts)
+    given_fixed = np.split(np.linalg.inv(information[2:, 2:]).diagonal(), cuts[1:] - 2)
+
+    assert_allclose(fit.bse, fixed, rtol=1e-6)
+    assert_allclose(fit.edf, [part.sum() for part in edf], rtol=1e-6)
+    assert_allclose(fit.k, fit.scale / fit.variances)
+    for position, (term, variance) in enumerate(fit.variances.items()):
+        table = fit.table(term)
+        assert_allclose(table["effect_se"] / table["effect"], errors[position], rtol=1e-6)
+        assert_allclose(fit.exhibit(term)["z"], 1 - given_fixed[position] / variance, rtol=1e-6)
+    halves = [
+        integrate.quad(lambda t, y: (y - t) / t**power, *ends, args=ends[1:])[0]
+        for ends in zip(mean, y, strict=True)
+    ]
+    assert fit.deviance == pytest.approx(2 * w @ halves)
+
+
+@pytest.mark.parametrize("approximation", ["laplace", "quadrature"])
+def test_balancing_moves_the_prices_and_leaves_the_variances(approximation):
+    options = {"weights": "w", "power": 1.7, "approximation": approximation}
+    data, formula = portfolio(rows=6, columns=4, periods=3), f"y ~ x + {NESTED}"
+    fit, plain = hc.glmm(formula, data, **options), hc.glmm(formula, data, balance=False, **options)
+    ratio = data["w"] @ data["y"] / (data["w"] @ plain.fittedvalues)
+    assert abs(ratio - 1) > 1e-4  # a thousand times the tolerance below
+    assert_allclose(fit.fittedvalues, ratio * plain.fittedvalues)
+    assert_allclose(fit.relative_variances, np.expm1(plain.variances))
+
+
+@pytest.mark.parametrize("approximation", ["laplace", "quadrature"])
+def test_an_update_without_information_changes_nothing(approximation):
+    data, formula = portfolio(rows=6, columns=4, periods=4), f"y ~ x + {CROSSED}"
+    fit = hc.glmm(formula, data, weights="w", power=1.5, approximation=approximation)
+    updated = fit.update(data.assign(w=1e-13))
+    assert_allclose(updated.predict(data), fit.fittedvalues, rtol=1e-8)
+    for term in fit.variances.index:
+        assert_allclose(updated.table(term)["effect_se"], fit.table(term)["effect_se"], rtol=1e-7)
+
+
+@pytest.mark.parametrize("approximation", ["laplace", "quadrature"])
+def test_smooth_terms_follow_a_curve_in_any_unit_and_keep_their_shape(approximation):
+    data = portfolio()
+    data["y"] *= np.exp(0.5 * np.sin(2 * data["x"]))
+    options = {"weights": "w", "power": 1.5, "approximation": approximation}
+    grid = data.iloc[[0] * 40].assign(x=np.linspace(1.1, 4.9, 40))
+    formula = "y ~ area + s(x) + (1 | a:b)"
+    fit = hc.glmm(formula, data, **options)
+    curve = np.log(fit.predict(grid))
+    assert (curve - 0.1 * grid["x"] - 0.5 * np.sin(2 * grid["x"])).std() < 0.05
+    assert 4 < fit.edf["s(x)"] < 10
+    assert fit.aic == pytest.approx(2 * (5 + fit.edf["s(x)"] - fit.llf))
+    in_cents = hc.glmm(formula, data.assign(y=100 * data["y"]), **options)
+    assert_allclose(in_cents.predict(grid), 100 * fit.predict(grid), rtol=1e-5)
+    rising = hc.glmm(formula.replace("s(x)", "s(x, shape='increasing')"), data, **options)
+    assert np.diff(rising.predict(grid)).min() > -1e-10
 
 
 def test_simulations_recover_power_dispersion_and_variances():

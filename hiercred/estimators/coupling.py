@@ -1,0 +1,36 @@
+"""What independent posteriors miss of the variances' likelihood: (Q6) of docs/methods.md.
+
+A parent's effect and its children's are hard to tell apart. Taken as independent they look too well
+known, and their variances too small. A normal posterior shows by how much.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hiercred.arrays import Floats, sum_by
+from hiercred.estimators.factorisation import Layout, factorise
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """One term's, with the others of its block."""
+
+    score: float = 0.0  # what it adds to the derivative in the variance
+    information_left: float = 1.0  # the share of the variance's information that it leaves
+
+
+def block_couplings(layout: Layout, variances: Floats, curvature: Floats) -> list[Coupling]:
+    """Those of a block's terms, from each group's W."""
+    of_levels = [sum_by(level, curvature, 0) for level in layout.codes]
+    # A trace of variance stands for none, where z/σ² would be 0/0.
+    variances = np.maximum(variances, [1e-7 / of_level.max() for of_level in of_levels])
+    credibilities = factorise(layout, np.sqrt(variances), curvature).credibilities()
+    result = []
+    for of_level, z, variance in zip(of_levels, credibilities, variances, strict=True):
+        alone, together = of_level / (1 + variance * of_level), z / variance
+        left = float(together @ together / (alone @ alone))
+        result.append(Coupling(float((alone - together).sum()) / 2, max(left, 1e-12)))
+    return result
