@@ -22,15 +22,27 @@ class Coupling:
     information_left: float = 1.0  # the share of the variance's information that it leaves
 
 
-def block_couplings(layout: Layout, variances: Floats, curvature: Floats) -> list[Coupling]:
-    """Those of a block's terms, from each group's W."""
+@dataclass(frozen=True)
+class BlockCoupling:
+    terms: list[Coupling]
+    overstated: Floats  # how much independence adds to the variance of each group's log mean
+
+
+def block_coupling(layout: Layout, variances: Floats, curvature: Floats) -> BlockCoupling:
+    """That of some terms, from their variances and each group's W."""
     of_levels = [sum_by(level, curvature, 0) for level in layout.codes]
     # A trace of variance stands for none, where z/σ² would be 0/0.
     variances = np.maximum(variances, [1e-7 / of_level.max() for of_level in of_levels])
-    credibilities = factorise(layout, np.sqrt(variances), curvature).credibilities()
-    result = []
-    for of_level, z, variance in zip(of_levels, credibilities, variances, strict=True):
-        alone, together = of_level / (1 + variance * of_level), z / variance
+    scales = np.sqrt(variances)
+    normal = factorise(layout, scales, curvature)
+    overstated = np.zeros(len(curvature))
+    for (s, t), inverse in normal.inverse.items():
+        overstated -= scales[s] * scales[t] * inverse
+    terms = []
+    for t, z in enumerate(normal.credibilities()):
+        complement = 1 / (1 + variances[t] * of_levels[t])
+        overstated += (variances[t] * complement)[layout.codes[t]]
+        alone, together = of_levels[t] * complement, z / variances[t]
         left = float(together @ together / (alone @ alone))
-        result.append(Coupling(float((alone - together).sum()) / 2, max(left, 1e-12)))
-    return result
+        terms.append(Coupling(float((alone - together).sum()) / 2, max(left, 1e-12)))
+    return BlockCoupling(terms, overstated)

@@ -26,7 +26,8 @@ class Term:
         self.size = int(level.max()) + 1
         self.variance, self.holds_variance = variance, holds_variance
         self.mean: Floats = np.zeros(self.size)  # E[u]
-        self.in_actual = self.in_expected = self.mean
+        self.in_actual: Floats = self.mean
+        self.in_expected: Floats = self.mean
 
     def take(self, likelihood: TermLikelihood) -> None:
         posterior = likelihood.posterior

@@ -13,7 +13,7 @@ import numpy as np
 
 from hiercred.arrays import Codes, Floats, map_levels, sum_by
 from hiercred.estimators.acceleration import solve_fixed_point
-from hiercred.estimators.coupling import Coupling, block_couplings
+from hiercred.estimators.coupling import Coupling, block_coupling
 from hiercred.estimators.deviance import Means
 from hiercred.estimators.glm_step import FixedPart, GlmStep, PatternSums
 from hiercred.estimators.irls import raised, solve_scaled
@@ -111,10 +111,12 @@ class QuadratureSearch:
 
     def _round(self) -> None:
         groups, total_shift = self.groups(), 0.0
-        couplings = None
+        finest = self.field.terms[0]
+        finest.take(self.field.likelihood(finest, groups))
+        couplings, overstated = self._couplings(groups)
         for term in self.field.terms:
-            term.take(self.field.likelihood(term, groups))
-            couplings = couplings or self._couplings(groups)  # once the first term has effects
+            if term is not finest:
+                term.take(self.field.likelihood(term, groups))
             shift = term.improve(couplings[term])
             groups, total_shift = groups.moved(shift), total_shift + shift
         self._shift_intercept(total_shift)
@@ -123,19 +125,20 @@ class QuadratureSearch:
             self._recentre_on_fixed(term)
         self._refit_fixed()
         if self.model.family.size:
-            self.family = fit_family(self.model.family, self._expected_means(), self.family)
+            means = self._expected_means(overstated)
+            self.family = fit_family(self.model.family, means, self.family)
 
-    def _couplings(self, groups: LevelLikelihood) -> dict[Term, Coupling]:
+    def _couplings(self, groups: LevelLikelihood) -> tuple[dict[Term, Coupling], Floats]:
+        """Each term's, and the overstated variance of each group's log mean."""
         curvature = -self.field.given(groups).derivative(2)
-        by_term = dict.fromkeys(self.terms, Coupling())
+        by_term, overstated = dict.fromkeys(self.terms, Coupling()), np.zeros(len(curvature))
         for positions, layout in self.model.blocks:
             if len(positions) > 1:
                 terms = [self.terms[position] for position in positions]
-                variances = np.array([term.variance for term in terms])
-                by_term.update(
-                    zip(terms, block_couplings(layout, variances, curvature), strict=True)
-                )
-        return by_term
+                block = block_coupling(layout, np.array([t.variance for t in terms]), curvature)
+                by_term.update(zip(terms, block.terms, strict=True))
+                overstated += block.overstated
+        return by_term, overstated
 
     def _refit_fixed(self) -> None:
         model, cells = self.model, self.model.cells
@@ -162,16 +165,18 @@ class QuadratureSearch:
         term.move(-values @ step)
         self._set_coefficients(self.fixed.coefficients + directions @ step)
 
-    def _expected_means(self) -> _ExpectedMeans:
+    def _expected_means(self, overstated: Floats | float = 0.0) -> _ExpectedMeans:
+        """With ``overstated`` taken off the variance of each group's log mean."""
         in_actual, in_expected = self.field.of_groups()
         slopes = [term.likelihood.posterior.slopes[:, term.level] for term in self.field.terms]
+        power = self.model.family.unpack(self.family.x)[1]
         return _ExpectedMeans(
             self.model.cells,
             self.fixed.log_mean,
-            in_expected,
-            in_actual=in_actual,
-            slopes=np.sum(slopes, axis=0),
-            power=self.model.family.unpack(self.family.x)[1],
+            in_expected - (2 - power) * overstated / 2,
+            in_actual=in_actual - (1 - power) * overstated / 2,
+            slopes=np.sum(slopes, axis=0) - overstated / 2,
+            power=power,
         )
 
     def _shift_intercept(self, shift: float) -> None:

@@ -91,8 +91,7 @@ def test_one_term_is_the_maximum_of_the_integrated_likelihood(power, given):
 
 @pytest.mark.parametrize("power", [1, 1.5])
 def test_two_terms_give_the_best_bound_that_independent_posteriors_can(power):
-    data = simulated(power, 60, 3, rate=0.7)
-    data["y"] *= np.where(data["top"] < 5, 1, 3)
+    data = simulated(power, 60, 3, rate=np.tile(np.repeat([0.4, 2.5], 15), 6))  # by `top`
     fit = quadrature("y ~ x + (1 | top/g)", data, power=power, balance=False)
     (between, within), tops = fit.variances, GRID[100:301:4]
     joint = [
@@ -134,7 +133,7 @@ def test_nested_and_crossed_variances_are_not_understated(terms):
     data, formula = portfolio(periods=30), f"y ~ area + x + {terms}"
     fit = quadrature(formula, data, power=1.5)
     laplace = hc.glmm(formula, data, weights="w", power=1.5, approximation="laplace")
-    assert_allclose(fit.variances, laplace.variances, rtol=0.003)
+    assert_allclose([*fit.variances, fit.scale], [*laplace.variances, laplace.scale], rtol=5e-4)
     assert_allclose(fit.fittedvalues, laplace.fittedvalues, rtol=0.01)
 
 
