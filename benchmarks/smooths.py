@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-import statsmodels.api as sm
 
 import hiercred as hc
 from benchmarks.memory import added_memory, in_fresh_process
@@ -53,6 +52,8 @@ def _timed_belgian(data):
 
 
 def smooth_speed(rows=None):
+    import statsmodels.api as sm
+
     data = _belgian(rows)
     row, _ = _timed_belgian(data)
     banded = f"freq ~ {' + '.join(FACTORS)} + bm + log_power + age_band"
