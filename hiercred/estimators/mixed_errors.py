@@ -13,7 +13,7 @@ import numpy as np
 
 from hiercred.arrays import Codes, Floats
 from hiercred.estimators.deviance import Means
-from hiercred.estimators.factorisation import Factorisation, Posterior, factorise
+from hiercred.estimators.factorisation import Factorisation, factorise
 from hiercred.estimators.irls import solve_scaled
 from hiercred.estimators.joint import joint_information
 from hiercred.estimators.laplace import Mode
@@ -24,6 +24,7 @@ from hiercred.estimators.normal_posterior import (
     conditional_information,
     fixed_information,
 )
+from hiercred.estimators.posterior import Posterior
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,8 @@ import numpy as np
 from hiercred.arrays import Floats, sum_by
 from hiercred.errors import DataError
 from hiercred.estimators.components import Components, CovarianceBlock, Evaluation, Others, search
-from hiercred.estimators.factorisation import Factorisation, Layout, Posterior
+from hiercred.estimators.factorisation import Factorisation, Layout
+from hiercred.estimators.posterior import Posterior
 from hiercred.formula.matrix import DesignMatrix
 from hiercred.portfolio.cells import Cells
 

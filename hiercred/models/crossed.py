@@ -11,8 +11,8 @@ import numpy as np
 from hiercred.arrays import Floats, map_levels
 from hiercred.errors import DataError, FormulaError, HiercredError, Note, choose
 from hiercred.estimators import dannenburg
-from hiercred.estimators.factorisation import Posterior
 from hiercred.estimators.goulet import optimal_variances
+from hiercred.estimators.posterior import Posterior
 from hiercred.estimators.reml import Equations, LinearLikelihood, fit_linear
 from hiercred.models.arguments import check_iteration, check_mean, fitting_function
 from hiercred.models.assemble import assemble, zero_variances

@@ -10,7 +10,8 @@ import numpy as np
 from hiercred.arrays import Floats, map_levels, sum_by
 from hiercred.errors import BoundaryWarning, Note
 from hiercred.estimators.components import CovarianceBlock
-from hiercred.estimators.factorisation import Layout, Posterior
+from hiercred.estimators.factorisation import Layout
+from hiercred.estimators.posterior import Posterior
 from hiercred.formula import design
 from hiercred.portfolio.read import Portfolio
 from hiercred.results.record import TermEstimate
