@@ -135,11 +135,6 @@ def _remarks(record: Record) -> list[str]:
         relation = "a multiple of" if predictor.log_link else "an addition to"
         remarks.append(f"A level's premium is shown as {relation} each row's {record.complement}.")
     remarks += statistics.remarks
-    if predictor.base_shift:
-        remarks.append(
-            f"The base rate includes {predictor.base_shift:+.3g} on the link scale beside the "
-            "intercept, which is the median group's."
-        )
     if abs(record.balance_shift) > 1e-9:  # less is the rounding of a fit that balances by itself
         remarks.append(
             f"The intercept includes {record.balance_shift:+.3g} to restore the balance."

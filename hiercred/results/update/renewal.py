@@ -234,10 +234,11 @@ def _remark(record: Record, entries: _Entries, decay: float) -> str:
     joiners = ", ".join(
         f"{counted(len(now.keys) - len(before.keys), 'new level')} of {now.name}"
         for now, before in terms
+        if len(now.keys) > len(before.keys)
     )
     remark = (
         f"Updated: added {counted(entries.sums.rows(), 'row')} with a weight of "
-        f"{number(entries.sums.weight.sum())}, and {joiners}."
+        f"{number(entries.sums.weight.sum())}, and {joiners or 'no new level'}."
     )
     if decay != 1:
         remark += f" The earlier experience was first scaled by a decay of {decay:g}."

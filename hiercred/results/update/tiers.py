@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hiercred.arrays import Floats
+from hiercred.errors import HiercredError
 from hiercred.estimators.held import TierPosterior, hierarchy_posterior
 from hiercred.estimators.jewell import Tier
 from hiercred.estimators.recursion import LeafSums, TierSums, recurse
@@ -93,17 +94,18 @@ def _by_posterior(
     record: Record, joined: Joined, hierarchy: list[int], old: LeafSums, new: LeafSums
 ) -> list[Renewed]:
     statistics = record.statistics
-    assert statistics.scale is not None and statistics.power is not None
-    assert statistics.approximation is not None
+    dispersion, power, approximation = statistics.scale, statistics.power, statistics.approximation
+    if dispersion is None or power is None or approximation is None:
+        raise HiercredError("The fit is damaged: it lacks its dispersion, power or approximation.")
 
     def posterior(predictor: Predictor, sums: LeafSums) -> list[TierPosterior]:
         return hierarchy_posterior(
             sums,
             levels.tier_parents(predictor, hierarchy),
             [record.estimates[position].raw_variance for position in hierarchy],
-            dispersion=statistics.scale,
-            power=statistics.power,
-            approximation=statistics.approximation,
+            dispersion=dispersion,
+            power=power,
+            approximation=approximation,
         )
 
     renewed = []
