@@ -91,6 +91,13 @@ MODELS = [
     Model("lmm-ar1", hc.lmm, NESTED, {"errors": "ar1", "period": "t"}, "area + x"),
     Model("glmm", hc.glmm, NESTED, {"power": 1.6}, "area + x"),
     Model("glmm-crossed", hc.glmm, CROSSED, {"power": 2}, "area + x"),
+    Model(
+        "glmm-quadrature",
+        hc.glmm,
+        CROSSED,
+        {"power": 1.6, "approximation": "quadrature"},
+        "area + x",
+    ),
 ]
 # It has no random term, so it joins only the tests of the fixed part.
 PLAIN_GLM = Model("glm", hc.glm, "1", {"power": 1.5}, "area + x")

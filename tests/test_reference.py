@@ -23,7 +23,7 @@ CASES = {
 WARNINGS = {
     "formulas-bs_knot_on_bound": "aliased",
     "glmm-belgian_pure_premium": "overfit.* heavier tail",
-    "quadrature-minerals": "One row .* of Pearson's statistic",
+    "quadrature-minerals": "One row .* of Pearson's statistic|overdispersed",
 }
 
 

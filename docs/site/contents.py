@@ -28,9 +28,9 @@ def add_contents(app: Sphinx, name: str, source: list[str]) -> None:
         source[0] += "\n".join(lines)
 
 
-def reread_front_page(app: Sphinx, *_: object) -> list[str]:
-    """Pages may have come or gone since the last build."""
-    return [app.config.root_doc]
+def reread_every_page(app: Sphinx, *_: object) -> list[str]:
+    """Each page shows the contents, which may have changed since the last build."""
+    return list(app.env.found_docs)
 
 
 def write_index(app: Sphinx, error: Exception | None) -> None:
@@ -41,5 +41,5 @@ def write_index(app: Sphinx, error: Exception | None) -> None:
 
 def setup(app: Sphinx) -> None:
     app.connect("source-read", add_contents)
-    app.connect("env-get-outdated", reread_front_page)
+    app.connect("env-get-outdated", reread_every_page)
     app.connect("build-finished", write_index)

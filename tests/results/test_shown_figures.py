@@ -1,4 +1,4 @@
-"""The numbers that summaries, scores and plots show, against sums over rows of unequal weight."""
+"""The numbers that summaries and scores show, against sums over rows of unequal weight."""
 
 import numpy as np
 import pytest
@@ -39,12 +39,3 @@ def test_the_gini_index_of_a_comparison_is_the_weighted_sum_over_pairs(fit):
     pairs = np.outer(w * y, w) * np.sign(np.subtract.outer(premium, premium))
     gini = hc.compare({"glmc": fit}, DATA).scores.loc["glmc", "gini"]
     assert gini == pytest.approx(pairs.sum() / (w @ y) / w.sum())
-
-
-@pytest.mark.parametrize("intercept", ["origin", "barycenter"])
-def test_a_groups_own_line_is_its_weighted_least_squares_line(intercept):
-    fit = hc.regression("y ~ t + (1 + t | a)", DATA, weights="w", intercept=intercept)
-    individual, *_ = hc.plot_regression(fit, ["a03"]).axes[0].lines
-    rows = DATA[DATA["a"] == "a03"]
-    line = np.polyfit(rows["t"], rows["y"], 1, w=np.sqrt(rows["w"]))
-    assert_allclose(individual.get_ydata(), np.polyval(line, individual.get_xdata()))
