@@ -119,7 +119,14 @@ def skip_foreign(app: Sphinx, what: str, name: str, member: Any, *_: object) -> 
     return True if inspect.isfunction(member) and "hiercred" not in member.__module__ else None
 
 
+def keep_first_line(app: Sphinx, what: str, name: str, member: Any, _: Any, lines: list) -> None:
+    """Napoleon takes what precedes a property's first colon as its type, so give it none."""
+    if what in ("property", "attribute") and lines and lines[0]:
+        lines[0] = f": {lines[0]}"
+
+
 def setup(app: Sphinx) -> None:
     app.connect("builder-inited", write_pages)
     app.connect("autodoc-process-signature", hide_constructor)
     app.connect("autodoc-skip-member", skip_foreign)
+    app.connect("autodoc-process-docstring", keep_first_line, priority=400)
