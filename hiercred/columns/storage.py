@@ -50,8 +50,11 @@ def from_arrow(column: Any, name: object, dates_as_objects: bool = True) -> pd.S
         return views.get(str(kind), kind)
 
     try:
-        kind = convertible(column.type)
-        column = column if kind == column.type else column.cast(kind)
+        if (kind := convertible(column.type)) != column.type:
+            try:
+                column = column.cast(kind)
+            except pa.ArrowNotImplementedError:  # older versions cannot cast a view
+                column = pa.array(column.to_pylist(), kind)
         if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
             pc.min_max(column).as_py()  # raises for a year that Python does not have
         return column.to_pandas(date_as_object=dates_as_objects)

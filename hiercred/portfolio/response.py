@@ -116,7 +116,7 @@ class _Steps:
             "pmax": partial(self.extreme, ">"),
             "ifelse": lambda test, yes, no: _choose(_is_true(test), yes, no),
         }
-        numpys = {
+        numpys: dict[str, Callable[..., Any]] = {
             **shared,
             "ceil": ours["ceiling"],
             "minimum": ours["pmin"],

@@ -35,8 +35,9 @@ def polars_as(dtype):
 
 def arrow_as(kind):
     def store(values):
-        column = pd.arrays.ArrowExtensionArray(pa.array(values.tolist()).cast(kind))
-        return DATA.assign(v=column)
+        listed = values.tolist()
+        array = pa.array(listed, kind) if kind == pa.string_view() else pa.array(listed).cast(kind)
+        return DATA.assign(v=pd.arrays.ArrowExtensionArray(array))
 
     return store
 
