@@ -130,7 +130,9 @@ class Expression:
             raise
         except Exception as error:
             cause = str(getattr(error, "message", error)).rstrip(".")
-            cause = re.sub(r"'(Factor|Coded)'( object)?", "a factor", cause)
+            cause = re.sub(r"'(Factor|Coded)'( object)?", "a factor", cause).replace(
+                ".__init__", ""
+            )
             raise FormulaError(f"Cannot evaluate {self.name}: {cause}.") from error
 
     def unsafe_part(self) -> str | None:

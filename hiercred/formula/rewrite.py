@@ -78,6 +78,8 @@ def _check(node: ast.AST) -> None:
     searched: list[ast.AST] = []
     if isinstance(node, ast.Call):
         name, keywords = function_name(node), [keyword.arg for keyword in node.keywords]
+        if None in keywords or any(isinstance(argument, ast.Starred) for argument in node.args):
+            raise TypeError("an argument begins with an operator")
         if not name or name in CONSTANTS:
             raise TypeError("an operator is missing before a bracket")
         if (ufunc := _ufunc(name)) and len(node.args) > ufunc.nin:

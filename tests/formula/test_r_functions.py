@@ -225,6 +225,8 @@ def test_a_band_of_pandas_can_be_named(typed):
         ("poly(t, 6)", "distinct values"),
         ("poly(x, z, degree = 2)", "one column"),
         ("cut(x, c(1, 1))", "distinct"),
+        ("poly(x, ^2)", "begins with an operator"),
+        ("C(a, Treatment(base = 2))", r"Treatment\(\) got an unexpected"),
         ("as.factor(t)(x)", "operator is missing"),
     ],
 )
