@@ -12,8 +12,14 @@ from hiercred.arrays import Floats
 from hiercred.errors import warn
 from hiercred.formula.patterns import read_covariate
 from hiercred.portfolio.checks import screen
-from hiercred.portfolio.table import Table, from_rows, open_source, require_rows, to_pandas
-from hiercred.portfolio.table import _weights as read_weights
+from hiercred.portfolio.table import (
+    Table,
+    from_rows,
+    open_source,
+    read_weights,
+    require_rows,
+    to_pandas,
+)
 from hiercred.results.sample import parse_response
 from hiercred.tariff.keys import Columns
 

@@ -88,7 +88,7 @@ def _range(column: str, readers: list[Variable], rows: Columns) -> Range:
     values = np.unique(rows.numbers(column))
     values = values[np.isfinite(values)]
     fitted = [variable for variable in readers if len(variable.span)]
-    ends = np.concatenate([values[:1], values[-1:], *(variable.span for variable in fitted)])
+    ends = np.concatenate([values[:1], values[-1:], *(variable.bounds for variable in fitted)])
     whole = all(v.whole for v in fitted) and (values % 1 == 0).all() and abs(ends).max() < 1e15
     return Range(
         column=column,

@@ -138,7 +138,7 @@ def _find_keys(given: Given) -> list[_Heading]:
     labelled = {
         heading: heading.removesuffix(_KEY_MARK)
         for heading in headings
-        if (heading in named or (heading in before and heading not in _SIZES))
+        if (all if heading in _SIZES else any)([heading in named, heading in before])
         and heading not in {"relativity", *bands, *bands.values(), *banded}
         and heading + _KEY_MARK not in headings
     }
