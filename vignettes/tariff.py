@@ -1,70 +1,83 @@
 # %% [markdown]
-# # From a hold-out test to a tariff
+# # From claims to a tariff
 #
-# **Does credibility beat the current GLM, and how do I hand the result to a rating engine?**
+# **How do I get from a table of policies to the look-up tables that a rating engine runs?**
 #
-# Fit on the first four years of the simulated portfolio, and judge on the last. The export needs
-# the extra `excel`.
+# The portfolio is simulated. Fit the frequency, and the severity with each policy's average claim
+# capped, so that a few large claims do not set the relativities. The export needs the extra
+# `excel`.
 
 # %%
-import statsmodels.api as sm
-import statsmodels.formula.api as smf
+import pandas as pd
 
 import hiercred as hc
 
 cars = hc.datasets.motor()
-past, holdout = cars[cars["year"] < 2025], cars[cars["year"] == 2025]
-fixed = "loss_cost ~ area + I(year - 2025) + bs(driver_age, df=4)"
-family = sm.families.Tweedie(var_power=1.4)
-fits = {
-    "credibility": hc.glmc(f"{fixed} + (1 | make/model)", past, weights="exposure", power=1.4),
-    "current GLM": smf.glm(fixed, past, family=family, var_weights=past["exposure"]).fit(),
-}
-print(hc.compare(fits, data=holdout).scores.round(3))
+fixed = "I(claims / exposure) ~ area + s(driver_age)"
+frequency = hc.glmc(f"{fixed} + (1 | make/model)", cars, weights="exposure", power=1, method="cv")
+severity = hc.glm("I(pmin(loss / claims, 10000)) ~ area", cars, weights="claims", power=2)
 
 # %% [markdown]
-# Credibility has the lower deviance and the higher Gini index. The double lift chart sorts the
-# policies by how much the two models disagree, and the losses follow the credibility premiums.
-# Both models expect about a tenth more than the last year cost: one year's losses are noisy, and
-# so is a trend from four.
-
-# %%
-hc.plot_lift(fits, holdout, bins=5).savefig("tariff-double-lift.png")
-hc.plot_lorenz(fits, holdout).savefig("tariff-lorenz.png")
-
-# %% [markdown]
-# ## Explain a price
+# ## Validate
 #
-# Refit on all the years. The parts of a premium multiply to it. The second car is a model that the
-# portfolio has never insured, so it gets its make's premium.
+# Do make and model help to price policies that the fit has not seen? `gain` is the percentage of
+# the plain GLM's out-of-fold deviance that they remove. Read it against its standard error.
 
 # %%
-fit = hc.glmc(fits["credibility"].formula, cars, weights="exposure", power=1.4)
-quotes = {
-    "area": "C",
-    "year": 2026,
-    "driver_age": [22, 45],
-    "make": "Calder",
-    "model": ["M01", "M99"],
-}
-print(fit.explain(quotes).T.map(lambda v: v if isinstance(v, str) else f"{v:.4g}"))
-hc.plot_ranef(fit, "make").savefig("tariff-makes.png")
+plain = hc.glm(fixed, cars, weights="exposure", power=1)
+print(hc.cross_validate({"GLM": plain, "credibility": frequency}, cars).scores.round(3))
 
 # %% [markdown]
-# The base rate is that of an 18-year-old in area A in 2025.
+# ## Build the tables
 #
-# ## Export and deploy
+# The two fits multiply into one table per column. The `load` puts the losses above the cap back
+# into the base rate. The departure is the price of six age bands in place of the curve.
 
 # %%
-for name in ("base", "area", "I(year - 2025)"):
-    table = fit.rating_tables()[name]
-    print(table.attrs["rule"], table.round(3), sep="\n", end="\n\n")
-fit.to_excel("tariff.xlsx")
-fit.save("tariff.json")
+tariff = hc.Tariff.from_fits(
+    {"frequency": frequency, "severity": severity},
+    cars,
+    weights="exposure",
+    response="I(loss / exposure)",
+    bands={"driver_age": [22, 26, 35, 50, 70]},
+    decimals=3,
+)
+print(tariff, tariff.tables["area"].round(3), tariff.tables["driver_age"].round(3), sep="\n\n")
 
 # %% [markdown]
-# The workbook has one sheet per table. The saved model holds no policies, and prices next year's
-# quotes in any process, under any later release of hiercred.
+# ## Select
+#
+# Hold every make between 0.85 and 1.15. With `data`, the other makes move so that the premiums
+# still add up to the losses.
 
 # %%
-print(hc.load("tariff.json").predict(quotes).round(2))
+tariff = tariff.select("make", bounds=(0.85, 1.15), data=cars)
+print(tariff.history.query("reason == 'bounded'"))
+print(round(cars["exposure"] @ tariff.predict(cars)), round(cars["loss"].sum()))
+
+# %% [markdown]
+# ## Measure the impact
+#
+# Suppose that the current tariff only surcharges young drivers. At the same total premium, the
+# policies that would pay more are those whose loss ratios are high today.
+
+# %%
+young = pd.DataFrame({"from": [None, 25], "to": [25, None], "relativity": [1.4, 1.0]})
+current = hc.Tariff(300, {"driver_age": young})
+impact = hc.impact(tariff, current, cars, neutral=True, bins=[-0.3, -0.1, 0.1, 0.3])
+print(impact)
+impact.plot().savefig("tariff-impact.png")
+
+# %% [markdown]
+# ## Export
+#
+# The workbook is for the engine's team, the SQL for a database, and the saved file for any later
+# release of hiercred. The second quote is a model that the portfolio has never insured, so it gets
+# its make's premium.
+
+# %%
+quotes = {"area": "C", "driver_age": [22, 45], "make": "Calder", "model": ["M01", "M99"]}
+tariff.to_excel("tariff.xlsx", quotes=quotes)
+query = tariff.to_sql("quotes", "postgresql")
+tariff.save("tariff.json")
+print(hc.load("tariff.json").explain(quotes).round(3).to_string())

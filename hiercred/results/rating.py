@@ -72,14 +72,14 @@ def keys_apart(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _grid(variable: Variable) -> Floats:
-    """Values that span the fitted range of a factor's column.
+    """Values that span all that a variable can price of its column, or else its fitted range.
 
     They are its whole numbers, if those are few. Otherwise steps are halved until a straight line
     follows each of the factor's columns across every one.
     """
-    (low, high), (column,) = variable.span, variable.expression.columns
+    (low, high), (column,) = variable.bounds, variable.expression.columns
     if variable.whole and high - low < 1000:
-        return np.arange(low, high + 1)
+        return np.union1d(np.arange(np.ceil(low), np.floor(high) + 1), [low, high])
     points = np.unique(np.linspace(low, high, 101))
     for _ in range(40):
         middles = (points[1:] + points[:-1]) / 2

@@ -23,7 +23,9 @@ AMOUNT, RATIO = "#,##0.00", "0.0000"
 
 _HEADING = {"bold": True, "bg_color": "#DDE6F0", "bottom": 1}
 _SUPPORT = {"bold": True, "bg_color": "#F0F0F0", "bottom": 1}
-_TEXT = {"num_format": "@", "align": "left"}
+_LEFT = {"align": "left", "indent": 1}
+_RIGHT = {"align": "right", "indent": 2}  # clear of the filter's button
+_TEXT = {"num_format": "@", **_LEFT}
 _PAGE_WIDTH = 130  # of the overview, in characters
 
 
@@ -103,15 +105,16 @@ def _write_sheet(book: Any, sheet: Sheet) -> None:
         page.set_landscape()
     for column, (name, values) in enumerate(sheet.table.items()):
         cells = values.tolist()
-        number = book.add_format({"num_format": sheet.formats.get(name, "General")})
+        number = book.add_format({"num_format": sheet.formats.get(name, "General"), **_RIGHT})
         width = len(name)
         if values.dtype != float:
             cells = list(map(plain_cell, cells))
             width = max([width, *(len(cell) for cell in cells if isinstance(cell, str))])
-        page.set_column(column, column, min(max(width + 4, 14), 60))
-        _write_cell(
-            page, 0, column, name, book.add_format(_SUPPORT if name in sheet.support else _HEADING)
-        )
+        page.set_column(column, column, min(max(width + 5, 16), 60))
+        style = _SUPPORT if name in sheet.support else _HEADING
+        is_text = any(isinstance(cell, str) for cell in cells)
+        place = _LEFT if is_text else _RIGHT
+        _write_cell(page, 0, column, name, book.add_format(style | place))
         for row, value in enumerate(cells, 1):
             _write_cell(page, row, column, value, text if isinstance(value, str) else number)
     page.freeze_panes(1, 0)

@@ -88,7 +88,7 @@ def choose_axes(
         room = MAX_LINES // prod(len(axis.key) for axis in axes.values())
         for column, cuts in _cuts(own, change, room).items():
             axes[column] = replace(
-                _axis(domains[column], cuts), is_smooth=not own[column].is_stepwise
+                _axis(own[column].domain, cuts), is_smooth=not own[column].is_stepwise
             )
         chosen.append([axes[column] for column in bundle.columns])
     return chosen
@@ -120,14 +120,16 @@ def _cuts(profiles: Mapping[str, Profile], change: float, room: int) -> dict[str
         change *= 1.2
 
 
-def _axis(domain: Any, cuts: Floats) -> Axis:
+def _axis(domain: Range, cuts: Floats) -> Axis:
     """Each band stands at the middle of what it has of the range, or else at its nearest end."""
     if domain.whole:
         first, last = np.ceil(cuts), np.ceil(cuts) - 1
     else:
         first, last = cuts, np.nextafter(cuts, -np.inf)
     first, last = np.append(-np.inf, first), np.append(last, np.inf)
-    middle = np.clip(domain.low, first, last) / 2 + np.clip(domain.high, first, last) / 2
+    low, high = np.clip(domain.low, first, last), np.clip(domain.high, first, last)
+    is_sliver = high - low < 1e-8 * np.maximum(abs(low), 1)  # it ends just after x <= low fails
+    middle = np.where(is_sliver, low, low / 2 + high / 2)
     return Axis(key=Bands(domain.column, cuts), points=np.floor(middle) if domain.whole else middle)
 
 

@@ -51,12 +51,7 @@ class Given:
                 f"text in place of a number for {heading!r} ({preview(values[where], 3)})",
                 "Convert the column with pandas.to_numeric, or read the file with decimal= set.",
             )
-        numbers = as_numbers(values, heading)
-        if (
-            values.dtype.kind == "f" and values.dtype.itemsize == 4
-        ):  # as the decimals that they show
-            return numbers.astype(np.float32).astype(str).astype(float)
-        return numbers.copy()
+        return as_numbers(values, heading).copy()
 
 
 def check_cover(name: str, index: pd.Index, table: Lookup) -> None:

@@ -89,15 +89,32 @@ def _range(column: str, readers: list[Variable], rows: Columns) -> Range:
     values = values[np.isfinite(values)]
     fitted = [variable for variable in readers if len(variable.span)]
     ends = np.concatenate([values[:1], values[-1:], *(variable.bounds for variable in fitted)])
+    steps = _steps(column, readers, ends.min(), ends.max())
+    ends = np.concatenate([ends, steps])
     whole = all(v.whole for v in fitted) and (values % 1 == 0).all() and abs(ends).max() < 1e15
+    low, high = float(ends.min()), float(ends.max())
     return Range(
         column=column,
-        low=float(ends.min()),
-        high=float(ends.max()),
+        low=float(np.floor(low)) if whole else low,
+        high=float(np.ceil(high)) if whole else high,
         whole=bool(whole),
         values=values,
-        marks=np.array([0.0, *(mark for variable in readers for mark in _constants(variable))]),
+        marks=np.array(
+            [0.0, *steps, *(mark for variable in readers for mark in _constants(variable))]
+        ),
     )
+
+
+def _steps(column: str, readers: list[Variable], low: float, high: float) -> Floats:
+    """Both sides of each change from one fitted level to another, which the data may not reach."""
+    reach, sides = 10 * max(high - low, abs(low), abs(high)), [np.zeros(0)]
+    for variable in readers:
+        if variable.levels is not None and variable.expression.columns == (column,):
+            after = variable.jumps(low - reach, high + reach)
+            pairs = np.column_stack([np.nextafter(after, -np.inf), after])
+            flaw = variable.evaluate({column: pairs.ravel()})[1]
+            sides.append(pairs if flaw is None else pairs[~flaw.where.reshape(-1, 2).any(axis=1)])
+    return np.concatenate(sides, axis=None)
 
 
 def _constants(variable: Variable) -> list[float]:

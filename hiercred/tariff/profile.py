@@ -21,7 +21,7 @@ _SLACK = 0.1  # the share of a band's change by which each cut may move to a rou
 
 @dataclass(frozen=True, kw_only=True)
 class Profile:
-    whole: bool  # the column holds whole numbers, and so do the cuts
+    domain: Range
     points: Floats
     travel: Floats  # up to each point, the sum of the steepest curve's changes, without the jumps
     jumps: Floats  # cuts
@@ -33,7 +33,7 @@ class Profile:
     def cuts(self, change: float) -> Floats:
         """Cuts between which no log relativity changes by more than so much."""
         cuts = self.jumps if self.is_stepwise else np.append(self.jumps, self._every(change))
-        return np.unique(np.ceil(cuts) + 0.0 if self.whole else cuts)
+        return np.unique(np.ceil(cuts) + 0.0 if self.domain.whole else cuts)
 
     def _every(self, change: float) -> Floats:
         marks = np.arange(0, self.travel[-1], change * (1 - 2 * _SLACK))[1:]
@@ -73,7 +73,7 @@ def follow(curves: Curves, domain: Range) -> Profile:
         else roundest(first, np.minimum(first + 2e-9 * scale[is_jump], following))
     )
     travel = np.append(0.0, np.cumsum(changes))
-    return Profile(whole=domain.whole, points=points, travel=travel, jumps=jumps)
+    return Profile(domain=domain, points=points, travel=travel, jumps=jumps)
 
 
 def _starting_points(domain: Range) -> Floats:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hiercred.columns.numbers import as_numbers
 from hiercred.results.files import Destination
 from hiercred.results.headings import distinct, unused
 from hiercred.results.sheets import (
@@ -91,8 +92,7 @@ def _quotes_sheet(plan: Plan, quotes: Any) -> Sheet:
 
 def _as_typed(values: pd.Series) -> pd.Series:
     """0.7 for the single-precision 0.69999999, since that is how it is priced."""
-    is_single = values.dtype.kind == "f" and values.dtype.itemsize == 4
-    return pd.Series(values.to_numpy(np.float32).astype(str).astype(float)) if is_single else values
+    return pd.Series(as_numbers(values, "Quotes")) if values.dtype.kind == "f" else values
 
 
 def _selections(plan: Plan) -> Section:

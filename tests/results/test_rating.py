@@ -1,3 +1,4 @@
+import io
 import sys
 
 import numpy as np
@@ -5,6 +6,7 @@ import openpyxl
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.interpolate import RegularGridInterpolator
 
 import hiercred as hc
 from tests.examples import every_model, portfolio
@@ -103,3 +105,51 @@ def test_rules_state_the_centres_that_they_depend_on():
         in tables["center(x / w)"].attrs["rule"]
     )
     assert "'mean': 4.5" in tables["a"].attrs["rule"]
+
+
+def test_a_spline_with_bounds_lists_all_that_is_priced():
+    fit = hc.glm("y ~ bs(t, df=4, lower_bound=0, upper_bound=10)", DATA, power=1.5)
+    base, curve = fit.rating_tables().values()
+    assert curve.index.tolist() == list(range(11))
+    assert_allclose(base["rate"].item() * curve["relativity"], fit.predict({"t": range(11)}))
+
+
+def test_smooth_curves_and_surfaces_are_tabulated():
+    fit = hc.glm("y ~ s(w) + s(log(x), t)", DATA, power=1.5)
+    tables, parts = fit.rating_tables(), fit.explain(DATA)
+    curve, surface = (np.log(tables[term]["relativity"]) for term in ("s(w)", "s(log(x), t)"))
+    assert_allclose(np.exp(np.interp(DATA["w"], curve.index, curve)), parts["s(w)"], rtol=1e-5)
+    height = RegularGridInterpolator(surface.index.levels, surface.unstack().to_numpy())
+    assert_allclose(np.exp(height((np.log(DATA["x"]), DATA["t"]))), parts.iloc[:, 2], rtol=1e-3)
+
+
+def test_sheets_have_plain_names_and_go_to_a_buffer():
+    formula = "y ~ C(area, Treatment('town')) + cut(x, c(0, 2, 9)) + poly(t, 2) + ns(w, df=2)"
+    hc.glm(formula, DATA, power=1.5).to_excel(buffer := io.BytesIO())
+    book = sheets(buffer)
+    assert set(book) == {"Overview", "base", "area", "x", "t", "w"}
+    assert (len(book["x"]), len(book["t"])) == (2, 8)
+
+
+def test_each_random_terms_sheet_has_its_exhibit():
+    fit = hc.glmc("y ~ area + (1 | a/b)", DATA, weights="w", power=1.5)
+    fit.to_excel("tariff.xlsx")
+    sheet, exhibit = sheets("tariff.xlsx")["a x b"], fit.exhibit("a:b")
+    assert list(sheet.columns[:4]) == ["a", "b", "relativity", "weight"]
+    assert_allclose(sheet[list(exhibit.columns)].to_numpy(float), exhibit, rtol=1e-15)
+
+
+@pytest.mark.parametrize("name", ["weight", "relativity", "effect", "z", "base"])
+def test_no_name_of_a_column_collides_with_ours(name):
+    sloped = hc.lmm(f"y ~ {name} + (1 + {name} | a)", DATA.rename(columns={"t": name}))
+    assert_allclose(sloped.rating_tables()["a"].iloc[:, :2], hc.ranef(sloped)["a"])
+    assert (sloped.rating_tables()["a"]["weight"] == 40).all()
+    data = DATA.rename(columns={"a": name})
+    grouped, fixed = (
+        hc.glmc(f"y ~ (1 | {name})", data, power=1),
+        hc.glm(f"y ~ {name}", data, power=1),
+    )
+    for fit in (sloped, grouped, fixed):
+        fit.to_excel("tariff.xlsx")
+        _, *tables = sheets("tariff.xlsx").values()
+        assert all(table.columns.is_unique for table in tables)

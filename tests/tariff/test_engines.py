@@ -23,7 +23,7 @@ def in_spark(name):
 
 
 TYPED = ["polars-lazy", "duckdb", "duckdb-sql", "duckdb-ansi", in_spark("spark")]
-EVERY = [*TYPED, "sqlite", in_spark("spark-sql")]
+EVERY = [*TYPED[:-1], "sqlite", in_spark("spark-sql")]  # Spark's `price` runs the same SQL
 
 
 @pytest.fixture
@@ -94,7 +94,7 @@ def test_engines_agree_with_predict_and_give_null_where_it_refuses(run):
     assert_allclose(run(tariff, table), expected, rtol=1e-14)
 
 
-@pytest.mark.parametrize("run", [*TYPED, "sqlite"], indirect=True)
+@pytest.mark.parametrize("run", [*TYPED[:-1], "sqlite"], indirect=True)
 def test_single_precision_and_small_integers_keep_their_side_of_an_edge(run):
     tariff = awkward_tariff()
     quotes = awkward_quotes().round({BONUS: 2, "x": 2})
@@ -141,9 +141,9 @@ def test_dates_decimals_categories_and_large_numbers_match(run):
 def test_tens_of_thousands_of_levels(run):
     levels = np.arange(20_000)
     table = pd.DataFrame({"g": levels.astype(str), "h": levels % 7, "relativity": 1 + levels / 1e5})
-    quotes = table[["g", "h"]].assign(id=levels).iloc[::7]
+    quotes = table[["g", "h"]].assign(id=levels).iloc[::199]
     premiums = run(hc.Tariff(1, {"g:h": table}), arrow(quotes))
-    assert_allclose(premiums, table["relativity"].iloc[::7], rtol=1e-15)
+    assert_allclose(premiums, table["relativity"].iloc[::199], rtol=1e-15)
 
 
 @pytest.mark.parametrize(

@@ -40,6 +40,9 @@ def test_every_multiplicative_model_becomes_a_tariff(model):
         ("I(area == 'city') + C(pmin(zone, 3))", ["area", "zone"]),
         ("I(bonus <= 0.85) + I(bonus >= 0.7) + I(bonus == 1)", ["bonus"]),
         ("ifelse(log(value) > 3, 2, 1) + C(floor(4 * x)):area", ["x:area", "value"]),
+        ("cut(bonus, c(0, 0.7, 0.85, 2)) + cut(age, 4)", ["bonus", "age"]),
+        ("poly(age, 2) + ns(zone, df=2) + relevel(area, 'town')", ["area", "age", "zone"]),
+        ("interaction(area, zone)", ["area:zone"]),
         ("I((bonus > 0.8) & (x < 0.3))", ["bonus:x"]),
         ("model + (1 | make/model)", ["model", "make", "make:model"]),
         ("model + (1 | make) + (1 | model)", ["model", "make", "model (groups)"]),
@@ -63,6 +66,13 @@ def test_jumps_are_cut_where_they_happen_and_on_their_side():
     quotes = pd.DataFrame({"bonus": [-1, 0.6999, 0.7, 0.85, 0.8501, 9], "age": [0, 60, 61] * 2})
     assert departure(tariff, frequency(terms), quotes) < 1e-13
     assert tariff.predict(quotes.astype("float32")).equals(tariff.predict(quotes))
+
+
+def test_a_step_that_the_data_do_not_reach_is_in_the_table():
+    fit = frequency("I(age > 60) + cut(bonus, c(0, 0.7, 0.85, 2))")
+    assert (
+        departure(hc.Tariff.from_fits(fit, BOOK.query("age < 40 and bonus > 1")), fit, BOOK) < 1e-13
+    )
 
 
 @pytest.mark.parametrize(
