@@ -6,8 +6,8 @@ from pathlib import Path
 
 import hiercred as hc
 from benchmarks.memory import in_fresh_process, peak_memory
+from benchmarks.scaling import FACTORS, glmc, portfolio
 from benchmarks.timing import Row, gap, peer, timed
-from benchmarks.volume import FACTORS, glmc, portfolio
 
 FILES = 50
 
