@@ -30,7 +30,7 @@ def _price_files(folder):
     return (
         seconds,
         memory,
-        duckdb.read_parquet(f"{folder}/priced.parquet").sum("premium").fetchone()[0],
+        duckdb.read_parquet(f"{folder}/priced.parquet").sum("premium").fetchall()[0][0],
     )
 
 
