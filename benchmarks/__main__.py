@@ -14,7 +14,19 @@ import warnings
 from importlib.metadata import version
 
 import hiercred as hc
-from benchmarks import optimiser, python_peers, r_peers, scaling, volume
+from benchmarks import (
+    formulas,
+    optimiser,
+    python_peers,
+    quadrature,
+    r_peers,
+    renewal,
+    scaling,
+    smooths,
+    tariff,
+    tuning,
+    volume,
+)
 from benchmarks.timing import Unavailable
 
 GROUPS = {
@@ -22,6 +34,12 @@ GROUPS = {
     "r": r_peers,
     "volume": volume,
     "scaling": scaling,
+    "tuning": tuning,
+    "quadrature": quadrature,
+    "smooths": smooths,
+    "renewal": renewal,
+    "tariff": tariff,
+    "formulas": formulas,
     "optimiser": optimiser,
 }
 
@@ -40,7 +58,7 @@ def main():
     ]
     if not chosen:
         parser.error(f"nothing is named {only}")
-    warnings.simplefilter("ignore", hc.BoundaryWarning)
+    warnings.simplefilter("ignore", hc.HiercredWarning)
     warnings.filterwarnings("ignore", module="statsmodels")  # its deviance takes log(0)
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas"))
     print(

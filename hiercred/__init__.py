@@ -23,9 +23,13 @@ if TYPE_CHECKING:
     from hiercred import sklearn as sklearn
     from hiercred.analysis.balance import balance_property
     from hiercred.analysis.compare import compare
+    from hiercred.analysis.cross_validate import cross_validate
     from hiercred.analysis.crosscheck import crosscheck
+    from hiercred.analysis.impact import impact
+    from hiercred.analysis.plots.actual_expected import plot_actual_expected
     from hiercred.analysis.plots.effects import plot_ranef, plot_shrinkage
     from hiercred.analysis.plots.lines import plot_regression
+    from hiercred.analysis.plots.map import plot_map
     from hiercred.analysis.plots.ranking import plot_lift, plot_lorenz
     from hiercred.analysis.plots.relativities import plot_relativities
     from hiercred.models.bayes import bayes
@@ -34,9 +38,12 @@ if TYPE_CHECKING:
     from hiercred.models.glmc import glmc
     from hiercred.models.glmm import glmm
     from hiercred.models.hierarchical import hierarchical
+    from hiercred.models.limited_fluctuation import limited_fluctuation
     from hiercred.models.lmm import lmm
     from hiercred.models.regression import regression
     from hiercred.portfolio.wide import from_wide
+    from hiercred.results.drop1 import drop1
+    from hiercred.tariff.tariff import Tariff
 
 __version__ = "0.1.0"
 
@@ -49,22 +56,29 @@ __all__ = [
     "HiercredError",
     "HiercredWarning",
     "OverfitWarning",
+    "Tariff",
     "balance_property",
     "bayes",
     "compare",
+    "cross_validate",
     "crosscheck",
     "crossed",
     "datasets",
+    "drop1",
     "fixef",
     "from_wide",
     "glm",
     "glmc",
     "glmm",
     "hierarchical",
+    "impact",
+    "limited_fluctuation",
     "lmm",
     "load",
+    "plot_actual_expected",
     "plot_lift",
     "plot_lorenz",
+    "plot_map",
     "plot_ranef",
     "plot_regression",
     "plot_relativities",
@@ -78,26 +92,26 @@ __all__ = [
 # Imported on first use: a program needs few of them, and `sklearn` needs an optional package.
 _MODULES = ("datasets", "simulate", "sklearn")
 _HOMES = {
+    "Tariff": "tariff.tariff",
     "balance_property": "analysis.balance",
     "bayes": "models.bayes",
     "compare": "analysis.compare",
+    "cross_validate": "analysis.cross_validate",
     "crosscheck": "analysis.crosscheck",
     "crossed": "models.crossed",
+    "drop1": "results.drop1",
     "from_wide": "portfolio.wide",
     "glm": "models.glm",
     "glmc": "models.glmc",
-    "Tariff": "tariff.tariff",
-    "impact": "analysis.impact",
-    "cross_validate": "analysis.cross_validate",
-    "drop1": "results.drop1",
-    "limited_fluctuation": "models.limited_fluctuation",
-    "plot_actual_expected": "analysis.plots.actual_expected",
-    "plot_map": "analysis.plots.map",
     "glmm": "models.glmm",
     "hierarchical": "models.hierarchical",
+    "impact": "analysis.impact",
+    "limited_fluctuation": "models.limited_fluctuation",
     "lmm": "models.lmm",
+    "plot_actual_expected": "analysis.plots.actual_expected",
     "plot_lift": "analysis.plots.ranking",
     "plot_lorenz": "analysis.plots.ranking",
+    "plot_map": "analysis.plots.map",
     "plot_ranef": "analysis.plots.effects",
     "plot_regression": "analysis.plots.lines",
     "plot_relativities": "analysis.plots.relativities",

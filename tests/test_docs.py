@@ -53,6 +53,7 @@ def test_links_lead_somewhere(page):
 def test_the_reference_has_every_public_name():
     page = (ROOT / "docs" / "reference.md").read_text("utf-8")
     names = [
-        name.removeprefix("Fit.") for name in [*FUNCTIONS, *ATTRIBUTES.split(), *CLASSES.split()]
+        name.removeprefix("Fit.").removeprefix("Tariff.")
+        for name in [*FUNCTIONS, *ATTRIBUTES.split(), *CLASSES.split()]
     ]
     assert [name for name in names if not re.search(rf"`{name}[`(]", page)] == []

@@ -10,29 +10,35 @@ import hiercred as hc
 
 COMMON = "formula data weights missing"
 FUNCTIONS = {
-    "hierarchical": f"{COMMON} kind method mean variances",
+    "hierarchical": f"{COMMON} kind method mean variances k complement tol max_iter",
     "crossed": f"{COMMON} method mean variances compat tol max_iter",
     "regression": f"{COMMON} intercept method tol max_iter",
     "glm": f"{COMMON} power balance tol max_iter",
     "glmc": f"{COMMON} power method variances k folds collective covariance balance "
     "compat tol max_iter",
     "lmm": f"{COMMON} reml errors period tol max_iter",
-    "glmm": f"{COMMON} power balance tol max_iter progress",
+    "glmm": f"{COMMON} power approximation balance tol max_iter progress",
     "bayes": "likelihood data parameters",
     "fixef": "fit",
     "ranef": "fit log",
     "rebalance": "fit",
     "load": "path",
-    "balance_property": "fit data by weights tol",
-    "compare": "fits data power weights",
+    "balance_property": "fit data by bins response weights tol",
+    "compare": "fits data response power weights",
+    "cross_validate": "fits data folds seed power response weights progress",
+    "drop1": "fit data weights",
+    "impact": "new current data by neutral bins response weights",
+    "limited_fluctuation": "claims probability tolerance cv",
     "crosscheck": "formula data weights errors period missing",
     "from_wide": "data ratios weights",
     "plot_ranef": "fit term coefficient alpha ax",
     "plot_shrinkage": "fit term ax",
-    "plot_relativities": "fit term ax",
+    "plot_relativities": "fit term alpha ax",
+    "plot_map": "fit data x y terms ax",
+    "plot_actual_expected": "fits data by bins response weights alpha ax",
     "plot_regression": "fit groups x ax",
-    "plot_lift": "fits data bins weights ax",
-    "plot_lorenz": "fits data weights ax",
+    "plot_lift": "fits data bins response weights ax",
+    "plot_lorenz": "fits data response weights ax",
     "datasets.hachemeister": "",
     "datasets.debt_cells": "",
     "datasets.motor": "truth",
@@ -50,10 +56,24 @@ FUNCTIONS = {
     "Fit.to_excel": "self path",
     "Fit.refit": "self data weights",
     "Fit.save": "self path",
+    "Fit.cov_params": "self",
+    "Fit.exhibit": "self term",
+    "Fit.update": "self data weights decay",
+    "Fit.influence": "self data weights",
+    "Tariff": "base_rate tables",
+    "Tariff.from_fits": "parts data weights response bands base decimals",
+    "Tariff.predict": "self data unseen",
+    "Tariff.explain": "self data",
+    "Tariff.price": "self source name",
+    "Tariff.to_sql": "self table dialect name",
+    "Tariff.select": "self table values bounds data weights",
+    "Tariff.to_excel": "self path quotes",
+    "Tariff.save": "self path",
 }
 ATTRIBUTES = """aic approximation bse converged correlation covariances credibility_matrices
     deviance fittedvalues formula iterations llf mean model nobs on_boundary params power power_se
-    raw_variances relative_variances resid scale variances"""
+    raw_variances relative_variances resid scale variances edf k pvalues"""
+TARIFF_ATTRIBUTES = "base_rate departure history load tables"
 CLASSES = (
     "Fit HiercredError FormulaError DataError HiercredWarning ConvergenceWarning BoundaryWarning"
     " OverfitWarning"
@@ -72,8 +92,11 @@ def test_the_names():
         for module in ("datasets", "simulate", "sklearn")
         for name in find(module).__all__
     }
-    found |= {f"Fit.{name}" for name in vars(hc.Fit) if not name.startswith("_")}
-    assert found == {*FUNCTIONS, *CLASSES.split(), *(f"Fit.{name}" for name in ATTRIBUTES.split())}
+    attributes = set()
+    for owner, names in (("Fit", ATTRIBUTES), ("Tariff", TARIFF_ATTRIBUTES)):
+        found |= {f"{owner}.{name}" for name in vars(find(owner)) if not name.startswith("_")}
+        attributes |= {f"{owner}.{name}" for name in names.split()}
+    assert found == {*FUNCTIONS, *CLASSES.split(), *attributes}
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -91,6 +114,7 @@ def test_arguments_and_docstring(name):
 def test_classes_and_attributes_have_docstrings():
     assert all("Examples" in find(name).__doc__ for name in CLASSES.split())
     assert all(getattr(hc.Fit, name).__doc__ for name in ATTRIBUTES.split())
+    assert all(getattr(hc.Tariff, name).__doc__ for name in TARIFF_ATTRIBUTES.split())
 
 
 def test_heavy_packages_are_imported_only_when_needed():

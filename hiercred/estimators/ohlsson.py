@@ -86,6 +86,8 @@ def fit_glmc(
     glm = GlmStep(
         cells, basis, offset, power, start.fixed if isinstance(start, Solution) else start
     )
+    if isinstance(start, Solution):
+        glm.allow_for(hierarchies, [step.constants() for step in start.steps])
     rounds = _Rounds(glm, hierarchies, settings)
     state = start.state if isinstance(start, Solution) else np.zeros(rounds.size)
     if settings.as_actuare_015:
@@ -178,6 +180,7 @@ class _Rounds:
                 'With collective="glm" these data have no usable solution: the relativities run '
                 'into the thousands as the base rate falls. Use collective="credibility".'
             )
+        self.glm.allow_for(self.hierarchies, [step.constants() for step in self.steps])
         self.within = float(np.mean([step.within for step in self.steps]))
         if len(self.hierarchies) > 1 and self.group_freedom and settings.dispersion is None:
             self.within = self._within(groups, self.group_freedom, 1.0, power)
