@@ -65,19 +65,19 @@ def main():
         f"Python {platform.python_version()}, {libraries}; {os.cpu_count()} cores, "
         f"{platform.machine()}\n"
     )
-    print(
-        "| Work | hiercred | Against | That took | Ratio | Target | Same answer "
-        "|\n|---|--:|---|--:|--:|---|---|"
-    )
-    absent, agreed = [], True
+    print("| Work | hiercred | Against | That took | Ratio | Same answer |")
+    print("|---|--:|---|--:|--:|---|")
+    absent, missed, agreed = [], [], True
     for benchmark in chosen:
         try:
             for row in benchmark():
                 print(row, flush=True)
                 agreed &= row.agrees
+                missed += filter(None, [row.shortfall])
         except Unavailable as reason:
             absent.append(f"{benchmark.__name__} ({reason})")
     print(f"\nNot run: {'; '.join(absent)}." if absent else "\nEvery peer was found.")
+    print(f"Targets missed: {'; '.join(missed)}." if missed else "No target was missed.")
     return 0 if agreed else 1
 
 

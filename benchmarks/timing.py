@@ -62,16 +62,20 @@ class Row:
     def agrees(self):
         return self.check is None or bool(self.check[1] <= self.check[2])
 
+    @property
+    def shortfall(self):
+        """How it misses its target, if it does."""
+        if self.least_ratio is not None and self.theirs < self.least_ratio * self.ours:
+            return f"{self.work}: under {self.least_ratio:g} times as fast as {self.against}"
+        if self.most is not None and self.ours > self.most:
+            return f"{self.work}: over {self.most:g} {self.unit}"
+        return None
+
     def __str__(self):
         def amount(value):
             return "" if value is None else f"{value:.3g} {self.unit}".strip()
 
         ratio = None if self.theirs is None else self.theirs / self.ours
-        target = ""
-        if self.least_ratio is not None:
-            target = f"≥ {self.least_ratio:g}×: {'met' if ratio >= self.least_ratio else 'MISSED'}"
-        if self.most is not None:
-            target = f"≤ {amount(self.most)}: {'met' if self.ours <= self.most else 'MISSED'}"
         same = (
             ""
             if self.check is None
@@ -83,7 +87,6 @@ class Row:
             self.against,
             amount(self.theirs),
             f"{ratio:.3g}×" if ratio else "",
-            target,
             same,
         ]
         return f"| {' | '.join(cells)} |"

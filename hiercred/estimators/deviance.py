@@ -22,6 +22,11 @@ class Means:
     of_pattern: Floats
     of_group: Floats
 
+    def _sum(self, matrix: CellMatrix, exponent: float) -> float:
+        """Σ M·μᵉ."""
+        by_group = matrix.per_group(raised(self.of_pattern, exponent))
+        return float((by_group * raised(self.of_group, exponent)).sum())
+
     def _moments(self, matrix: CellMatrix, exponent: float) -> tuple[float, float]:
         """Σ M·μᵉ and Σ M·μᵉ·log μ."""
         left, right = raised(self.of_pattern, exponent), raised(self.of_group, exponent)
@@ -47,9 +52,9 @@ class Means:
     def pearson(self, power: float) -> float:
         """Σ w(y - μ)² / μᵖ."""
         cells = self.cells
-        raw = self._moments(cells.raw_squares, -power)[0]
-        cross = self._moments(cells.totals, 1 - power)[0]
-        statistic = raw - 2 * cross + self._moments(cells.weights, 2 - power)[0]
+        raw = self._sum(cells.raw_squares, -power)
+        cross = self._sum(cells.totals, 1 - power)
+        statistic = raw - 2 * cross + self._sum(cells.weights, 2 - power)
         if statistic > 1e-5 * raw:
             return statistic
         # The subtraction lost its digits, so go cell by cell.

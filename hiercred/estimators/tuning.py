@@ -133,7 +133,10 @@ def tune(
     """The best constants for these means. Known variances and ``dispersion`` are those of y/μ."""
     level = float(np.log(units.actual.sum() / units.expected.sum()))
     balanced = units.given(level, power)
-    moments = [moment_variances(balanced.by_leaf(h), h.parents) for h in hierarchies]
+    moments = [
+        moment_variances(balanced.by_leaf(h), h.parents) * [v != 0 for v in h.variances]
+        for h in hierarchies
+    ]
     # A trace of noise stands for none, so that the constants stay positive.
     least = 1e-12 * float(balanced.expected.sum() / balanced.count.sum())
     phi = dispersion

@@ -35,19 +35,23 @@ class Units:
     def of_rows(cls, rows: Cells, log_mean: Floats, power: float) -> Units:
         """The rows as units, given each pattern's log mean. Those of a large table are pooled."""
         weight, response = rows.sums.weight, rows.sums.mean
-        expected = raised(log_mean, 2 - power)[rows.pattern]
-        expected *= weight
-        is_pooled = _pooling_pays(len(weight), rows.shape[1])
+        on_expected, groups = raised(log_mean, 2 - power), rows.shape[1]
+        is_pooled = _pooling_pays(len(weight), groups)
         kept = np.flatnonzero(response > 0) if is_pooled else slice(None)
         actual = weight[kept] * response[kept] * raised(log_mean[rows.pattern[kept]], 1 - power)
-        group = rows.group.astype(np.intp)
         units = cls(
-            group=group[kept], actual=actual, expected=expected[kept], count=np.ones(len(actual))
+            group=rows.group[kept].astype(np.intp),
+            actual=actual,
+            expected=weight[kept] * on_expected[rows.pattern[kept]],
+            count=np.ones(len(actual)),
         )
         if not is_pooled:
             return units
-        expected[kept] = 0.0
-        return units._with_claimless(group, expected, expected * expected, rows.shape[1])
+        claimless = weight.copy()
+        claimless[kept] = 0.0
+        expected = rows.matrix(claimless).per_group(on_expected)
+        claimless *= claimless
+        return units._with_claimless(expected, rows.matrix(claimless).per_group(on_expected**2))
 
     @classmethod
     def of_folds(cls, rows: Cells, unit: Codes, log_mean: Floats, power: float) -> Units:
@@ -84,11 +88,11 @@ class Units:
         claims = Units(**{name: values[kept] for name, values in vars(self).items()})
         expected = self.expected.copy()
         expected[kept] = 0.0
-        return claims._with_claimless(self.group, expected, expected**2 / self.count, groups)
+        sums = (sum_by(self.group, v, groups) for v in (expected, expected**2 / self.count))
+        return claims._with_claimless(*sums)
 
-    def _with_claimless(self, group: Codes, expected: Floats, squares: Floats, size: int) -> Units:
-        """These units, which have claims, and for each group one entry for all that have none."""
-        expected, squares = sum_by(group, expected, size), sum_by(group, squares, size)
+    def _with_claimless(self, expected: Floats, squares: Floats) -> Units:
+        """These units, which have claims, and an entry per group for the Σb and Σb² of the rest."""
         filled = np.flatnonzero(squares)
         claimless = Units(
             group=filled,
@@ -96,7 +100,7 @@ class Units:
             expected=expected[filled],
             count=np.maximum(expected[filled] ** 2 / squares[filled], 1),
         )
-        is_thick = len(self.group) > max(EXACT_UP_TO, _THICK * size)
+        is_thick = len(self.group) > max(EXACT_UP_TO, _THICK * len(expected))
         claims = self._by_side(expected) if is_thick else self
         parts = zip(vars(claims).items(), vars(claimless).values(), strict=True)
         return Units(**{name: np.append(first, second) for (name, first), second in parts})

@@ -15,12 +15,13 @@ from hiercred.results.record import Experience, Totals
 
 def by_group(portfolio: Portfolio, charged: Floats) -> Totals:
     """``charged`` is each entry's weight times its premium."""
-    cells = portfolio.cells
+    cells, entries = portfolio.cells, portfolio.entries
+    group = cells.group.astype(np.intp)  # once here, not in each bincount
     return Totals(
         n=cells.group_rows,
-        weight=sum_by(cells.group, cells.sums.weight, 0),
-        actual=sum_by(cells.group, cells.sums.weight * cells.sums.mean, 0),
-        fitted=sum_by(portfolio.entries.group, charged, 0),
+        weight=sum_by(group, cells.sums.weight, 0),
+        actual=sum_by(group, cells.sums.weight * cells.sums.mean, 0),
+        fitted=sum_by(group if cells is entries else entries.group, charged, 0),
     )
 
 
@@ -59,7 +60,9 @@ def _by_pattern(portfolio: Portfolio, charged: Floats) -> Totals:
         n=sum_by(pattern, sums.count, 0),
         weight=sum_by(pattern, sums.weight, 0),
         actual=sum_by(pattern, sums.weight * sums.mean, 0),
-        fitted=sum_by(portfolio.entries.pattern, charged, 0),
+        fitted=sum_by(
+            pattern if cells is portfolio.entries else portfolio.entries.pattern, charged, 0
+        ),
     )
 
 
