@@ -50,7 +50,11 @@ def _evaluations(minimiser, case):
 
 def lbfgsb():
     for model in ("lmm", "glmm"):
-        cases = [case for case in CASES.values() if case["function"] == model]
+        cases = [
+            case
+            for case in CASES.values()
+            if case["function"] == model and case["arguments"].get("approximation") != "quadrature"
+        ]
         ours, theirs = (
             np.array([_evaluations(m, case) for case in cases]).T for m in (minimise, _lbfgsb)
         )

@@ -24,6 +24,7 @@ def price_in_memory(rows=10_000_000):
 
 def _price_files(folder):
     duckdb, _ = peer("duckdb")
+    duckdb.execute("SET enable_progress_bar = false")
     priced = hc.load(f"{folder}/tariff.json").price(duckdb.read_parquet(f"{folder}/in/*.parquet"))
     seconds, _ = timed(partial(priced.write_parquet, f"{folder}/priced.parquet"), 1)
     memory = peak_memory()

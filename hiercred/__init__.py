@@ -16,7 +16,6 @@ from hiercred.errors import (
     HiercredWarning,
     OverfitWarning,
 )
-from hiercred.results.fit import Fit, fixef, load, ranef, rebalance
 
 if TYPE_CHECKING:
     from hiercred import datasets, simulate
@@ -43,6 +42,7 @@ if TYPE_CHECKING:
     from hiercred.models.regression import regression
     from hiercred.portfolio.wide import from_wide
     from hiercred.results.drop1 import drop1
+    from hiercred.results.fit import Fit, fixef, load, ranef, rebalance
     from hiercred.tariff.tariff import Tariff
 
 __version__ = "0.1.0"
@@ -92,6 +92,7 @@ __all__ = [
 # Imported on first use: a program needs few of them, and `sklearn` needs an optional package.
 _MODULES = ("datasets", "simulate", "sklearn")
 _HOMES = {
+    "Fit": "results.fit",
     "Tariff": "tariff.tariff",
     "balance_property": "analysis.balance",
     "bayes": "models.bayes",
@@ -100,6 +101,7 @@ _HOMES = {
     "crosscheck": "analysis.crosscheck",
     "crossed": "models.crossed",
     "drop1": "results.drop1",
+    "fixef": "results.fit",
     "from_wide": "portfolio.wide",
     "glm": "models.glm",
     "glmc": "models.glmc",
@@ -108,6 +110,7 @@ _HOMES = {
     "impact": "analysis.impact",
     "limited_fluctuation": "models.limited_fluctuation",
     "lmm": "models.lmm",
+    "load": "results.fit",
     "plot_actual_expected": "analysis.plots.actual_expected",
     "plot_lift": "analysis.plots.ranking",
     "plot_lorenz": "analysis.plots.ranking",
@@ -116,6 +119,8 @@ _HOMES = {
     "plot_regression": "analysis.plots.lines",
     "plot_relativities": "analysis.plots.relativities",
     "plot_shrinkage": "analysis.plots.effects",
+    "ranef": "results.fit",
+    "rebalance": "results.fit",
     "regression": "models.regression",
 }
 

@@ -13,7 +13,7 @@ import numpy as np
 import hiercred as hc
 
 cars = hc.datasets.motor(truth=True)
-formula = "loss_cost ~ area + year + bs(driver_age, df=4) + (1 | make/model)"
+formula = "loss_cost ~ area + I(year - 2025) + bs(driver_age, df=4) + (1 | make/model)"
 fits = {
     "glmc": hc.glmc(formula, cars, weights="exposure", power="estimate"),
     "glmm": hc.glmm(formula, cars, weights="exposure", power="estimate"),

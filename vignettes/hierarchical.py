@@ -19,7 +19,7 @@ print(flat.table()[["weight", "observed", "z", "premium", "premium_se"]].round(2
 # This is the Bühlmann–Straub model. State 1 has 100,000 claims and all but pays its own way. State
 # 4 has 4,000, so about a quarter of its premium comes from the collective.
 #
-# ## A level in between
+# ## A tier in between
 #
 # Suppose that states 1 and 3 are known to be alike, and so are the other three. Each state then
 # leans on its cohort, and each cohort on the whole.

@@ -4,13 +4,15 @@
 # **What should each make and model of car pay, when most models have only a few policies?**
 #
 # The bundled portfolio is simulated. Area has few levels, so a GLM can price it. Make and model
-# have many thin ones, so they get credibility. `glmc` fits the two together.
+# have many thin ones, so they get credibility. `glmc` fits the two together, and
+# `method="cv"` gives each term the credibility that prices left-out policies best.
 
 # %%
 import hiercred as hc
 
 cars = hc.datasets.motor()
-fit = hc.glmc("loss_cost ~ area + (1 | make/model)", cars, weights="exposure", power=1.5)
+formula = "loss_cost ~ area + (1 | make/model)"
+fit = hc.glmc(formula, cars, weights="exposure", power=1.5, method="cv")
 print(fit.summary(max_levels=5))
 
 # %% [markdown]

@@ -1,4 +1,4 @@
-"""The fixed part's information with the random terms integrated out.
+"""The fixed part's information with the random terms integrated out: equation (E1).
 
 On the log scale, with working weights W and each tier's constant K on the diagonal of Κ, it is
 

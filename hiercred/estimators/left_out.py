@@ -2,7 +2,7 @@
 
 The symbols a, b, A, B, K, z and U are those of `recursion`. To leave a row out, take its a and b
 from its level of the lowest tier, recompute what that level passes up, and so on to the top; then
-come down with those values. That is one pass per tier, for all rows at once.
+come down with those values. That is one pass per tier, for all rows at once. This is U₋ᵢ of (K2).
 """
 
 from __future__ import annotations

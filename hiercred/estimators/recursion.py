@@ -1,4 +1,4 @@
-"""Jewell's recursion in its shortest form, for known credibility constants.
+"""Jewell's recursion in its shortest form, for known credibility constants: equation (K1).
 
 With μ the mean before a hierarchy's own relativities, a row has a = w·y·μ^(1-p) and
 b = w·μ^(2-p): for counts, its actual and its expected claims. A level's sums of these are A and B,

@@ -5,8 +5,8 @@ relativities. Each hierarchy in turn minimises, over its v ≥ 0,
 
     left-out half deviance / φ + ¼ Σ log²(1 + v / (4v₀ + 0.05)),
 
-where v₀ is a moment estimate. Without that weak penalty a thick tier, whose variance hardly matters
-to the price, would wander to absurd values.
+which is (K2). v₀ is a moment estimate. Without that weak penalty a thick tier, whose variance
+hardly matters to the price, would wander to absurd values.
 """
 
 from __future__ import annotations

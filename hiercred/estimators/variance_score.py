@@ -1,4 +1,4 @@
-"""The score test of whether a random term's variance is zero.
+"""The score test of whether a random term's variance is zero: equation (D1).
 
 The model without the term is taken as linear, on the scale of the link, with working weights W.
 Its residuals give each row a score s. If the term has a variance, scores in one level agree, so
@@ -24,6 +24,7 @@ from hiercred.arrays import Codes, Floats, map_levels, sum_by
 from hiercred.estimators.factorisation import MAX_DENSE
 from hiercred.formula.matrix import DesignMatrix
 
+_PLAIN_ENTRIES = 2_000_000  # up to which a design is quickest as a plain matrix
 _SIMULATED_ROWS = 10_000_000  # in all the simulations together
 _FEWEST_SIMULATIONS, _MOST_SIMULATIONS = 20, 200
 
@@ -42,12 +43,14 @@ class ScoreTest:
     pvalue: float
 
 
-class WorkingModel:
+class NullModel:
     """response = Xβ + Zv + error, with v standard normal and errors of variance 1/W."""
 
     def __init__(
         self, design: DesignMatrix, pattern: Codes, weights: Floats, terms: Sequence[RandomColumns]
     ) -> None:
+        if np.prod(design.shape) <= _PLAIN_ENTRIES:
+            design = DesignMatrix.dense(design.take(np.arange(design.shape[0])))
         self.design, self.pattern, self.weights = design, pattern, weights
         rows, sparse = np.arange(len(weights)), scipy.sparse
         columns = [sparse.csr_array((z, (rows, t.level))) for t in terms for z in t.values.T]
@@ -90,9 +93,7 @@ def _solver(equations: Any, is_small: bool) -> Callable[[Floats], Floats]:
     return lambda right: linalg.cg(equations, right, rtol=1e-7, M=scaling)[0]
 
 
-def score_test(
-    model: WorkingModel, response: Floats, term: RandomColumns, unit: Codes
-) -> ScoreTest:
+def score_test(model: NullModel, response: Floats, term: RandomColumns, unit: Codes) -> ScoreTest:
     """``unit`` codes what is independent within a level: rows, or the levels of a nested term."""
     size = int(unit.max()) + 1
     level = map_levels(unit, term.level, size)

@@ -2,41 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping
 from functools import partial
-from itertools import permutations
 from typing import Any
 
 import numpy as np
 
-from hiercred.arrays import Floats
-from hiercred.errors import BoundaryWarning, FormulaError, HiercredError, Note, choose
-from hiercred.estimators.glm_step import conditional_information, covariance_for_user
+from hiercred.errors import FormulaError, HiercredError, choose
 from hiercred.estimators.jewell import METHODS
-from hiercred.estimators.joint import joint_information
-from hiercred.estimators.ohlsson import Settings, Solution, fit_glmc
-from hiercred.estimators.recursion import Hierarchy
+from hiercred.estimators.ohlsson import Settings, fit_glmc
 from hiercred.estimators.tuning import TunedGlmc
-from hiercred.models import guard, log_link
+from hiercred.models import glmc_notes, guard, log_link
 from hiercred.models.arguments import check_flag, check_iteration, check_power, fitting_function
-from hiercred.models.assemble import assemble, zero_variances
+from hiercred.models.assemble import assemble
 from hiercred.models.folds import fold_columns, left_out_units
-from hiercred.models.known import GIVE_RESIDUAL, Known, known_variances, refuse_saturated
+from hiercred.models.glmc_estimates import fixed_covariance, term_estimates
+from hiercred.models.known import GIVE_RESIDUAL, known_variances, refuse_saturated
 from hiercred.models.syntax import GLMC
 from hiercred.portfolio.claimless import with_token_claims
-from hiercred.portfolio.read import Portfolio
 from hiercred.results.fit import Fit
-from hiercred.results.record import Statistics, TermEstimate
-
-_CONDITIONAL = (
-    "The standard errors of the fixed effects use Pearson's dispersion and treat the "
-    "relativities as known, so they understate the uncertainty."
-)
-_JOINT = (
-    "The standard errors of the fixed effects use Pearson's dispersion and allow for the error of "
-    "the relativities."
-)
+from hiercred.results.record import Statistics
 
 
 @fitting_function
@@ -63,7 +48,7 @@ def glmc(
     Parameters
     ----------
     formula : str
-        A fixed part, and nested or crossed intercepts: ``"y ~ area + (1 | make/model)"``.
+        A fixed part, and nested or crossed intercepts: ``"y ~ area + s(age) + (1 | make/model)"``.
     data, weights, missing
         As for `hierarchical`. Var(y) = dispersion · mean^power / weight.
     power : float or "estimate"
@@ -103,7 +88,8 @@ def glmc(
     Examples
     --------
     >>> cars = hc.datasets.motor()
-    >>> fit = hc.glmc("loss_cost ~ area + (1 | make/model)", cars, weights="exposure", power=1.5)
+    >>> formula = "loss_cost ~ area + (1 | make/model)"
+    >>> fit = hc.glmc(formula, cars, weights="exposure", power=1.5, method="cv")
     >>> fit.converged, hc.balance_property(fit).holds
     (True, True)
     """
@@ -138,7 +124,7 @@ def glmc(
     fit_at = TunedGlmc(*inputs, units_at).fit if is_tuned else partial(fit_glmc, *inputs)
     solution, law = log_link.fit_with_power(portfolio, cells, fit_at, fixed_power)
 
-    terms = _terms(portfolio, solution)
+    terms = term_estimates(portfolio, solution)
     estimates = [estimate for _, estimate in terms]
     pearson = log_link.pearson_dispersion(portfolio, solution, law.power)
     is_joint = is_tuned if covariance is None else covariance == "joint"
@@ -148,7 +134,7 @@ def glmc(
         law.power,
         hierarchies,
         [step.constants() for step in solution.steps],
-        partial(_cause_of_overfitting, is_tuned, variances is not None or k is not None),
+        partial(glmc_notes.cause_of_overfitting, is_tuned, variances is not None or k is not None),
         units_at if folds else None,
     )
     with np.errstate(over="ignore"):
@@ -157,21 +143,21 @@ def glmc(
     statistics = Statistics(
         model="glmc",
         title=f"GLM with credibility ({how}{f', as {compat}' if compat else ''})",
-        covariance=_covariance(portfolio, solution, hierarchies, law.power, pearson, is_joint),
+        covariance=fixed_covariance(portfolio, solution, hierarchies, law.power, pearson, is_joint),
         covariance_is_conditional=not is_joint,
         within=within,
         left_out_gain=verdict.gain,
         left_out_gain_se=verdict.gain_se,
-        remarks=(*[_how_tuned(folds)] * is_tuned, _JOINT if is_joint else _CONDITIONAL),
+        remarks=glmc_notes.remarks(is_tuned, folds, is_joint),
         **log_link.glm_figures(portfolio, solution, law, pearson),
     )
     notes = [
         *known.notes,
-        *_unstated_nesting(portfolio),
+        *glmc_notes.unstated_nesting(portfolio),
         *claimless,
         *law.notes,
-        *(_under_pricing(solution) if settings.toward_glm else []),
-        *_zero_variances(portfolio, solution, estimates, known, is_tuned),
+        *(glmc_notes.under_pricing(solution) if settings.toward_glm else []),
+        *glmc_notes.variances_at_zero(portfolio, solution, estimates, known, is_tuned),
         *verdict.notes,
     ]
     return assemble(
@@ -184,126 +170,3 @@ def glmc(
         balance=balance,
         sums=[step.sums() for step in solution.steps],
     )
-
-
-def _how_tuned(folds: str | None) -> str:
-    unit = "each row" if folds is None else f"a group's rows with one value of {folds!r}"
-    return (
-        "The credibility constants were chosen by cross-validation: they give the least deviance "
-        f"when {unit} is left out in turn and priced from the others."
-    )
-
-
-def _cause_of_overfitting(is_tuned: bool, has_given: bool) -> str:
-    if has_given:
-        return 'The given variances or constants may not suit these data. Let method="cv" choose.'
-    if is_tuned:
-        return "These data show nothing that the random terms could use. Leave them out."
-    return (
-        "The likely cause is that moment estimators overstate the variances of thin terms, above "
-        'all of crossed ones. Use method="cv".'
-    )
-
-
-def _covariance(
-    portfolio: Portfolio,
-    solution: Solution,
-    hierarchies: Sequence[Hierarchy],
-    power: float,
-    pearson: float,
-    is_joint: bool,
-) -> Floats:
-    basis, fixed, means = portfolio.fixed.basis, solution.fixed, solution.means
-    if not (is_joint and pearson):
-        information = conditional_information(means.cells, basis, fixed, means.of_group, power)
-        return covariance_for_user(basis, information, pearson)
-    # The relativities too have used up degrees of freedom.
-    freedom = portfolio.nobs - fixed.edf.sum()
-    used = sum(tier.edf for step in solution.steps for tier in step.fit.tiers)
-    pooled = replace(means, cells=portfolio.cells).pooled_pearson(power)
-    dispersion = max(pearson * freedom, pooled) / max(freedom - used, 1)
-    constants = [
-        [
-            dispersion * fit.mean**2 / tier.variance if tier.variance else np.inf
-            for tier in fit.tiers
-        ]
-        for fit in (step.fit for step in solution.steps)
-    ]
-    information = joint_information(
-        basis.matrix, fixed.penalty, means, power, hierarchies, constants
-    )
-    return covariance_for_user(basis, information, dispersion)
-
-
-def _zero_variances(
-    portfolio: Portfolio,
-    solution: Solution,
-    estimates: Sequence[TermEstimate],
-    known: Known,
-    is_tuned: bool,
-) -> list[Note]:
-    # On the scale of the response a variance may underflow; that of y/μ has its sign.
-    pairs = zip(estimates, log_link.by_term(portfolio, solution), strict=True)
-    raw = [estimate.raw_variance or tier.raw_variance for estimate, tier in pairs]
-    if not is_tuned:
-        return zero_variances(portfolio, raw, known.given)
-    return [
-        Note(
-            f"The variance of {name} is zero: left-out rows are priced best when its levels get no "
-            "effect of their own.",
-            BoundaryWarning,
-        )
-        for name, value, held in zip(portfolio.names, raw, known.given, strict=True)
-        if held is None and value == 0
-    ]
-
-
-def _under_pricing(solution: Solution) -> list[Note]:
-    average = np.prod([step.fit.tiers[0].relativity.mean() for step in solution.steps])
-    message = (
-        f"The top relativities average {average:.3g}, so a group that the fit has not seen is "
-        f'under-priced by {1 - 1 / average:.0%}. collective="credibility" avoids this.'
-    )
-    return [Note(message)] if average > 1.1 else []
-
-
-def _unstated_nesting(portfolio: Portfolio) -> list[Note]:
-    """Backfitting takes (1 | a) + (1 | b) as crossed, even if the data nest b in a."""
-    terms = zip(portfolio.formula.random, portfolio.groups.levels, strict=True)
-    return [
-        Note(
-            f"Each level of {child.name} lies in one level of {parent.name}, but the formula "
-            "crosses them, which distorts their variances. "
-            f"Write (1 | {parent.name}/{child.name})."
-        )
-        for (child, fine), (parent, coarse) in permutations(terms, 2)
-        if not child.within(parent) and len(fine) > len(coarse) > 1 and fine.lie_within(coarse)
-    ]
-
-
-def _terms(portfolio: Portfolio, solution: Solution) -> list[tuple[Floats, TermEstimate]]:
-    formula, levels = portfolio.formula, portfolio.groups.levels
-    hierarchy_of = {k: n for n, positions in enumerate(formula.hierarchies()) for k in positions}
-    tiers = log_link.by_term(portfolio, solution)
-    constants = log_link.in_term_order(portfolio, (step.constants() for step in solution.steps))
-    errors = [tier.relative_errors() for tier in tiers]
-    with np.errstate(over="ignore"):
-        unit = np.exp(-2 * solution.log_unit)
-    terms = []
-    for position, tier in enumerate(tiers):
-        premium_se = None
-        if not formula.covariates:  # each hierarchy's error is given the others' relativities
-            lowest = {hierarchy_of[k]: k for k in formula.lineage(position)}.values()
-            squares = [errors[k].premium[levels[position].parents(levels[k])] ** 2 for k in lowest]
-            premium_se = np.sqrt(np.sum(squares, axis=0))
-        estimate = TermEstimate(
-            raw_variance=tier.raw_variance and tier.raw_variance * unit,
-            effect_se=errors[position].effect[:, None],
-            premium_se=premium_se,
-            z=tier.credibility,
-            relative_variance=tier.variance,
-            k=constants[position],
-            edf=tier.edf,
-        )
-        terms.append((np.log(tier.relativity), estimate))
-    return terms

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,7 +14,8 @@ import scipy
 
 from hiercred.arrays import Codes, Floats, Mask, is_nested, map_levels, sum_by
 from hiercred.errors import DataError, HiercredError, HiercredWarning
-from hiercred.estimators.variance_score import RandomColumns, WorkingModel, score_test
+from hiercred.estimators.variance_score import NullModel, RandomColumns, score_test
+from hiercred.formula.design import Design
 from hiercred.portfolio.table import open_source, require_rows
 from hiercred.results.explain import part_names
 from hiercred.results.fit import Fit, record_of
@@ -228,14 +230,14 @@ def _between_freedom(rows: _FittedRows, term: str) -> float | None:
     return max(min(spare), 1.0) if spare else None
 
 
-def _has_slope(designs: Any, term: str) -> bool:
+def _has_slope(designs: Iterable[Design], term: str) -> bool:
     return any(term in design.terms() for design in designs)
 
 
 def _score_test(rows: _FittedRows, position: int) -> _Test:
     others = [k for k in range(len(rows.levels)) if k != position]
     residuals, weights = rows.working(rows.record.move(rows.premiums, -rows.effects[position]))
-    model = WorkingModel(
+    model = NullModel(
         rows.design, rows.pattern, weights / rows.dispersion, list(map(rows.random_columns, others))
     )
     level, slopes = rows.levels[position], rows.slopes(position)
