@@ -15,6 +15,8 @@ from hiercred.estimators.minimise import difference_hessian, minimise
 from hiercred.estimators.tweedie import POWER_BOUNDS, saturated_log_density
 from hiercred.portfolio.rows import Claims
 
+_LEAST_LOG_DISPERSION = -150  # of ψ; a search that passes it is on its way to an overflow
+
 
 @dataclass(frozen=True, kw_only=True)
 class GivenPower:
@@ -81,7 +83,7 @@ class Family:
     def objective(self, means: Means, x: Floats) -> tuple[float, Floats]:
         """Minus the log-likelihood, and its gradient."""
         dispersion, power = self.unpack(x)
-        if not 0 < dispersion < np.inf:
+        if not (0 < dispersion < np.inf and (x[:1] > _LEAST_LOG_DISPERSION).all()):
             raise DataError(
                 "The dispersion cannot be estimated: the model fits these data exactly, or its "
                 "estimates diverge. Use fewer terms, or more data."

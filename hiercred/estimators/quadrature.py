@@ -13,6 +13,7 @@ import numpy as np
 
 from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.estimators.irls import growth, raised
+from hiercred.estimators.uneven import rival_variances
 from hiercred.portfolio.cells import Cells
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(25)
@@ -237,6 +238,16 @@ class TermLikelihood:
                 break
             share /= 2
         return trial, share * shift
+
+    def better_variance(self) -> float | None:
+        """One of a higher likelihood, if uneven levels have made a false maximum near zero."""
+        values = {}
+        for variance in rival_variances(self.levels.expected, self.variance):
+            rival, shift = TermLikelihood(self.levels, variance).improved(holds_variance=True)
+            move = np.array(shift)
+            values[variance] = rival.value + float(self.levels.value(move, move).sum())
+        best = max(values, key=values.__getitem__, default=None)
+        return best if best is not None and values[best] > self.value else None
 
     def laplace_bias(self) -> float:
         """To first order, how far Laplace's approximation would move the variance: (Q7)."""

@@ -20,9 +20,10 @@ from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.estimators.glm_step import FixedPart, GlmStep
 from hiercred.estimators.irls import raised
 from hiercred.estimators.left_out import LeftOut, Sweeps
-from hiercred.estimators.minimise import minimise
+from hiercred.estimators.minimise import Minimum, minimise
 from hiercred.estimators.ohlsson import Settings, Solution, fit_glmc
 from hiercred.estimators.recursion import Hierarchy
+from hiercred.estimators.uneven import rival_variances
 from hiercred.estimators.units import Units, UnitsAt
 from hiercred.formula.matrix import Basis
 from hiercred.portfolio.cells import Cells
@@ -225,6 +226,10 @@ class _Search:
             ratios[free] = noise * np.expm1(x)
             return ratios
 
+        def value_at(ratios: Floats, log_u: Floats) -> float:
+            excess = np.log1p(ratios[free] / knee)
+            return float(excess @ excess / 4 - units.gains(log_u, self.power).sum() / self.phi)
+
         def evaluate(x: Floats) -> tuple[float, Floats, Floats]:
             """The objective, its gradient, and Gauss and Newton's Hessian."""
             ratios = ratios_at(x)
@@ -237,21 +242,33 @@ class _Search:
             excess = np.log1p(ratios[free] / knee)
             by_x = (ratios[free] + noise) / (ratios[free] + knee)
             return (
-                float(excess @ excess / 4 - units.gains(log_u, self.power).sum() / self.phi),
+                value_at(ratios, log_u),
                 slopes @ (expected - actual) + excess * by_x / 2,
                 (slopes * expected) @ slopes.T + np.diag(by_x**2 / 2 + 0.01),
             )
 
-        first = np.log1p(start[free] / noise)
-        value, gradient, hessian = evaluate(first)
-        minimum = minimise(
-            lambda x: (value, gradient) if np.array_equal(x, first) else evaluate(x)[:2],
-            first,
-            hessian,
-            (np.zeros(len(free)), np.full(len(free), np.inf)),
-            np.full(len(free), 2.0),
-            _PRECISION,
-            200,
-        )
+        def descend(ratios: Floats) -> Minimum:
+            first = np.log1p(ratios[free] / noise)
+            value, gradient, hessian = evaluate(first)
+            return minimise(
+                lambda x: (value, gradient) if np.array_equal(x, first) else evaluate(x)[:2],
+                first,
+                hessian,
+                (np.zeros(len(free)), np.full(len(free), np.inf)),
+                np.full(len(free), 2.0),
+                _PRECISION,
+                200,
+            )
+
+        minimum = descend(start)
+        for tier, own in zip(free, information, strict=True):
+            reached = ratios_at(minimum.x)
+            rivals = [
+                np.where(np.arange(len(reached)) == tier, variance / self.phi, reached)
+                for variance in rival_variances(own / self.phi, reached[tier] * self.phi)
+            ]
+            values = [value_at(rival, left_out.log_relativities(rival)) for rival in rivals]
+            if min(values, default=np.inf) < minimum.value:
+                minimum = descend(rivals[np.argmin(values)])
         self.converged = minimum.converged
         return ratios_at(minimum.x)

@@ -115,7 +115,9 @@ def score_test(model: NullModel, response: Floats, term: RandomColumns, unit: Co
     totals, variances, thirds, all_squares = np.transpose(
         [sums(model.simulate(rng)) for _ in range(count)]
     )
-    if not (variance > 1e-20 * squares**2 and totals.std() > 1e-8 * all_squares.mean()):
+    # If the fixed part takes up every level's Σs, T is minus Σs² whatever the response is.
+    is_free = (totals + all_squares).mean() > 1e-8 * all_squares.mean()
+    if not (is_free and variance > 1e-20 * squares**2 and totals.std() > 1e-8 * all_squares.mean()):
         return ScoreTest(np.nan, np.nan)  # the other terms leave it nothing to explain
     dispersions = all_squares / squares  # of the simulations, over that of the data
     rescaled = totals / dispersions
@@ -124,6 +126,6 @@ def score_test(model: NullModel, response: Floats, term: RandomColumns, unit: Co
         dependence = 1.0
     statistic = (total - rescaled.mean()) / np.sqrt(variance * dependence)
     # A chi-square of the same skewness gives the tail.
-    freedom = 8 * variances.mean() ** 3 / thirds.mean() ** 2
+    freedom = 8 * variances.mean() * (variances.mean() / thirds.mean()) ** 2
     pvalue = scipy.special.chdtrc(freedom, max(freedom + statistic * np.sqrt(2 * freedom), 0))
     return ScoreTest(float(statistic), float(pvalue))

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hiercred.arrays import Codes, Floats, map_levels, sum_by
+from hiercred.errors import DataError
 from hiercred.estimators.acceleration import solve_fixed_point
 from hiercred.estimators.coupling import Coupling, block_coupling
 from hiercred.estimators.deviance import Means
@@ -22,6 +23,8 @@ from hiercred.estimators.mixed_model import MixedFit, MixedModel
 from hiercred.estimators.power import fit_family
 from hiercred.estimators.quadrature import LevelLikelihood
 from hiercred.portfolio.cells import CellMatrix
+
+_MOST_INFORMATION = 1e13  # ΣB/φ; beyond it the standard errors have no digits left
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,14 +72,22 @@ class QuadratureSearch:
         self.family = fit_family(model.family, means, tol=0.3)
         groups = self.groups()
         for term in reversed(self.field.terms):
-            for _ in range(10):
-                before = term.variance
-                term.take(self.field.likelihood(term, groups))
-                shift = term.improve(Coupling())
-                groups = groups.moved(shift)
-                self._shift_intercept(shift)
-                if abs(term.variance - before) <= 0.2 * before and abs(shift) < 0.1:
-                    break
+            groups = self._first_turns(term, groups)
+            if not term.holds_variance and (better := term.likelihood.better_variance()):
+                term.variance = better
+                groups = self._first_turns(term, groups)
+
+    def _first_turns(self, term: Term, groups: LevelLikelihood) -> LevelLikelihood:
+        """Bring a term near its variance. Returns the groups at the new intercept."""
+        for _ in range(10):
+            before = term.variance
+            term.take(self.field.likelihood(term, groups))
+            shift = term.improve(Coupling())
+            groups = groups.moved(shift)
+            self._shift_intercept(shift)
+            if abs(term.variance - before) <= 0.2 * before and abs(shift) < 0.1:
+                break
+        return groups
 
     def groups(self) -> LevelLikelihood:
         dispersion, power = self.model.family.unpack(self.family.x)
@@ -111,6 +122,11 @@ class QuadratureSearch:
 
     def _round(self) -> None:
         groups, total_shift = self.groups(), 0.0
+        if self.model.family.size and groups.expected.sum() > _MOST_INFORMATION:
+            raise DataError(
+                "The dispersion is next to zero: the terms explain the response exactly, so there "
+                "is no likelihood to maximise."
+            )
         finest = self.field.terms[0]
         finest.take(self.field.likelihood(finest, groups))
         couplings, overstated = self._couplings(groups)

@@ -54,7 +54,10 @@ def fixed_covariance(
     is_joint: bool,
 ) -> Floats:
     basis, fixed, means = portfolio.fixed.basis, solution.fixed, solution.means
-    if not (is_joint and pearson):
+    variances = [
+        tier.variance / step.fit.mean**2 for step in solution.steps for tier in step.fit.tiers
+    ]
+    if not (is_joint and (pearson or any(variances))):
         information = conditional_information(means.cells, basis, fixed, means.of_group, power)
         return covariance_for_user(basis, information, pearson)
     # The relativities too have used up degrees of freedom.
@@ -62,6 +65,9 @@ def fixed_covariance(
     used = sum(tier.edf for step in solution.steps for tier in step.fit.tiers)
     pooled = replace(means, cells=portfolio.cells).pooled_pearson(power)
     dispersion = max(pearson * freedom, pooled) / max(freedom - used, 1)
+    # Without a trace of noise, the random terms' share would cancel every digit of the information.
+    total = float(solution.steps[0].sums().information.sum())
+    dispersion = max(dispersion, 1e-11 * total * max(variances))
     constants = [
         [
             dispersion * fit.mean**2 / tier.variance if tier.variance else np.inf

@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ import scipy
 
 from hiercred.arrays import Codes, Floats, Mask, is_nested, map_levels, sum_by
 from hiercred.errors import DataError, HiercredError, HiercredWarning
+from hiercred.estimators.uneven import complements_for_testing
 from hiercred.estimators.variance_score import NullModel, RandomColumns, score_test
 from hiercred.formula.design import Design
 from hiercred.portfolio.table import open_source, require_rows
@@ -126,6 +126,7 @@ class _FittedRows:
         self.column_edf = np.ones(self.design.shape[1]) if edf is None else edf
         used = self.column_edf.sum() + sum(estimate.edf or 0.0 for estimate in record.estimates)
         self.freedom = max(float(record.nobs - used), 1.0)
+        self.dispersion = self._dispersion()
 
     def working(self, premiums: Floats) -> tuple[Floats, Floats]:
         """The working residuals and weights at these premiums, for a dispersion of 1."""
@@ -134,13 +135,14 @@ class _FittedRows:
             return response - premiums, weights
         return response / premiums - 1, weights * premiums ** (2 - self.power)
 
-    @cached_property
-    def dispersion(self) -> float:
+    def _dispersion(self) -> float:
         residuals, weights = self.working(self.premiums)
-        dispersion = float(weights @ residuals**2) / self.freedom
-        if not dispersion > 0:
+        squares = float(weights @ residuals**2)
+        # Residuals below this are what rounding, or the end of an iteration, has left.
+        trace = 1e-8 if self.record.predictor.log_link else 1e-14 * abs(self.premiums).max()
+        if not squares > trace**2 * weights.sum():
             raise HiercredError("The fit explains the response exactly, so no term can be tested.")
-        return dispersion
+        return squares / self.freedom
 
     def columns_of(self, term: str) -> Mask:
         design = self.record.predictor.design
@@ -249,12 +251,15 @@ def _score_test(rows: _FittedRows, position: int) -> _Test:
     ]
     unit = min(nested, key=np.max, default=np.arange(len(level)))
     orthonormal = np.linalg.qr(slopes * np.sqrt(weights)[:, None])[0] / np.sqrt(weights)[:, None]
+    information = sum_by(level, weights, 0)
+    orthonormal *= np.sqrt(complements_for_testing(information))[level, None]
     result = score_test(
         model,
         residuals + sum(rows.effects[k] for k in others),
         RandomColumns(level, orthonormal),
         unit,
     )
-    return _Test(
-        df=slopes.shape[1], statistic=result.statistic, pvalue=result.pvalue, test="one-sided score"
+    name = (
+        "none: the other terms leave it nothing" if np.isnan(result.pvalue) else "one-sided score"
     )
+    return _Test(df=slopes.shape[1], statistic=result.statistic, pvalue=result.pvalue, test=name)
