@@ -22,6 +22,7 @@ from hiercred.portfolio.table import (
 )
 from hiercred.results.pricer import GrandTotals, Target
 from hiercred.results.record import Record, Rows
+from hiercred.results.totals import notes_on_total
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,19 +80,22 @@ def read_entries(
     carried: Sequence[str] = (),
 ) -> Sample:
     """Read the response, by default the target's, and these weights through the data check."""
+    formula = _formula(target, response, source)
     checked = check(
-        _formula(target, response, source),
+        formula,
         source,
         Reading(weights, target.missing, "any"),
         carried=[*(target.columns or ()), *carried],
     )
-    table = checked.table
+    table, notes = checked.table, list(checked.notes)
+    if response is not None and not is_lazy(source):  # the weights of cells are sums
+        notes += notes_on_total(formula.response, table.weights, [target], column_names(source))
     return Sample(
         frame=table.frame,
         response=table.response,
         weights=table.weights,
         counts=np.ones(len(table.weights), bool) if checked.live is None else checked.live,
-        notes=checked.notes,
+        notes=notes,
     )
 
 

@@ -11,10 +11,12 @@ import numpy as np
 
 from hiercred.arrays import Floats, sum_by
 from hiercred.errors import DataError, HiercredError, warn
-from hiercred.portfolio.table import open_source
+from hiercred.portfolio.table import column_names, open_source
 from hiercred.results.fit import Fit, record_of
 from hiercred.results.headings import distinct, unused
 from hiercred.results.predictor import Predictor
+from hiercred.results.sample import parse_response
+from hiercred.results.totals import notes_on_total
 from hiercred.tariff import banding, bases, drafts, pricing
 from hiercred.tariff.book import Book, read_book
 from hiercred.tariff.domains import Range, find_domains
@@ -36,8 +38,8 @@ def from_fits(
     decimals = _read_decimals(decimals)
     predictors = {part: record_of(fit).predictor for part, fit in fits.items()}
     source = open_source(data)
-    if weights is None:  # a severity has the fewer rows, and its weights are claims
-        weights = max(fits.values(), key=lambda fit: fit.nobs)._target().weights_for(source)
+    if weights is None:
+        weights = _part_with_exposure(fits)._target().weights_for(source)
     missing = "drop" if any(record_of(fit).missing == "drop" for fit in fits.values()) else "raise"
     columns = [c for p in predictors.values() for c in (*p.formula.covariates, *p.formula.grouping)]
     book = read_book(
@@ -48,6 +50,8 @@ def from_fits(
         missing=missing,
         purpose="Tariff.from_fits",
     )
+    if response is not None:
+        _warn_of_total(response, book, fits, source)
     fitted = _product_of_fits(predictors, book.rows)
     multipliers = [column for p in predictors.values() for column in multiplier_columns(p)]
     exposure = book.weights
@@ -79,6 +83,18 @@ def from_fits(
         mean_departure=float(np.average(departures, weights=exposure)),
     )
     return replace(plan, base_rate=plan.base_rate * load, origin=origin)
+
+
+def _part_with_exposure(fits: Mapping[str, Fit]) -> Fit:
+    """Not a severity, whose weights are claims: that has a power from 2 up, or the fewer rows."""
+    return max(fits.values(), key=lambda fit: (fit.power is None or fit.power < 2, fit.nobs))
+
+
+def _warn_of_total(response: str, book: Book, fits: Mapping[str, Fit], source: Any) -> None:
+    expression = parse_response(response, source).response
+    targets = [fit._target() for fit in fits.values()]
+    for note in notes_on_total(expression, book.weights, targets, column_names(source)):
+        warn(note.message, note.category)
 
 
 def _read_decimals(decimals: Any) -> int | None:

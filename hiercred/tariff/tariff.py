@@ -78,7 +78,8 @@ class Tariff:
         data : DataFrame
             The rows that give the exposures, and on which the tariff is balanced.
         weights : str or array, optional
-            The exposure. By default the weights of the part that was fitted on the most rows.
+            The exposure. By default the weights of the frequency: of the parts with no power from
+            2 up, if there are any, the one that was fitted on the most rows.
         response : str, optional
             A column or an expression per unit of weight, such as "I(loss / exposure)". The base
             rate is scaled by the `load` that makes the total premium equal its total.

@@ -302,3 +302,32 @@ def test_french_motor_from_the_file_to_the_workbook():
     tariff = tariff.select("dept", bounds=(0.95, 1.05), data=cars)
     tariff.to_excel("tariff.xlsx", quotes=cars.head(10))
     assert tariff.predict(cars).sum() == pytest.approx(cars["loss"].sum(), rel=1e-12)
+
+
+def test_a_severity_does_not_give_the_weights_however_many_rows_it_has():
+    cells = BOOK.groupby("area", as_index=False)[["claims", "exposure"]].sum()
+    counts = hc.glm("I(claims / exposure) ~ 1", cells, weights="exposure", power=1)
+    parts = {"severity": severity("area"), "frequency": counts}
+    tariff = hc.Tariff.from_fits(parts, BOOK, response="I(loss / exposure)")
+    assert tariff.predict(BOOK) @ BOOK["exposure"] == pytest.approx(BOOK["loss"].sum())
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: hc.Tariff.from_fits({"f": frequency(), "s": severity()}, BOOK, response="loss"),
+        lambda: hc.compare(severity(), BOOK, response="loss"),
+        lambda: hc.impact(motor_tariff(), motor_tariff(2), BOOK, response="loss"),
+        lambda: hc.balance_property(motor_tariff(), BOOK, response="loss"),
+    ],
+)
+def test_a_total_in_place_of_a_rate_is_warned_of(call):
+    with pytest.warns(hc.HiercredWarning, match="treats that column as a total"):
+        call()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_total_is_right_where_every_weight_is_one():
+    years = BOOK.assign(exposure=1.0)
+    tariff = hc.Tariff.from_fits({"f": frequency(), "s": severity()}, years, response="loss")
+    assert tariff.predict(years).sum() == pytest.approx(years["loss"].sum())
