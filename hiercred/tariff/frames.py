@@ -99,6 +99,8 @@ def read_frame(name: str, data: Any) -> Lookup:
 
 
 def _as_frame(name: str, data: Any) -> pd.DataFrame:
+    if isinstance(data, dict) and "relativity" not in data and all(map(np.isscalar, data.values())):
+        data = pd.Series(data)
     if isinstance(data, pd.Series):
         data = data.rename_axis(name) if data.index.names == [None] else data
         data = data.to_frame("relativity")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -9,7 +11,7 @@ import pandas as pd
 
 from hiercred.arrays import Codes, Floats, Mask
 from hiercred.columns.keys import combine
-from hiercred.errors import DataError, preview
+from hiercred.errors import DataError, HiercredError, nearest, preview
 from hiercred.portfolio.table import describe_rows, is_lazy, open_source, to_pandas
 from hiercred.results.headings import distinct
 from hiercred.tariff.keys import UNLISTED, UNUSABLE, Columns
@@ -25,6 +27,24 @@ def read_rows(plan: Plan, data: Any, purpose: str) -> Columns:
             "memory, or call price(source), which leaves the work to the engine."
         )
     return Columns(to_pandas(source, plan.columns))
+
+
+def with_terms(plan: Plan, terms: Iterable[str]) -> Plan:
+    """The plan in which any other table that has a default gives it to every row."""
+    wanted = [terms] if isinstance(terms, str) else list(terms)
+    optional = [name for name, table in plan.tables.items() if table.has_default]
+    for name in wanted:
+        if name not in optional:
+            raise HiercredError(
+                f"terms= chooses among the tables with a default ({preview(optional, 10) or 'none'}"
+                f"), and {name!r} is not one.{nearest(name, optional)}"
+            )
+    defaults = {name: plan.tables[name].relativity[-1] for name in optional if name not in wanted}
+    return replace(
+        plan,
+        base_rate=plan.base_rate * float(np.prod(list(defaults.values()))),
+        tables={name: table for name, table in plan.tables.items() if name not in defaults},
+    )
 
 
 def find_lines(name: str, table: Lookup, rows: Columns, unseen: str = "parent") -> Codes:

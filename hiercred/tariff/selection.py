@@ -34,7 +34,7 @@ class Bounds:
 def select(plan: Plan, name: str, values: Any, bounds: Any, data: Any, weights: Any) -> Plan:
     if not isinstance(name, str) or name not in plan.tables:
         raise HiercredError(
-            f"The tariff has no table {name!r}. Its tables are {preview(plan.tables, 10)}."
+            f"The tariff has no table {name!r}. Its tables are {preview(plan.tables, 40)}."
             + nearest(name, plan.tables)
         )
     if values is None and bounds is None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -32,6 +32,7 @@ class Tariff:
         From a name to a DataFrame in the form of `tables`: key columns, then ``relativity``. A
         table of bands has ``from`` (included) and ``to``, and is named after their column; its
         outer bands are open. A row with blank keys is the default for levels that are not listed.
+        For one key, a Series or a dict from level to relativity will do.
 
     Examples
     --------
@@ -154,13 +155,18 @@ class Tariff:
         """
         return selection.history(self._plan)
 
-    def predict(self, data: Any, *, unseen: str = "parent") -> pd.Series:
+    def predict(
+        self, data: Any, *, terms: Iterable[str] | None = None, unseen: str = "parent"
+    ) -> pd.Series:
         """Price rows.
 
         Parameters
         ----------
         data : DataFrame
             From pandas or Polars, or a PyArrow table. For a lazy source, see `price`.
+        terms : list of str, optional
+            Of the tables that have a default, as random terms do, those to look up. The others give
+            every row their default, so ``[]`` gives the fixed part alone. By default, all.
         unseen : {"parent", "raise"}
             Whether a new level gets its table's default, or is refused. A table without a default
             always refuses it.
@@ -177,8 +183,9 @@ class Tariff:
         [120.0, 100.0]
         """
         choose("unseen", unseen, ("parent", "raise"))
-        rows = pricing.read_rows(self._plan, data, "predict")
-        premiums = pricing.premiums(self._plan, rows, unseen)
+        plan = self._plan if terms is None else pricing.with_terms(self._plan, terms)
+        rows = pricing.read_rows(plan, data, "predict")
+        premiums = pricing.premiums(plan, rows, unseen)
         return pd.Series(premiums, rows.frame.index.copy(), copy=False)
 
     def explain(self, data: Any) -> pd.DataFrame:

@@ -293,14 +293,17 @@ def test_it_prints_its_load_and_departure_and_joins_a_comparison():
 
 
 def test_french_motor_from_the_file_to_the_workbook():
-    cars = public_data.load("french_motor")[:30_000]
-    terms = "coverage + fuel + s(bonus) + s(age) + (1 | dept)"
-    counts = hc.glmc(f"claims ~ {terms}", cars, power=1, method="cv")
+    cars = public_data.load("french_motor")
+    fixed = "claims ~ coverage + fuel + s(car_age)"
+    counts = hc.glmc(f"{fixed} + (1 | dept/commune)", cars, power=1, method="cv")
+    fits = {"GLM": hc.glm(fixed, cars, power=1), "credibility": counts}
+    scores = hc.cross_validate(fits, cars, folds=3).scores
     sizes = hc.glm("I(pmin(loss / claims, 20000)) ~ coverage", cars, weights="claims", power=2)
     parts = {"frequency": counts, "severity": sizes}
     tariff = hc.Tariff.from_fits(parts, cars, response="loss", decimals=3)
     tariff = tariff.select("dept", bounds=(0.95, 1.05), data=cars)
     tariff.to_excel("tariff.xlsx", quotes=cars.head(10))
+    assert scores.loc["credibility", "gain"] > 2 * scores.loc["credibility", "gain_se"]
     assert tariff.predict(cars).sum() == pytest.approx(cars["loss"].sum(), rel=1e-12)
 
 
@@ -331,3 +334,12 @@ def test_a_total_is_right_where_every_weight_is_one():
     years = BOOK.assign(exposure=1.0)
     tariff = hc.Tariff.from_fits({"f": frequency(), "s": severity()}, years, response="loss")
     assert tariff.predict(years).sum() == pytest.approx(years["loss"].sum())
+
+
+@pytest.mark.parametrize(("terms", "unread"), [([], ["make", "model"]), (["make"], ["model"])])
+def test_terms_choose_the_random_tables_as_for_a_fit(terms, unread):
+    fit, quotes = frequency("area + (1 | make/model)"), BOOK.drop(columns=unread)
+    tariff = hc.Tariff.from_fits(fit, BOOK, base={"make": "make 1"})
+    assert_allclose(tariff.predict(quotes, terms=terms), fit.predict(quotes, terms=terms), 1e-12)
+    with pytest.raises(hc.HiercredError, match="'area' is not one"):
+        tariff.predict(BOOK, terms=["area"])

@@ -149,3 +149,8 @@ def test_a_damaged_file_is_refused_even_with_a_fresh_checksum(place, value):
     path.write_text(json.dumps(document | {"sha256": checksum(document["tariff"])}))
     with pytest.raises(hc.HiercredError, match="damaged|repeated key"):
         hc.load(path)
+
+
+def test_a_dict_of_relativities_is_a_table():
+    tariff = hc.Tariff(100, {"area": {"city": 1.5, "rural": 0.5, None: 2}})
+    assert tariff.predict({"area": ["rural", "city", "sea"]}).tolist() == [50, 150, 200]
