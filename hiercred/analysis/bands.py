@@ -86,3 +86,23 @@ def _checked_cuts(bins: Sequence[float]) -> Floats:
 def totals_by(keys: list[pd.Series], amounts: dict[Any, Floats]) -> pd.DataFrame:
     """Sum the amounts by level. A missing label is a level too."""
     return pd.DataFrame(amounts).groupby(keys, observed=True, dropna=False).sum()
+
+
+def is_whole(column: pd.Series) -> bool:
+    return is_numeric(column) and bool((column.dropna() % 1 == 0).all())
+
+
+def level_name(label: Any, whole: bool) -> Any:
+    """A level as a reader writes it. A band of whole numbers shows the first and the last."""
+    if not isinstance(label, pd.Interval):
+        return "missing" if pd.isna(label) else int(label) if whole else label
+    low, high = (_rounded(edge) for edge in (label.left, label.right))
+    if np.isinf(label.left) or np.isinf(label.right):
+        return f"< {high}" if np.isinf(label.left) else f"≥ {low}"
+    if whole and label.closed == "left":
+        low, high = _rounded(np.ceil(label.left)), _rounded(np.ceil(label.right) - 1)
+    return low if low == high else f"{low} – {high}"
+
+
+def _rounded(edge: float) -> str:
+    return f"{edge:.0f}" if abs(edge) >= 1000 else f"{edge:.4g}"

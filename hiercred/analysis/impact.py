@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hiercred.analysis import holdout
-from hiercred.analysis.bands import banded, totals_by
+from hiercred.analysis.bands import banded, is_numeric, is_whole, level_name, totals_by
 from hiercred.analysis.members import read_members
 from hiercred.analysis.plots.impact import plot_impact
 from hiercred.arrays import Floats
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _CUTS = (-0.3, -0.2, -0.1, -0.05, -0.01, 0.01, 0.05, 0.1, 0.2, 0.3)
 _SHOWN = 30  # lines of the table, in print
+_BANDS = 20  # of a numeric column with more values than that, in print and in the plot
 
 
 class Impact:
@@ -48,10 +49,13 @@ class Impact:
     ) -> None:
         self.table = keys_apart(_with_ratios(sums))
         self.total = _with_ratios(sums.sum().to_frame("total").T).iloc[0]
-        self.changes, self.scale, self._by_change = changes, scale, by_change
+        self.changes, self.scale = changes, scale
+        self._sums, self._by_change = sums, by_change
 
     def plot(self, *, ax: Axes | None = None) -> Figure:
         """Plot the exposure, with the loss ratios by band of change or the change by level.
+
+        A numeric column with more than 30 values is shown in bands of equal exposure, as in print.
 
         Parameters
         ----------
@@ -65,9 +69,19 @@ class Impact:
         return plot_impact(self._labelled(), self._by_change, ax)
 
     def _labelled(self) -> pd.DataFrame:
-        if not self._by_change:
+        if self._by_change:
+            return self.table.set_axis(pd.Index(map(_band_name, self.table.index), name="band"))
+        if len(self.table) <= _SHOWN or self.table.index.nlevels > 1:
             return self.table
-        return self.table.set_axis(pd.Index(map(_band_name, self.table.index), name="band"))
+        # Leaving out a number's light values would hide its ends, where premiums move most.
+        values = self.table.index.to_series()
+        if not is_numeric(values):
+            return self.table
+        keys = banded(values.to_frame(), self.table["exposure"].to_numpy(), _BANDS)
+        sums = totals_by(keys, {name: column.to_numpy() for name, column in self._sums.items()})
+        whole = is_whole(values)
+        names = pd.Index([level_name(band, whole) for band in sums.index], name=values.name)
+        return _with_ratios(sums).set_axis(names)
 
     def _report(self) -> Report:
         facts = {

@@ -75,3 +75,14 @@ def test_without_losses_the_plot_has_the_exposure_alone():
 def test_bad_input_is_named(current, options, cause):
     with pytest.raises(hc.HiercredError, match=cause):
         hc.impact("proposed", current, SMALL, **options)
+
+
+def test_a_number_with_many_values_is_shown_in_bands_that_lose_no_row():
+    data = pd.DataFrame({"age": np.arange(20, 100), "old": 100.0, "new": 100.0})
+    data.loc[data["age"] < 24, "new"] = 150.0
+    result = hc.impact("new", "old", data, by="age")
+    front, behind = result.plot().axes
+    assert len(result.table) == 80
+    assert sum(bar.get_height() for bar in behind.patches) == pytest.approx(1)
+    assert_allclose(front.lines[0].get_ydata(), [0.5] + [0] * 19)
+    assert "20 – 23" in str(result) and "heaviest" not in str(result)

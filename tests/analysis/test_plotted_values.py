@@ -219,3 +219,15 @@ def test_maps_that_cannot_be_drawn(country):
             "north",
         )
     assert len(mapped(ax)) == 59
+
+
+def test_large_weights_have_short_ticks():
+    fit = hc.hierarchical("y ~ (1 | a/b)", DATA.assign(w=DATA["w"] * 1e9), weights="w")
+    write = hc.plot_shrinkage(fit, ax=axes()).axes[0].xaxis.get_major_formatter()
+    assert [write(x) for x in (0.5, 2e4, 2.5e6, 1e10)] == ["0.5", "20,000", "2.5m", "10bn"]
+
+
+def test_a_random_term_is_sent_to_its_own_plots():
+    fit = hc.glmc("y ~ area + (1 | a)", DATA, weights="w", power=1)
+    with pytest.raises(hc.HiercredError, match="'a' is a random term. plot_ranef"):
+        hc.plot_relativities(fit, "a")

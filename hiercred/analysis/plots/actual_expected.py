@@ -96,8 +96,8 @@ def plot_actual_expected(
             **({"marker": "."} if is_ordered else _dashes(len(x))),
         )
         legend.append((line, name))
-    is_whole = bands.is_numeric(column) and bool((column.dropna() % 1 == 0).all())
-    canvas.name_levels(ax, [_level_name(label, is_whole) for label in labels])
+    is_whole = bands.is_whole(column)
+    canvas.name_levels(ax, [bands.level_name(label, is_whole) for label in labels])
     canvas.draw_exposure(ax, x, exposure, 0.8)
     what = response or holdout.first_response(members)
     return canvas.finish(ax, f"Actual and expected by {by}", by, str(what), legend)
@@ -129,18 +129,3 @@ def _dashes(count: int) -> dict[str, Any]:
     """Labels have no order, so no line joins them."""
     width = float(np.clip(250 / count, 3, 18))
     return {"linestyle": "", "marker": "_", "markersize": width, "markeredgewidth": 2}
-
-
-def _level_name(label: Any, is_whole: bool) -> Any:
-    if not isinstance(label, pd.Interval):
-        return "missing" if pd.isna(label) else int(label) if is_whole else label
-    low, high = (_rounded(edge) for edge in (label.left, label.right))
-    if np.isinf(label.left) or np.isinf(label.right):
-        return f"< {high}" if np.isinf(label.left) else f"≥ {low}"
-    if is_whole and label.closed == "left":
-        low, high = _rounded(np.ceil(label.left)), _rounded(np.ceil(label.right) - 1)
-    return low if low == high else f"{low} – {high}"
-
-
-def _rounded(edge: float) -> str:
-    return f"{edge:.0f}" if abs(edge) >= 1000 else f"{edge:.4g}"

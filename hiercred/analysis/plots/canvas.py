@@ -76,8 +76,16 @@ def plain_log_ticks(axis: Any, low: float, high: float, most: int = 7) -> None:
         axis.set_major_locator(ticker.MaxNLocator(most, steps=[1, 2, 2.5, 5, 10]))
     else:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if decades < 3 else (1,)))
-    axis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
+    axis.set_major_formatter(ticker.FuncFormatter(lambda x, _: _short_number(x)))
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def _short_number(value: float) -> str:
+    """Payrolls and sums insured, written out, would run into each other."""
+    for size, suffix in ((1e9, "bn"), (1e6, "m")):
+        if abs(value) >= size:
+            return f"{value / size:,.10g}{suffix}"
+    return f"{value:,.10g}"
 
 
 def marker_size(count: int) -> float:
@@ -111,7 +119,7 @@ def draw_exposure(ax: Any, x: Any, weights: Any, width: float) -> None:
     behind.set_ylim(0, 2.2 * np.max(weights))
     behind.set_ylabel("Exposure", color=GREY)
     if np.max(weights) >= 100:
-        behind.yaxis.set_major_formatter("{x:,.0f}")
+        behind.yaxis.set_major_formatter(lambda x, _: _short_number(round(x)))
     behind.tick_params(axis="y", colors=GREY)
     behind.spines[["top", "left", "right"]].set_visible(False)
     ax.set_zorder(behind.get_zorder() + 1)

@@ -36,7 +36,11 @@ def plot_impact(table: pd.DataFrame, by_change: bool, ax: Any) -> Any:
     for axes in (ax, behind):
         axes.yaxis.set_major_formatter(PercentFormatter(1))
     is_crowded = sum(len(canvas.label(level)) + 2 for level in table.index) > 55
-    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+    slant: dict[str, Any] = {}
+    if len(table) > 25:  # slanted names would run into each other
+        slant = {"rotation": 90}
+    elif is_crowded:
+        slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     canvas.name_ticks(ax.xaxis, x, table.index, fontsize="small", **slant)
     if not curves:
         return canvas.finish(ax, title, name, "Share of exposure")

@@ -76,6 +76,9 @@ def plot_relativities(
     record = record_of(fit)
     predictor = record.predictor
     normal_quantile(alpha)  # refuses a bad one before a figure is opened
+    is_random = term in [effects.name for effects in predictor.terms]
+    if is_random and term not in predictor.design.columns:
+        raise HiercredError(f"{term!r} is a random term. plot_ranef and plot_shrinkage show it.")
     panels = _choose_panels(predictor.design, term)
     if ax is not None and len(panels) > 1:
         raise HiercredError(f"One ax holds one factor. Name one of {[p.title for p in panels]}.")
