@@ -157,7 +157,8 @@ class Comparison:
         remarks = [obstacle] if obstacle is not None and self._estimates else []
         warnings = [f"{name}: {text}" for name, m in self._members.items() for text in m.warnings()]
         if (scoring := self._scoring) is not None:
-            tables[f"{scoring.heading} (deviance at power {scoring.power:g})"] = scoring.table
+            heading = f"{scoring.heading} (deviance at power {scoring.power:g})"
+            tables = {heading: scoring.table, **tables}
             remarks += scoring.remarks
             warnings += scoring.warnings
         return Report(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from hiercred.analysis.members import Member
-from hiercred.arrays import Floats
-from hiercred.errors import FormulaError, HiercredError, warn
+from hiercred.arrays import Floats, Mask
+from hiercred.errors import FormulaError, HiercredError, HiercredWarning, Note, warn
 from hiercred.portfolio.table import (
     check_columns,
     column_names,
@@ -63,8 +65,27 @@ def price(
         frame=rows.frame,
         response=rows.response,
         weights=rows.weights,
-        premiums={name: m.price(name, frame, sample.counts) for name, m in members.items()},
+        premiums=_premiums(members, frame, sample.counts),
     )
+
+
+def _premiums(members: Mapping[str, Member], frame: pd.DataFrame, rows: Mask) -> dict[str, Floats]:
+    """Among several members, a warning is given once, with the names of those that it is about."""
+    if len(members) == 1:
+        return {name: member.price(name, frame, rows) for name, member in members.items()}
+    premiums, names_by_note = {}, defaultdict(list)
+    for name, member in members.items():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", HiercredWarning)
+            premiums[name] = member.price(name, frame, rows)
+        for warning in caught:
+            if issubclass(warning.category, HiercredWarning):
+                names_by_note[Note(str(warning.message), warning.category)].append(str(name))
+            else:
+                warnings.warn(warning.message, stacklevel=1)
+    for note, names in names_by_note.items():
+        warn(f"{', '.join(names)}: {note.message}", note.category)
+    return premiums
 
 
 def read_frame(

@@ -210,3 +210,14 @@ def test_a_printed_comparison_leaves_out_the_coefficients_of_smooths():
     assert "s(x)[1]" in comparison.fixef.index
     assert "area[T.town]" in str(comparison)
     assert "s(x)[" not in str(comparison)
+
+
+def test_the_print_leads_with_the_scores_and_a_warning_names_its_members():
+    def fit(rows):
+        return hc.glmc("y ~ x + (1 | a)", rows, weights="w", power=2)
+
+    stale = fit(TRAIN[TRAIN["a"] != "a00"])
+    with pytest.warns(hc.HiercredWarning) as caught:
+        text = str(hc.compare({"old": stale, "new": fit(TRAIN), "copy": stale}, HOLDOUT))
+    assert [str(w.message)[:31] for w in caught] == ["old, copy: The fit has not seen"]
+    assert text.index("Scores") < text.index("Fixed effects")
