@@ -22,7 +22,7 @@ _FORMATS = {"n": "#,##0", "weight": AMOUNT, "relativity": RATIO, "z": RATIO}
 def to_excel(record: Record, path: Destination) -> None:
     tables = rating_tables(record)
     fixed, random = part_names(record.predictor)
-    exhibits = {name: exhibit(record, position) for position, name in enumerate(random)}
+    exhibits = {name: _filed_exhibit(record, position) for position, name in enumerate(random)}
     plain = {fixed[term]: name for term, name in plain_names(record.predictor.design).items()}
     wanted = [name if plain.get(name) in tables else plain.get(name, name) for name in tables]
     names = dict(zip(tables, sheet_names(wanted), strict=True))
@@ -40,6 +40,15 @@ def to_excel(record: Record, path: Destination) -> None:
         _sheet(names[name], rating.table, exhibits.get(name)) for name, rating in tables.items()
     ]
     write_workbook(path, [section for section in overview if section.lines], sheets)
+
+
+def _filed_exhibit(record: Record, position: int) -> pd.DataFrame:
+    """The exhibit, and then the rates that a filing quotes."""
+    table, experience = exhibit(record, position), record.experience[position]
+    filed = table.assign(observed=experience.observed, fitted=experience.fitted)
+    rates = "observed and fitted are the level's mean response and mean premium."
+    filed.attrs["rule"] = f"{table.attrs['rule']} {rates}"
+    return filed
 
 
 def _sheet(name: str, table: pd.DataFrame, beside: pd.DataFrame | None) -> Sheet:

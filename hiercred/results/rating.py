@@ -45,6 +45,8 @@ def rating_tables(record: Record) -> dict[str, RatingTable]:
         total = " + ".join(offsets)
         table = pd.DataFrame({"coefficient": 1.0}, pd.Index(offsets, name="offset"))
         rule = f"Multiply by exp({total})." if predictor.log_link else f"Add {total}."
+        if record.complement is not None:
+            rule = f"{apply} the row's own prior rate, from the column {record.complement}."
         rule += _learnt(predictor.design.variables[name] for name in offsets)
         tables["offset"] = RatingTable(table, rule)
     for position, name in enumerate(random):

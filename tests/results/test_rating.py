@@ -153,3 +153,15 @@ def test_no_name_of_a_column_collides_with_ours(name):
         fit.to_excel("tariff.xlsx")
         _, *tables = sheets("tariff.xlsx").values()
         assert all(table.columns.is_unique for table in tables)
+
+
+@pytest.mark.parametrize("kind", ["additive", "multiplicative"])
+def test_a_class_filing_shows_each_new_rate_and_names_the_prior(kind):
+    classes = pd.DataFrame({"code": ["A", "B"], "cost": [150, 60], "old": [100, 80], "w": [30, 10]})
+    options = {"weights": "w", "complement": "old", "kind": kind, "k": {"code": 10}}
+    fit = hc.hierarchical("cost ~ (1 | code)", classes, **options)
+    fit.to_excel("filing.xlsx")
+    book = sheets("filing.xlsx")
+    assert_allclose(book["code"]["observed"].astype(float), classes["cost"])
+    assert_allclose(book["code"]["fitted"].astype(float), fit.predict(classes))
+    assert "own prior rate, from the column old" in book["Overview"].to_csv()
