@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hiercred.arrays import Floats, Mask
+from hiercred.arrays import Codes, Floats, Mask
 from hiercred.columns.labels import encode, kinds, lookalikes
 from hiercred.errors import DataError, nearest, warn
 from hiercred.portfolio.table import whole_frame
@@ -43,8 +43,16 @@ def write_frame(name: str, table: Lookup) -> pd.DataFrame:
     frame = pd.DataFrame(columns).reindex(pd.RangeIndex(len(listed)))
     frame["relativity"] = table.relativity[listed]
     headings = distinct(table.details.columns, frame.columns, "detail")
-    details = table.details.iloc[listed].reset_index(drop=True).rename(columns=headings)
-    return pd.concat([frame, details], axis=1)
+    return pd.concat([frame, _details(table, listed).rename(columns=headings)], axis=1)
+
+
+def _details(table: Lookup, listed: Codes) -> pd.DataFrame:
+    """The levels that are left out take the default, so it has their exposure."""
+    details = table.details.iloc[listed].reset_index(drop=True)
+    if table.is_terse and table.has_default and "exposure" in details:
+        left_out = table.details["exposure"].to_numpy()[~table.listed()]
+        details.loc[len(details) - 1, "exposure"] += left_out.sum()
+    return details
 
 
 def _with_room(labels: pd.Index, table: Lookup) -> pd.Index:

@@ -343,3 +343,10 @@ def test_terms_choose_the_random_tables_as_for_a_fit(terms, unread):
     assert_allclose(tariff.predict(quotes, terms=terms), fit.predict(quotes, terms=terms), 1e-12)
     with pytest.raises(hc.HiercredError, match="'area' is not one"):
         tariff.predict(BOOK, terms=["area"])
+
+
+def test_the_default_has_the_exposure_of_the_levels_that_are_left_out():
+    tariff = tariff_of("area + (1 | make/model)", decimals=1)
+    assert len(tariff.tables["make:model"]) < 33
+    for table in tariff.tables.values():
+        assert table["exposure"].sum() == pytest.approx(BOOK["exposure"].sum())
