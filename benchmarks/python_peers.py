@@ -118,7 +118,7 @@ def importing():
         return timed(lambda: subprocess.run([sys.executable, "-c", code], check=True), 9)[0]
 
     base = cost("import pandas")
-    yield Row("`import hiercred`, beyond `import pandas`", cost("import hiercred") - base, most=0.3)
+    yield Row("Importing `Fit`, beyond pandas", cost("from hiercred import Fit") - base, most=0.3)
     yield Row("the same, with every public name loaded", cost("from hiercred import *") - base)
 
 

@@ -107,8 +107,8 @@ for seed in runs(100):
         10, 10, 8, variances={"a:b": 0.5, "Residual": 10}, errors="ar1", correlation=0.6, seed=seed
     )
     truth = table.groupby(["a", "b"])["true_mean"].first()
-    for errors in ("independent", "ar1"):
-        fit = hc.lmm(formula, table, weights="w", errors=errors, period="period")
+    for errors, period in (("independent", None), ("ar1", "period")):
+        fit = hc.lmm(formula, table, weights="w", errors=errors, period=period)
         cells = fit.table()
         miss = cells["premium"] - truth
         results[errors, seed] = {
