@@ -62,7 +62,7 @@ FUNCTIONS = {
     "Fit.influence": "self data weights",
     "Tariff": "base_rate tables",
     "Tariff.from_fits": "parts data weights response bands base decimals",
-    "Tariff.predict": "self data unseen",
+    "Tariff.predict": "self data terms unseen",
     "Tariff.explain": "self data",
     "Tariff.price": "self source name",
     "Tariff.to_sql": "self table dialect name",

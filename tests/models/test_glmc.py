@@ -109,7 +109,7 @@ def test_crossed_terms_beat_no_pooling_and_full_pooling(random):
 def test_the_bundled_portfolios_true_relativities_are_recovered():
     cars = hc.datasets.motor(truth=True)
     fit = hc.glmc(
-        "loss_cost ~ area + year + bs(driver_age, df=5) + (1 | make/model)",
+        "loss_cost ~ area + I(year - 2023) + bs(driver_age, df=5) + (1 | make/model)",
         cars,
         weights="exposure",
         power="estimate",
@@ -169,7 +169,7 @@ def test_thin_portfolios_converge(seed):
         "loss_cost ~ driver_age + (1 | make/model)",
         "loss_cost ~ (1 | make) + (1 | area) + (1 | make:area)",
     ][seed % 2]
-    with quietly():
+    with quietly(), quietly(hc.OverfitWarning):  # as moment estimators may, on so few rows
         assert hc.glmc(formula, cars, weights="exposure", power=1 + seed % 3 * 0.4).converged
 
 
