@@ -108,7 +108,7 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
             name = left.strip().strip("`")
             if (
                 not re.fullmatch(r"[\w. ]+", name)
-                or name == self.weights
+                or name in (self.weights, *self._columns_in_options())
                 or re.search(rf"\b{re.escape(name)}\b", right)
             ):
                 name = "(response)"
@@ -120,6 +120,9 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
             raise HiercredError("Give weights= to the estimator itself, not in options.")
         self.fit_ = function(formula, frame, weights=weights, **keywords)
         return self
+
+    def _columns_in_options(self) -> list[Any]:
+        return [(self.options or {}).get(name) for name in ("folds", "period", "complement")]
 
     def predict(self, X: Any) -> np.ndarray:
         """Price the rows. Unseen groups get their parent's premium, with a warning.

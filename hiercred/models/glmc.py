@@ -106,6 +106,11 @@ def glmc(
     extra = fold_columns(folds, data, is_tuned)
     portfolio = log_link.read_for(GLMC, formula, data, weights, missing, fixed_power, extra)
     known = known_variances(portfolio, variances, GIVE_RESIDUAL, k)
+    if is_tuned and known.within == 0:
+        raise HiercredError(
+            'A "Residual" variance of zero gives every level full credibility, so method="cv" has '
+            "nothing to choose. Leave one of them out."
+        )
     hierarchies, fixed = log_link.hierarchies(portfolio, known), portfolio.fixed
     if compat and len(hierarchies) > 1:
         raise FormulaError(f"compat={compat!r} cannot fit crossed terms, as that package has none.")

@@ -12,6 +12,7 @@ import pandas as pd
 import scipy
 
 from hiercred.arrays import Codes, Floats, Mask, is_nested, map_levels, sum_by
+from hiercred.columns.labels import encode
 from hiercred.errors import DataError, HiercredError, HiercredWarning
 from hiercred.estimators.uneven import complements_for_testing
 from hiercred.estimators.variance_score import NullModel, RandomColumns, score_test
@@ -20,7 +21,7 @@ from hiercred.portfolio.table import open_source, require_rows
 from hiercred.results.explain import part_names
 from hiercred.results.fit import Fit, record_of
 from hiercred.results.record import Record
-from hiercred.results.sample import Sample, read_sample
+from hiercred.results.sample import Sample, read_entries
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,7 +65,7 @@ def drop1(fit: Fit, data: Any, *, weights: Any = None) -> pd.DataFrame:
     """
     record, source = record_of(fit), open_source(data)
     require_rows(source, "drop1")
-    sample = read_sample(record, fit._rows, source, weights)
+    sample = _read_rows(fit, source, weights)
     _check_rows(record, sample)
     fit.cov_params()  # refuses a fit from a file that lacks it
     if record.statistics.covariance_is_conditional:
@@ -85,6 +86,18 @@ def drop1(fit: Fit, data: Any, *, weights: Any = None) -> pd.DataFrame:
         pd.Index(list(tests), name="term"),
         ["df", "statistic", "pvalue", "test"],
     )
+
+
+def _read_rows(fit: Fit, source: Any, weights: Any) -> Sample:
+    """The rows that count. Those without a fold or a period were left out of the fit."""
+    record, target = record_of(fit), fit._target()
+    keywords = record.keywords or {}
+    period = keywords.get("period") if record.statistics.correlation is not None else None
+    extra = [name for name in (keywords.get("folds"), period) if name is not None]
+    weights = target.weights_for(source) if weights is None else weights
+    sample = read_entries(target, source, weights=weights, carried=extra)
+    is_complete = [encode(sample.frame[name], name).codes >= 0 for name in extra]
+    return replace(sample, counts=np.all([sample.counts, *is_complete], axis=0)).counted()
 
 
 def _check_rows(record: Record, sample: Sample) -> None:
