@@ -163,6 +163,7 @@ def glmc(
         *law.notes,
         *(glmc_notes.under_pricing(solution) if settings.toward_glm else []),
         *glmc_notes.variances_at_zero(portfolio, solution, estimates, known, is_tuned),
+        *(glmc_notes.claimless_levels(portfolio, solution) if is_tuned else []),
         *verdict.notes,
     ]
     return assemble(

@@ -7,7 +7,7 @@ from itertools import permutations
 
 import numpy as np
 
-from hiercred.errors import BoundaryWarning, Note
+from hiercred.errors import BoundaryWarning, Note, counted
 from hiercred.estimators.ohlsson import Solution
 from hiercred.models import log_link
 from hiercred.models.assemble import zero_variances
@@ -15,6 +15,7 @@ from hiercred.models.known import Known
 from hiercred.portfolio.read import Portfolio
 from hiercred.results.record import TermEstimate
 
+_NEXT_TO_NOTHING = 0.01  # a relativity
 _CONDITIONAL = (
     "The standard errors of the fixed effects use Pearson's dispersion and treat the "
     "relativities as known, so they understate the uncertainty."
@@ -70,6 +71,23 @@ def variances_at_zero(
         for name, value, held in zip(portfolio.names, raw, known.given, strict=True)
         if held is None and value == 0
     ]
+
+
+def claimless_levels(portfolio: Portfolio, solution: Solution) -> list[Note]:
+    """Left-out rows of a level without claims are priced best at zero, so tuning sets no floor."""
+    notes = []
+    for positions, step in zip(portfolio.formula.hierarchies(), solution.steps, strict=True):
+        relativities = np.exp(step.log_relativities())
+        low = relativities[(step.leaves.mean == 0) & (relativities < _NEXT_TO_NOTHING)]
+        if len(low):
+            message = (
+                f"Next to nothing is charged for {counted(len(low), 'level')} of "
+                f"{portfolio.names[positions[-1]]} without claims: as little as {low.min():.1g} "
+                "times the price of a new group. Check that their claims are in the data. A larger "
+                "constant in k= gives them less credibility."
+            )
+            notes.append(Note(message, BoundaryWarning))
+    return notes
 
 
 def under_pricing(solution: Solution) -> list[Note]:

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import hiercred as hc
 from hiercred.estimators import variance_score
-from tests.examples import quietly
+from tests.examples import portfolio, quietly
 
 
 def fleets(seed, variance=0.15, rows=12_000):
@@ -42,6 +42,14 @@ def test_a_useless_term_with_a_dominant_level_has_uniform_pvalues(monkeypatch):
             fit = hc.glmc("y ~ (1 | fleet)", data, power=1, method="cv")
         pvalues.append(hc.drop1(fit, data).loc["fleet", "pvalue"])
     assert scipy.stats.kstest(pvalues, "uniform").pvalue > 0.01
+
+
+def test_a_tuned_price_of_next_to_nothing_is_not_silent():
+    data = portfolio()
+    data = data.assign(y=data["y"].where(data["a"] != "a02", 0.0))
+    with pytest.warns(hc.BoundaryWarning, match="Next to nothing is charged for 1 level of a "):
+        fit = hc.glmc("y ~ area + (1 | a)", data, weights="w", power=1.5, method="cv")
+    assert fit.table("a").loc["a02", "effect"] < 0.01
 
 
 def exact(seed=0, rows=120):
