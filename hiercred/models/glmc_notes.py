@@ -21,8 +21,8 @@ _CONDITIONAL = (
     "relativities as known, so they understate the uncertainty."
 )
 _JOINT = (
-    "The standard errors of the fixed effects use Pearson's dispersion and allow for the error of "
-    "the relativities."
+    "The standard errors of the fixed effects allow for the error of the relativities, and for "
+    "what their fitting takes from Pearson's dispersion."
 )
 
 
