@@ -11,7 +11,7 @@ from tests.public_data import ROOT
 from tests.test_public_names import ATTRIBUTES, CLASSES, FUNCTIONS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-NEEDS = {"fetch_car(": "dataCar.rda", "belgian_mtpl": "belgian_mtpl.csv.gz"}
+NEEDS = {"fetch_car(": "dataCar.rda"}
 
 
 def blocks(page):
