@@ -83,7 +83,7 @@ def test_forgetting_the_rows_and_adding_them_again_gives_the_fit_back(old):
 def test_lazy_sources_give_what_rows_in_memory_do(old):
     rows = pd.concat([NEW, NEW.assign(y=NEW["y"] / 2)])  # so that a cell has several rows
     frame = pl.DataFrame(rows.to_dict("list"))
-    for source in (frame.lazy(), duckdb.connect().from_arrow(frame.to_arrow())):
+    for source in (frame.lazy(), duckdb.from_arrow(frame.to_arrow())):
         assert_same_tables(old.update(source), old.update(rows))
 
 

@@ -42,7 +42,7 @@ def run(request, tmp_path):
             connection = duckdb.connect()
             connection.register("order", table)
             if engine == "duckdb":
-                return tariff.price(connection.table('"order"')).df()
+                return tariff.price(connection.sql('FROM "order"')).df()
             dialect = "ansi" if engine == "duckdb-ansi" else "duckdb"
             return connection.sql(tariff.to_sql("order", dialect)).df()
         spark = request.getfixturevalue("spark")
