@@ -23,7 +23,7 @@ import numpy as np
 
 from hiercred.arrays import Codes, Floats, sum_by
 
-_SMALLEST_RELATIVITY = 1e-12  # a claimless level with z = 1 would otherwise have a log of -inf
+SMALLEST_RELATIVITY = 1e-12  # a claimless level with z = 1 would otherwise have a log of -inf
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Tier:
         """Child over parent."""
         above = self.parent_premium
         ratio = np.divide(self.premium, above, out=np.ones(len(above)), where=above > 0)
-        return np.maximum(ratio, _SMALLEST_RELATIVITY)
+        return np.maximum(ratio, SMALLEST_RELATIVITY)
 
     def relative_errors(self) -> RelativeErrors:
         """The standard errors of relativity and premium over their values (delta method)."""

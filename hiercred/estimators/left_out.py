@@ -12,10 +12,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from hiercred.arrays import Codes, Floats, sum_by
+from hiercred.estimators.jewell import SMALLEST_RELATIVITY
 from hiercred.estimators.recursion import Hierarchy, recurse
 from hiercred.estimators.units import Units
-
-_SMALLEST_RELATIVITY = 1e-12
 
 
 class LeftOut:
@@ -59,7 +58,7 @@ class LeftOut:
         relativity: Floats = np.ones(1)
         for ratio, (actual, complement) in zip(ratios, self._climb(ratios), strict=True):
             relativity = complement * (relativity + ratio * actual)
-        return np.log(np.maximum(relativity, _SMALLEST_RELATIVITY))
+        return np.log(np.maximum(relativity, SMALLEST_RELATIVITY))
 
     def errors(self, ratios: Floats) -> Floats:
         """The mean squared error of each unit's left-out U, over the dispersion."""

@@ -62,14 +62,14 @@ class TunedGlmc:
         self.constants: Constants | None = None
 
     def fit(self, power: float, start: Solution | None) -> Solution:
-        rounds = 0
+        rounds, is_first = 0, start is None
         if start is None or self.constants is None:
             plain = GlmStep(self.cells, self.basis, self.offset, power)
             plain.fit_given(np.zeros(self.cells.shape[1]), 1e-2)
             self.constants = self._tune(plain.result(), power, None)
             start = self._fit_held(self.constants, power, plain.result(), tol=1e-2)
             rounds = start.iterations
-        if rounds or abs(power - self.constants.power) > _SAME_POWER:
+        if is_first or abs(power - self.constants.power) > _SAME_POWER:
             self.constants = self._tune(start.fixed, power, self._at(self.constants, power))
         solution = self._fit_held(self.constants, power, start, self.settings.tol)
         return replace(

@@ -55,9 +55,10 @@ def fixed_covariance(
 ) -> Floats:
     basis, fixed, means = portfolio.fixed.basis, solution.fixed, solution.means
     variances = [
-        tier.variance / step.fit.mean**2 for step in solution.steps for tier in step.fit.tiers
+        [tier.variance / step.fit.mean**2 for tier in step.fit.tiers] for step in solution.steps
     ]
-    if not (is_joint and (pearson or any(variances))):
+    largest = max(map(max, variances))
+    if not (is_joint and (pearson or largest)):
         information = conditional_information(means.cells, basis, fixed, means.of_group, power)
         return covariance_for_user(basis, information, pearson)
     # The relativities too have used up degrees of freedom.
@@ -67,14 +68,8 @@ def fixed_covariance(
     dispersion = max(pearson * freedom, pooled) / max(freedom - used, 1)
     # Without a trace of noise, the random terms' share would cancel every digit of the information.
     total = float(solution.steps[0].sums().information.sum())
-    dispersion = max(dispersion, 1e-11 * total * max(variances))
-    constants = [
-        [
-            dispersion * fit.mean**2 / tier.variance if tier.variance else np.inf
-            for tier in fit.tiers
-        ]
-        for fit in (step.fit for step in solution.steps)
-    ]
+    dispersion = max(dispersion, 1e-11 * total * largest)
+    constants = [[dispersion / v if v else np.inf for v in own] for own in variances]
     information = joint_information(
         basis.matrix, fixed.penalty, means, power, hierarchies, constants
     )

@@ -62,11 +62,6 @@ def in_term_order(portfolio: Portfolio, by_hierarchy: Iterable[Sequence[_Item]])
     return [items[position] for position in sorted(items)]
 
 
-def by_hierarchy(portfolio: Portfolio, by_term: Sequence[_Item]) -> list[list[_Item]]:
-    """The reverse of `in_term_order`."""
-    return [[by_term[k] for k in positions] for positions in portfolio.formula.hierarchies()]
-
-
 def by_term(portfolio: Portfolio, solution: Solution) -> list[Tier]:
     return in_term_order(portfolio, (step.fit.tiers for step in solution.steps))
 
