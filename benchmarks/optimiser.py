@@ -7,8 +7,8 @@ from scipy import optimize
 
 import hiercred as hc
 from benchmarks.timing import Row, load
-from hiercred.estimators import components
-from hiercred.estimators.minimise import Minimum, minimise
+from hiercred.estimators.base.minimise import Minimum, minimise
+from hiercred.estimators.lmm import components
 from tests.test_reference import CASES
 
 

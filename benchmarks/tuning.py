@@ -10,7 +10,7 @@ from benchmarks.league_tasks import TASKS
 from benchmarks.memory import added_memory, in_fresh_process
 from benchmarks.python_peers import CAR
 from benchmarks.timing import Row, load, peer, timed
-from hiercred.models import guard
+from hiercred.models.log_link import overfit_check
 
 LARGE = f"y ~ {' + '.join(scaling.FACTORS)} + {scaling.HIERARCHY}"
 
@@ -60,7 +60,7 @@ def guard_share():
         ("`glmm`, Belgian frequency", _league_fit("belgian frequency", hc.glmm), 5),
         ("`glmc`, 10 million rows", large, 3),
     ]:
-        with mock.patch.object(guard, "check", return_value=guard.Verdict()):
+        with mock.patch.object(overfit_check, "check", return_value=overfit_check.Verdict()):
             without, _ = timed(work, runs)
         added = timed(work, runs)[0] / without - 1
         yield Row(f"Time that the guard adds to {label}", 100 * added, most=33.3, unit="%")

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from hiercred.analysis.compare import compare
     from hiercred.analysis.cross_validate import cross_validate
     from hiercred.analysis.crosscheck import crosscheck
+    from hiercred.analysis.drop1 import drop1
     from hiercred.analysis.impact import impact
     from hiercred.analysis.plots.actual_expected import plot_actual_expected
     from hiercred.analysis.plots.effects import plot_ranef, plot_shrinkage
@@ -31,18 +32,18 @@ if TYPE_CHECKING:
     from hiercred.analysis.plots.map import plot_map
     from hiercred.analysis.plots.ranking import plot_lift, plot_lorenz
     from hiercred.analysis.plots.relativities import plot_relativities
-    from hiercred.models.bayes import bayes
-    from hiercred.models.crossed import crossed
-    from hiercred.models.glm import glm
-    from hiercred.models.glmc import glmc
-    from hiercred.models.glmm import glmm
-    from hiercred.models.hierarchical import hierarchical
-    from hiercred.models.limited_fluctuation import limited_fluctuation
-    from hiercred.models.lmm import lmm
-    from hiercred.models.regression import regression
+    from hiercred.loading import load
+    from hiercred.models.classical.bayes import bayes
+    from hiercred.models.classical.crossed import crossed
+    from hiercred.models.classical.hierarchical import hierarchical
+    from hiercred.models.classical.limited_fluctuation import limited_fluctuation
+    from hiercred.models.classical.lmm import lmm
+    from hiercred.models.classical.regression import regression
+    from hiercred.models.log_link.glm import glm
+    from hiercred.models.log_link.glmc import glmc
+    from hiercred.models.log_link.glmm import glmm
     from hiercred.portfolio.wide import from_wide
-    from hiercred.results.drop1 import drop1
-    from hiercred.results.fit import Fit, fixef, load, ranef, rebalance
+    from hiercred.results.fit import Fit, fixef, ranef, rebalance
     from hiercred.tariff.tariff import Tariff
 
 __version__ = "0.1.0"
@@ -95,22 +96,22 @@ _HOMES = {
     "Fit": "results.fit",
     "Tariff": "tariff.tariff",
     "balance_property": "analysis.balance",
-    "bayes": "models.bayes",
+    "bayes": "models.classical.bayes",
     "compare": "analysis.compare",
     "cross_validate": "analysis.cross_validate",
     "crosscheck": "analysis.crosscheck",
-    "crossed": "models.crossed",
-    "drop1": "results.drop1",
+    "crossed": "models.classical.crossed",
+    "drop1": "analysis.drop1",
     "fixef": "results.fit",
     "from_wide": "portfolio.wide",
-    "glm": "models.glm",
-    "glmc": "models.glmc",
-    "glmm": "models.glmm",
-    "hierarchical": "models.hierarchical",
+    "glm": "models.log_link.glm",
+    "glmc": "models.log_link.glmc",
+    "glmm": "models.log_link.glmm",
+    "hierarchical": "models.classical.hierarchical",
     "impact": "analysis.impact",
-    "limited_fluctuation": "models.limited_fluctuation",
-    "lmm": "models.lmm",
-    "load": "results.fit",
+    "limited_fluctuation": "models.classical.limited_fluctuation",
+    "lmm": "models.classical.lmm",
+    "load": "loading",
     "plot_actual_expected": "analysis.plots.actual_expected",
     "plot_lift": "analysis.plots.ranking",
     "plot_lorenz": "analysis.plots.ranking",
@@ -121,7 +122,7 @@ _HOMES = {
     "plot_shrinkage": "analysis.plots.effects",
     "ranef": "results.fit",
     "rebalance": "results.fit",
-    "regression": "models.regression",
+    "regression": "models.classical.regression",
 }
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.errors import HiercredError, choose
-from hiercred.estimators.whitening import STRUCTURES, correlation_matrix
+from hiercred.estimators.lmm.whitening import STRUCTURES, correlation_matrix
 
 __all__ = ["crossed", "portfolio"]
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import hiercred
 from hiercred.errors import DataError, HiercredError, choose, require
-from hiercred.formula.parse import parse
+from hiercred.formula.syntax.parse import parse
+from hiercred.models.by_name import BY_NAME
 from hiercred.portfolio.table import (
     check_columns,
     empty_rows,
@@ -19,6 +19,7 @@ from hiercred.portfolio.table import (
     read_weights,
     whole_frame,
 )
+from hiercred.results.fit import Fit
 
 require("sklearn", "sklearn", "hiercred.sklearn")
 
@@ -26,8 +27,6 @@ from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
 from sklearn.utils.validation import check_is_fitted  # noqa: E402
 
 __all__ = ["CredibilityRegressor"]
-
-_MODELS = ("hierarchical", "crossed", "regression", "glm", "glmc", "lmm", "glmm")
 
 
 class CredibilityRegressor(RegressorMixin, BaseEstimator):
@@ -63,7 +62,7 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
     def __init__(
         self,
         formula: str,
-        model: str | Callable[..., hiercred.Fit] = "glmc",
+        model: str | Callable[..., Fit] = "glmc",
         *,
         weights: str | None = None,
         power: float | str | None = None,
@@ -94,8 +93,8 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
             This estimator.
         """
         if not callable(self.model):
-            choose("model", self.model, _MODELS)
-        function = self.model if callable(self.model) else getattr(hiercred, self.model)
+            choose("model", self.model, BY_NAME)
+        function = self.model if callable(self.model) else BY_NAME[self.model]
         if sample_weight is not None and self.weights is not None:
             raise HiercredError("Give weights= or sample_weight, not both.")
         frame, formula = _frame(X), self.formula

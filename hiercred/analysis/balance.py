@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hiercred.analysis import bands, holdout
-from hiercred.analysis.members import Member, read_member
-from hiercred.analysis.statsmodels_results import StatsmodelsResult
+from hiercred.analysis.scoring import holdout
+from hiercred.analysis.scoring.members import Member, read_member
+from hiercred.analysis.scoring.statsmodels_results import StatsmodelsResult
 from hiercred.arrays import Floats
+from hiercred.columns import bands
 from hiercred.errors import HiercredError
+from hiercred.io.report import Report, number
 from hiercred.portfolio.table import check_columns, is_lazy, open_source, whole_frame
 from hiercred.results.fit import ranef
-from hiercred.results.report import Report, number
 from hiercred.results.sample import read_entries
 
 

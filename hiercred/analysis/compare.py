@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hiercred.analysis import holdout
 from hiercred.analysis.estimates import Estimates
-from hiercred.analysis.members import Member, read_members
 from hiercred.analysis.plots.comparison import plot_comparison
-from hiercred.analysis.scores import score_table, scoring_power
+from hiercred.analysis.scoring import holdout
+from hiercred.analysis.scoring.members import Member, read_members
+from hiercred.analysis.scoring.scores import score_table, scoring_power
 from hiercred.errors import HiercredError, preview
-from hiercred.results.report import Report
+from hiercred.io.report import Report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

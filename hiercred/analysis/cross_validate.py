@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hiercred.analysis import holdout
 from hiercred.analysis.compare import Comparison, Scoring
 from hiercred.analysis.fold_warnings import FoldWarnings
-from hiercred.analysis.members import Member, read_members
-from hiercred.analysis.scores import check_deviance, score_table, scoring_power
+from hiercred.analysis.scoring import holdout
+from hiercred.analysis.scoring.members import Member, read_members
+from hiercred.analysis.scoring.scores import check_deviance, score_table, scoring_power
 from hiercred.arrays import Codes, Floats, Mask
 from hiercred.columns.labels import encode
 from hiercred.errors import DataError, HiercredError, counted, preview, warn
-from hiercred.models.arguments import check_flag
+from hiercred.models.common.arguments import check_flag
 from hiercred.portfolio.table import check_columns, describe_rows, whole_frame
 from hiercred.progress import progress_ticks
 from hiercred.results.pricer import Refittable

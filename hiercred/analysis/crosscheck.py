@@ -8,14 +8,14 @@ from typing import Any
 
 from hiercred.analysis.compare import Comparison, compare
 from hiercred.errors import DataError, warn
-from hiercred.estimators.jewell import METHODS
-from hiercred.formula.parse import Formula
-from hiercred.models.arguments import lists_keywords
-from hiercred.models.crossed import crossed
-from hiercred.models.hierarchical import hierarchical
-from hiercred.models.lmm import lmm
-from hiercred.models.regression import regression
-from hiercred.models.syntax import CROSSED, HIERARCHICAL, REGRESSION, is_two_way
+from hiercred.estimators.credibility.jewell import METHODS
+from hiercred.formula.syntax.parse import Formula
+from hiercred.models.classical.crossed import crossed
+from hiercred.models.classical.hierarchical import hierarchical
+from hiercred.models.classical.lmm import lmm
+from hiercred.models.classical.regression import regression
+from hiercred.models.common.arguments import lists_keywords
+from hiercred.models.common.syntax import CROSSED, HIERARCHICAL, REGRESSION, is_two_way
 from hiercred.portfolio.read import read_formula
 from hiercred.results.fit import Fit
 

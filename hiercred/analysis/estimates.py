@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from hiercred.analysis.members import Member
+from hiercred.analysis.scoring.members import Member
 from hiercred.columns.labels import check_kinds, kinds
 from hiercred.errors import HiercredError, choose
 from hiercred.results.fit import ranef

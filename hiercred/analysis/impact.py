@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hiercred.analysis import holdout
-from hiercred.analysis.bands import banded, is_numeric, is_whole, level_name, totals_by
-from hiercred.analysis.members import read_members
 from hiercred.analysis.plots.impact import plot_impact
+from hiercred.analysis.scoring import holdout
+from hiercred.analysis.scoring.members import read_members
 from hiercred.arrays import Floats
+from hiercred.columns.bands import banded, is_numeric, is_whole, level_name, totals_by
 from hiercred.errors import DataError, HiercredError
+from hiercred.io.report import Report, number
 from hiercred.portfolio.table import describe_rows
-from hiercred.results.rating import keys_apart
-from hiercred.results.report import Report, number
+from hiercred.results.tables.rating import keys_apart
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

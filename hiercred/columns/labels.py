@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from hiercred.arrays import Codes, Mask
-from hiercred.columns.storage import plain_column
+from hiercred.columns.dtypes import plain_column
 from hiercred.errors import DataError, Note, preview
 
 # Terminal colour codes, control characters, and characters of no width.

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from hiercred.arrays import Floats
+from hiercred.columns.dtypes import plain_column, written_decimals
 from hiercred.columns.labels import Coded, encode, kinds
-from hiercred.columns.storage import plain_column, written_decimals
 from hiercred.errors import DataError, counted, preview
 
 NUMERIC_KINDS = {"numbers", "true or false"}

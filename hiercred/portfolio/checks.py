@@ -11,8 +11,8 @@ import numpy as np
 
 from hiercred.arrays import Mask
 from hiercred.errors import DataError, Note, choose
-from hiercred.formula.patterns import Column, is_missing
-from hiercred.formula.variables import Flaw
+from hiercred.formula.design.variables import Flaw
+from hiercred.formula.expressions.patterns import Column, is_missing
 from hiercred.portfolio.table import Support, Table
 
 _NO_ROWS = "The data have no rows with a weight above zero and no missing value."

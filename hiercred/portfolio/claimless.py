@@ -9,7 +9,7 @@ import numpy as np
 from hiercred.arrays import Codes, Floats, Mask, sum_by
 from hiercred.columns.keys import combine
 from hiercred.errors import Note, preview
-from hiercred.formula.matrix import dependencies, stiffened
+from hiercred.formula.matrices.matrix import dependencies, stiffened
 from hiercred.portfolio.cells import Cells
 from hiercred.portfolio.read import Portfolio
 

@@ -8,7 +8,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import pandas as pd
 
-from hiercred.columns.storage import from_arrow, sorted_categories
+from hiercred.columns.dtypes import from_arrow, sorted_categories
 
 
 def convert(

@@ -16,7 +16,7 @@ import pandas as pd
 from hiercred.arrays import Floats
 from hiercred.columns.numbers import as_numbers
 from hiercred.errors import DataError
-from hiercred.formula.expression import Expression
+from hiercred.formula.expressions.expression import Expression
 from hiercred.portfolio.collect import collect_sums
 from hiercred.portfolio.convert import convert, is_gap
 from hiercred.portfolio.response import with_response

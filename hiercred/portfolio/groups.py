@@ -11,7 +11,7 @@ import pandas as pd
 from hiercred.arrays import Codes, is_nested, map_levels
 from hiercred.columns.keys import combine
 from hiercred.columns.labels import Coded
-from hiercred.formula.parse import RandomTerm
+from hiercred.formula.syntax.parse import RandomTerm
 
 
 @dataclass(frozen=True)

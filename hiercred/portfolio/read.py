@@ -12,11 +12,11 @@ import numpy as np
 from hiercred.arrays import Mask
 from hiercred.columns.labels import Coded, encode, lookalikes
 from hiercred.errors import DataError, Note
-from hiercred.formula import design
-from hiercred.formula.limits import check_slopes
-from hiercred.formula.parse import Formula, parse
-from hiercred.formula.patterns import Column, Patterns, read_covariate, take
-from hiercred.formula.size import check_size
+from hiercred.formula.design import design
+from hiercred.formula.design.size import check_size
+from hiercred.formula.expressions.limits import check_slopes
+from hiercred.formula.expressions.patterns import Column, Patterns, read_covariate, take
+from hiercred.formula.syntax.parse import Formula, parse
 from hiercred.portfolio.cells import Cells, Sums
 from hiercred.portfolio.checks import refuse, screen
 from hiercred.portfolio.groups import Groups, find_groups

@@ -17,11 +17,11 @@ import numpy as np
 import pandas as pd
 
 from hiercred.errors import FormulaError
-from hiercred.formula import operations
-from hiercred.formula.expression import Expression
-from hiercred.formula.functions import ROW_FUNCTIONS
-from hiercred.formula.scope import Scope
-from hiercred.formula.values import listed
+from hiercred.formula.expressions import operations
+from hiercred.formula.expressions.expression import Expression
+from hiercred.formula.expressions.functions import ROW_FUNCTIONS
+from hiercred.formula.expressions.scope import Scope
+from hiercred.formula.expressions.values import listed
 from hiercred.portfolio.table import evaluate_response
 
 _LARGEST_LOG = math.log(np.finfo(float).max)

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from hiercred.arrays import Floats, Mask
+from hiercred.columns.dtypes import needs_converting, plain_column
 from hiercred.columns.numbers import as_numbers
-from hiercred.columns.storage import needs_converting, plain_column
 from hiercred.errors import DataError, counted, preview
-from hiercred.formula.expression import Expression
-from hiercred.formula.tokens import no_such_column
+from hiercred.formula.expressions.expression import Expression
+from hiercred.formula.syntax.tokens import no_such_column
 
 Support = Literal["any", "non-negative", "positive"]  # the responses that a model accepts
 

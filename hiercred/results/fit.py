@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import importlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from statistics import NormalDist
 from typing import Any
@@ -12,8 +11,14 @@ import pandas as pd
 
 from hiercred.arrays import Floats
 from hiercred.errors import BoundaryWarning, HiercredError, choose
+from hiercred.io.files import Destination, FilePath
+from hiercred.io.report import Report
 from hiercred.portfolio.table import open_source
-from hiercred.results import (
+from hiercred.results import sample
+from hiercred.results.pricer import Target
+from hiercred.results.record import Record, Rows
+from hiercred.results.storage import fits as storage
+from hiercred.results.tables import (
     by_term,
     excel,
     exhibit,
@@ -21,16 +26,8 @@ from hiercred.results import (
     influence,
     levels,
     rating,
-    sample,
     summary,
 )
-from hiercred.results.files import Destination, FilePath
-from hiercred.results.pricer import Target
-from hiercred.results.record import FITTING_FUNCTIONS, Record, Rows
-from hiercred.results.report import Report
-from hiercred.results.storage import envelope
-from hiercred.results.storage import fits as storage
-from hiercred.results.storage.values import Fields
 
 
 def _statistic(name: str, doc: str) -> Any:
@@ -53,8 +50,11 @@ class Fit:
     (1683.71, 60)
     """
 
-    def __init__(self, record: Record, rows: Rows | None = None) -> None:
+    def __init__(
+        self, record: Record, rows: Rows | None, function: Callable[..., Fit] | None = None
+    ) -> None:
         self._record, self._rows = record, rows
+        self._function = function  # the fitting function, which `refit` calls again
 
     model = _statistic("model", "The name of the function that made the fit.")
     converged = _statistic("converged", "Whether every iteration converged.")
@@ -311,7 +311,7 @@ class Fit:
         """
         from hiercred.results.update.renewal import update
 
-        return Fit(update(self._record, self._rows, data, weights, decay))
+        return Fit(update(self._record, self._rows, data, weights, decay), None, self._function)
 
     def influence(self, data: Any, *, weights: Any = None) -> pd.DataFrame:
         """List rows in order of their share of Pearson's statistic, which large claims drive.
@@ -534,16 +534,14 @@ class Fit:
         30
         """
         record = self._record
-        if record.keywords is None:
+        if record.keywords is None or self._function is None:
             raise HiercredError(
                 "This fit is from a file of format version 1, which does not hold its keywords. "
                 f"Call {self.model}() again with the formula {self.formula!r}."
             )
         if weights is None:
             weights = sample.default_weights(record, self._rows, open_source(data))
-        choose("model", self.model, FITTING_FUNCTIONS)
-        function = getattr(importlib.import_module("hiercred"), self.model)
-        return function(
+        return self._function(
             self.formula, data, weights=weights, missing=record.missing, **record.keywords
         )
 
@@ -567,36 +565,6 @@ def record_of(fit: Any) -> Record:
     if not isinstance(fit, Fit):
         raise HiercredError(f"Expected a hiercred Fit, not a {type(fit).__name__}.")
     return fit._record
-
-
-def load(path: FilePath) -> Any:
-    """Read a saved fit or tariff. No code in the file is run but listed formula functions.
-
-    Parameters
-    ----------
-    path : str or Path
-        The JSON file that `Fit.save` or `Tariff.save` wrote.
-
-    Returns
-    -------
-    Fit or Tariff
-        A fit has every member but ``fittedvalues`` and ``resid``, which need the rows.
-
-    Examples
-    --------
-    >>> hc.hierarchical("ratio ~ (1 | state)", hc.datasets.hachemeister()).save("model.json")
-    >>> hc.load("model.json")
-    <hiercred.Fit: hierarchical('ratio ~ (1 | state)'), 60 rows>
-    """
-    return envelope.read(path, {envelope.FIT: _read_fit, envelope.TARIFF: _read_tariff})
-
-
-def _read_fit(content: Fields, version: int) -> Fit:
-    return Fit(storage.read(content, version))
-
-
-def _read_tariff(content: Fields, version: int) -> Any:
-    return importlib.import_module("hiercred.tariff.storage").read(content, version)
 
 
 def fixef(fit: Fit) -> pd.Series:
@@ -676,4 +644,4 @@ def rebalance(fit: Fit) -> Fit:
     if rows is not None:
         shift = record.balance_shift - before.balance_shift
         rows = replace(rows, fitted=record.move(rows.fitted, shift))
-    return Fit(record, rows)
+    return Fit(record, rows, fit._function)

@@ -13,11 +13,11 @@ from hiercred.arrays import Codes, Floats, Mask
 from hiercred.columns.keys import combine, locate
 from hiercred.columns.labels import Coded, encode, is_of_kinds, kinds, match
 from hiercred.errors import DataError, HiercredError, nearest, preview, warn
-from hiercred.formula.design import Design, OnFlaw
-from hiercred.formula.matrix import DesignMatrix
-from hiercred.formula.parse import Formula
-from hiercred.formula.patterns import Patterns, is_missing, read_covariate
-from hiercred.formula.variables import Flaw
+from hiercred.formula.design.design import Design, OnFlaw
+from hiercred.formula.design.variables import Flaw
+from hiercred.formula.expressions.patterns import Patterns, is_missing, read_covariate
+from hiercred.formula.matrices.matrix import DesignMatrix
+from hiercred.formula.syntax.parse import Formula
 from hiercred.portfolio.table import describe_rows, open_source, require_rows, to_pandas
 
 

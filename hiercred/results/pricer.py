@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import pandas as pd
 
 from hiercred.arrays import Floats
-from hiercred.formula.parse import Formula
+from hiercred.formula.syntax.parse import Formula
 
 
 @dataclass(frozen=True)

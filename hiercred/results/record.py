@@ -10,7 +10,7 @@ import pandas as pd
 
 from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.errors import HiercredError, Note
-from hiercred.estimators.recursion import LeafSums
+from hiercred.estimators.credibility.recursion import LeafSums
 from hiercred.results.predictor import Predictor
 
 FITTING_FUNCTIONS = ("hierarchical", "crossed", "regression", "lmm", "glm", "glmc", "glmm")

@@ -12,7 +12,7 @@ import pandas as pd
 
 from hiercred.arrays import Floats, Mask
 from hiercred.errors import DataError, HiercredError, Note, warn
-from hiercred.formula.parse import Formula, parse
+from hiercred.formula.syntax.parse import Formula, parse
 from hiercred.portfolio.read import Reading, check
 from hiercred.portfolio.table import (
     column_names,

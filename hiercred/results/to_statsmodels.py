@@ -12,8 +12,8 @@ from statsmodels.genmod.generalized_linear_model import GLM
 
 from hiercred.arrays import Mask
 from hiercred.errors import HiercredError
-from hiercred.formula.design import Design
-from hiercred.formula.design_info import design_info
+from hiercred.formula.design.design import Design
+from hiercred.formula.design.design_info import design_info
 from hiercred.portfolio.table import open_source, require_rows
 from hiercred.results.record import Record, Rows
 from hiercred.results.sample import read_sample

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 
 from hiercred.arrays import Floats
 from hiercred.errors import FormulaError, Note
-from hiercred.formula.expression import Expression
-from hiercred.formula.parse import parse
+from hiercred.formula.expressions.expression import Expression
+from hiercred.formula.syntax.parse import parse
 from hiercred.results.pricer import Target
 
 

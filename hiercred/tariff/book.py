@@ -10,7 +10,7 @@ import numpy as np
 
 from hiercred.arrays import Floats
 from hiercred.errors import warn
-from hiercred.formula.patterns import read_covariate
+from hiercred.formula.expressions.patterns import read_covariate
 from hiercred.portfolio.checks import screen
 from hiercred.portfolio.table import (
     Table,

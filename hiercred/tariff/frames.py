@@ -12,10 +12,10 @@ import pandas as pd
 from hiercred.arrays import Codes, Floats, Mask
 from hiercred.columns.labels import encode, kinds, lookalikes
 from hiercred.errors import DataError, nearest, warn
+from hiercred.io.headings import distinct
 from hiercred.portfolio.table import whole_frame
-from hiercred.results.headings import distinct
 from hiercred.tariff.checks import Given, check_cover
-from hiercred.tariff.keys import Bands, Key, Labels, Units
+from hiercred.tariff.keys import Bands, Key, Labels, PerUnit
 from hiercred.tariff.lookup import Lookup
 
 PER_UNIT = "per unit of"
@@ -132,7 +132,7 @@ def _read_units(given: Given, relativity: Floats) -> Lookup:
     column = given.frame[PER_UNIT].iloc[0]
     if len(relativity) > 1 or not isinstance(column, str):
         given.refuse(f"must have one row, with a column's name under {PER_UNIT!r}.")
-    return Lookup.per_unit(Units(column), relativity[0])
+    return Lookup.per_unit(PerUnit(column), relativity[0])
 
 
 def _find_keys(given: Given) -> list[_Heading]:

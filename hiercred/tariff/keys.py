@@ -118,7 +118,7 @@ class Bands:
 
 
 @dataclass(frozen=True)
-class Units:
+class PerUnit:
     """A key with one code: the premium is proportional to its column, such as the exposure."""
 
     column: str
@@ -131,7 +131,7 @@ class Units:
         return np.where(np.isfinite(x) & (x >= 0), 0, UNUSABLE)
 
 
-Key = Labels | Bands | Units
+Key = Labels | Bands | PerUnit
 
 
 def single_precision(x: Floats) -> tuple[Floats, Floats]:

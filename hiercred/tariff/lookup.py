@@ -11,7 +11,7 @@ import pandas as pd
 
 from hiercred.arrays import Codes, Floats, Mask
 from hiercred.columns.keys import combine, locate
-from hiercred.tariff.keys import UNLISTED, UNUSABLE, Bands, Columns, Key, Labels, Units
+from hiercred.tariff.keys import UNLISTED, UNUSABLE, Bands, Columns, Key, Labels, PerUnit
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Lookup:
     is_terse: bool = False  # the lines that equal the default are known, but not listed
 
     @classmethod
-    def per_unit(cls, key: Units, relativity: float) -> Lookup:
+    def per_unit(cls, key: PerUnit, relativity: float) -> Lookup:
         code = np.zeros((1, 1), np.int32)
         return cls(
             keys=(key,),
@@ -59,7 +59,7 @@ class Lookup:
 
     @property
     def is_per_unit(self) -> bool:
-        return isinstance(self.keys[0], Units)
+        return isinstance(self.keys[0], PerUnit)
 
     def listed(self) -> Mask:
         """Which relativities are shown and exported."""

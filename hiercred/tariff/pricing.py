@@ -12,8 +12,8 @@ import pandas as pd
 from hiercred.arrays import Codes, Floats, Mask
 from hiercred.columns.keys import combine
 from hiercred.errors import DataError, HiercredError, nearest, preview
+from hiercred.io.headings import distinct
 from hiercred.portfolio.table import describe_rows, is_lazy, open_source, to_pandas
-from hiercred.results.headings import distinct
 from hiercred.tariff.keys import UNLISTED, UNUSABLE, Columns
 from hiercred.tariff.lookup import Lookup
 from hiercred.tariff.plan import Plan

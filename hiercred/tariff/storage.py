@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hiercred.results.files import FilePath
-from hiercred.results.storage import envelope
-from hiercred.results.storage.values import Fields, write_array, write_labels
+from hiercred.io import envelope
+from hiercred.io.files import FilePath
+from hiercred.io.values import Fields, write_array, write_labels
 from hiercred.tariff.checks import check_cover
-from hiercred.tariff.keys import Bands, Key, Labels, Units
+from hiercred.tariff.keys import Bands, Key, Labels, PerUnit
 from hiercred.tariff.lookup import Lookup
 from hiercred.tariff.plan import Origin, Plan, Selection
 from hiercred.tariff.selection import REASONS
-
-if TYPE_CHECKING:
-    from hiercred.tariff.tariff import Tariff
 
 
 def save(plan: Plan, path: FilePath) -> None:
@@ -67,27 +64,24 @@ def _write_detail(heading: str, values: pd.Series) -> dict[str, Any]:
     return {"heading": heading, "labels": write_labels(labels), "codes": write_array(codes)}
 
 
-def read(content: Fields, version: int) -> Tariff:
-    from hiercred.tariff.tariff import Tariff
-
+def read(content: Fields, version: int) -> Plan:
     sections = content.sections("tables")
     tables = {section.text("name"): _read_table(section) for section in sections}
     if len(tables) < len(sections):
         raise content.damage("tables", "has a name twice")
     if (base_rate := content.number("base_rate")) <= 0:
         raise content.damage("base_rate", "is not above zero")
-    plan = Plan(
+    return Plan(
         base_rate=base_rate,
         tables=tables,
         origin=_read_origin(content.section("origin")) if content.has("origin") else None,
         selections=tuple(_read_selection(s, tables) for s in content.sections("selections")),
     )
-    return Tariff._of(plan)
 
 
 def _read_table(written: Fields) -> Lookup:
     keys = tuple(map(_read_key, written.sections("keys")))
-    if not keys or (len(keys) > 1 and any(isinstance(key, Units) for key in keys)):
+    if not keys or (len(keys) > 1 and any(isinstance(key, PerUnit) for key in keys)):
         raise written.damage("keys", "are none that a table can have")
     first = written.array("first", (None, len(keys)), np.int32)
     last = written.array("last", first.shape, np.int32) if written.has("last") else first
@@ -117,7 +111,7 @@ def _read_key(written: Fields) -> Key:
     if kind == "labels":
         return Labels(column, written.labels("labels"))
     if kind == "units":
-        return Units(column)
+        return PerUnit(column)
     cuts = written.array("cuts", (None,))
     if (np.diff(cuts) <= 0).any():
         raise written.damage("cuts", "do not increase")

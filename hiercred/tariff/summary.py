@@ -5,7 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from hiercred.errors import counted
-from hiercred.results.report import Report, number
+from hiercred.io.report import Report, number
 from hiercred.tariff.keys import Bands
 from hiercred.tariff.lookup import Lookup
 from hiercred.tariff.plan import Plan

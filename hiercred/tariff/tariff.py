@@ -10,11 +10,13 @@ from typing import Any
 import pandas as pd
 
 from hiercred.errors import HiercredError, choose
-from hiercred.results.files import Destination, FilePath
+from hiercred.io.files import Destination, FilePath
 from hiercred.results.fit import Fit
 from hiercred.results.pricer import Target
-from hiercred.tariff import build, engines, pricing, selection, sql, storage, summary, workbook
-from hiercred.tariff.dialects import DIALECTS
+from hiercred.tariff import pricing, selection, storage, summary
+from hiercred.tariff.build import build
+from hiercred.tariff.export import engines, sql, workbook
+from hiercred.tariff.export.dialects import DIALECTS
 from hiercred.tariff.frames import read_frame, write_frame
 from hiercred.tariff.plan import Plan
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from sklearn.metrics import mean_tweedie_deviance
 
 import hiercred as hc
-from hiercred.analysis.scores import gini
+from hiercred.analysis.scoring.scores import gini
 from tests.examples import CROSSED, portfolio
 
 DATA = portfolio()

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hiercred as hc
-from hiercred.columns.storage import written_decimals
+from hiercred.columns.dtypes import written_decimals
 from hiercred.portfolio import collect
 
 RNG = np.random.default_rng(0)

@@ -7,7 +7,7 @@ import scipy
 from numpy.testing import assert_allclose
 
 import hiercred as hc
-from hiercred.estimators import variance_score
+from hiercred.estimators.lmm import variance_score
 from tests.examples import portfolio, quietly
 
 

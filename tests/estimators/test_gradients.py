@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from hiercred.estimators.laplace import LaplaceLikelihood
-from hiercred.estimators.mixed_model import MixedModel
-from hiercred.estimators.power import Family
-from hiercred.estimators.reml import LinearLikelihood
-from hiercred.models.correlated import correlated_errors
-from hiercred.models.linear import Residuals
-from hiercred.models.random_effects import RandomEffects
+from hiercred.estimators.glm.power import Family
+from hiercred.estimators.glmm.laplace import LaplaceLikelihood
+from hiercred.estimators.glmm.mixed_model import MixedModel
+from hiercred.estimators.lmm.reml import LinearLikelihood
+from hiercred.models.classical.correlated import correlated_errors
+from hiercred.models.common.linear import Residuals
+from hiercred.models.common.random_effects import RandomEffects
 from hiercred.portfolio.read import Reading, read, read_formula
 from tests.dense import central_gradient
 from tests.examples import CROSSED, NESTED, portfolio

@@ -15,11 +15,11 @@ def test_every_function_that_the_page_names_exists():
     named = re.findall(r"`([\w/]+)\.py: ([\w.]+)`", PAGE)
     assert len(named) > 40
     for file, name in named:
-        module = file.replace("/", ".") if "/" in file else f"estimators.{file}"
-        reduce(getattr, name.split("."), import_module(f"hiercred.{module}"))
+        module = file if (PACKAGE / f"{file}.py").exists() else f"estimators/{file}"
+        reduce(getattr, name.split("."), import_module("hiercred." + module.replace("/", ".")))
 
 
 def test_every_equation_that_a_kernel_cites_is_on_the_page():
-    source = "".join(path.read_text("utf-8") for path in PACKAGE.glob("estimators/*.py"))
+    source = "".join(path.read_text("utf-8") for path in PACKAGE.glob("estimators/*/*.py"))
     cited = set(re.findall(r"(?<!\w)\(([A-Z]\d)\)", source))
     assert cited and cited <= set(re.findall(r"\\tag\{(\w+)\}", PAGE))

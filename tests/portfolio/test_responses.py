@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hiercred as hc
-from hiercred.formula.parse import parse
+from hiercred.formula.syntax.parse import parse
 from hiercred.portfolio.response import with_response
 from hiercred.portfolio.table import evaluate_response
 from tests.examples import quietly

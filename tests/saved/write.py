@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 import hiercred as hc
-from hiercred.results.storage.envelope import VERSION
+from hiercred.io.envelope import VERSION
 from tests.examples import CROSSED, NESTED, portfolio
 
 RICH = "C(area, Sum) + bs(x, df=4) + center(t) + offset(log(w))"

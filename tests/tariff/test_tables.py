@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hiercred as hc
-from hiercred.results.storage.envelope import checksum
+from hiercred.io.envelope import checksum
 from hiercred.tariff.keys import Bands
 from tests.tariff.books import awkward_quotes, awkward_tariff, bands, book, motor_tariff
 

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hiercred.analysis import bands, holdout
-from hiercred.analysis.members import read_members
 from hiercred.analysis.plots import canvas
+from hiercred.analysis.scoring import holdout
+from hiercred.analysis.scoring.members import read_members
 from hiercred.arrays import Codes, Floats, sum_by
+from hiercred.columns import bands
 from hiercred.errors import HiercredError
 from hiercred.results.fit import normal_quantile
 

@@ -12,8 +12,8 @@ from hiercred.analysis.plots.canvas import COLOURS, GREY, LIGHT, MAX_LABELS, PAL
 from hiercred.arrays import Codes, Floats
 from hiercred.errors import HiercredError, choose
 from hiercred.results.fit import Fit, normal_quantile, record_of
-from hiercred.results.levels import place_in
 from hiercred.results.predictor import Predictor
+from hiercred.results.tables.levels import place_in
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from hiercred.arrays import Floats
-from hiercred.formula.design import Design
+from hiercred.formula.design.design import Design
 from hiercred.results.record import Record
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from hiercred.analysis.plots import canvas
 from hiercred.analysis.plots.canvas import COLOURS, GREY
 from hiercred.errors import HiercredError, choose, preview
-from hiercred.results import rating
 from hiercred.results.fit import Fit, record_of
+from hiercred.results.tables import rating
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

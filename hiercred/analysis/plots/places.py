@@ -11,9 +11,9 @@ from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.columns.keys import locate
 from hiercred.columns.labels import encode, match
 from hiercred.errors import DataError, HiercredError, choose, preview
-from hiercred.formula.names import plain_names
-from hiercred.formula.patterns import Column, is_missing, read_covariate
-from hiercred.formula.variables import Flaw
+from hiercred.formula.design.names import plain_names
+from hiercred.formula.design.variables import Flaw
+from hiercred.formula.expressions.patterns import Column, is_missing, read_covariate
 from hiercred.portfolio.table import check_columns, describe_rows
 from hiercred.results.predictor import Effects, Predictor
 

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hiercred.analysis import bands, holdout, scores
-from hiercred.analysis.members import read_members
 from hiercred.analysis.plots import canvas
 from hiercred.analysis.plots.canvas import GREY
+from hiercred.analysis.scoring import holdout, scores
+from hiercred.analysis.scoring.members import read_members
 from hiercred.arrays import sum_by
+from hiercred.columns import bands
 from hiercred.errors import HiercredError
 
 if TYPE_CHECKING:

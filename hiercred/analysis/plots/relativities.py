@@ -13,12 +13,12 @@ from hiercred.analysis.plots.canvas import COLOURS, GREY, LIGHT
 from hiercred.analysis.plots.fixed_part import columns_at, standard_errors
 from hiercred.arrays import Floats
 from hiercred.errors import HiercredError, choose
-from hiercred.formula.design import Design
-from hiercred.formula.names import plain_names
-from hiercred.formula.variables import Variable
-from hiercred.results import rating
+from hiercred.formula.design.design import Design
+from hiercred.formula.design.names import plain_names
+from hiercred.formula.design.variables import Variable
 from hiercred.results.fit import Fit, normal_quantile, record_of
 from hiercred.results.record import Record
+from hiercred.results.tables import rating
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hiercred.formula.design import Design, variable_type
-from hiercred.formula.expression import Expression
-from hiercred.formula.limits import MAX_COLUMNS
-from hiercred.formula.parse import Formula, parse_expression
-from hiercred.formula.subterms import Subterm
-from hiercred.formula.variables import Variable
+from hiercred.formula.design.design import Design, variable_type
+from hiercred.formula.design.subterms import Subterm
+from hiercred.formula.design.variables import Variable
+from hiercred.formula.expressions.expression import Expression
+from hiercred.formula.expressions.limits import MAX_COLUMNS
+from hiercred.formula.syntax.parse import Formula, parse_expression
+from hiercred.io.values import Fields, write_array, write_labels
 from hiercred.results.storage.states import read_states
-from hiercred.results.storage.values import Fields, write_array, write_labels
 
 
 def write_design(design: Design) -> dict[str, Any]:

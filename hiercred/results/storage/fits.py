@@ -20,24 +20,19 @@ from hiercred.errors import (
     Note,
     OverfitWarning,
 )
-from hiercred.estimators.recursion import LeafSums
-from hiercred.formula.complement import with_complement
-from hiercred.formula.design import Design
-from hiercred.formula.parse import Formula, RandomTerm, parse_saved
-from hiercred.results.files import FilePath
-from hiercred.results.levels import place_in
+from hiercred.estimators.credibility.recursion import LeafSums
+from hiercred.formula.design.design import Design
+from hiercred.formula.syntax.complement import with_complement
+from hiercred.formula.syntax.parse import Formula, RandomTerm, parse_saved
+from hiercred.io import envelope
+from hiercred.io.files import FilePath
+from hiercred.io.values import Fields, read_keywords, write_array, write_keywords, write_labels
 from hiercred.results.predictor import Effects, Predictor
 from hiercred.results.record import Experience, Record, Statistics, TermEstimate
-from hiercred.results.storage import envelope, schema
+from hiercred.results.storage import schema
 from hiercred.results.storage.designs import read_design, write_design
 from hiercred.results.storage.migrations import migrate
-from hiercred.results.storage.values import (
-    Fields,
-    read_keywords,
-    write_array,
-    write_keywords,
-    write_labels,
-)
+from hiercred.results.tables.levels import place_in
 
 _WARNINGS = {
     "HiercredWarning": HiercredWarning,

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from hiercred.results.storage.envelope import VERSION
-from hiercred.results.storage.values import Fields, write_array
+from hiercred.io.envelope import VERSION
+from hiercred.io.values import Fields, write_array
 
 
 def migrate(fit: Fields, version: int) -> Fields:

@@ -10,8 +10,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from hiercred.io.values import Fields, write_array, write_number
 from hiercred.results.record import FITTING_FUNCTIONS
-from hiercred.results.storage.values import Fields, write_array, write_number
 
 Sizes = Mapping[str, int]  # the lengths that an array's shape refers to by name
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from hiercred.formula.expression import Expression
-from hiercred.formula.limits import MAX_COLUMNS, MAX_DEGREE
-from hiercred.formula.scope import State
-from hiercred.formula.smooth_call import read_call
-from hiercred.formula.syntax_tree import function_name, read_tree
-from hiercred.formula.transforms import TRANSFORMS, Transform
-from hiercred.results.storage.values import Fields
+from hiercred.formula.expressions.expression import Expression
+from hiercred.formula.expressions.limits import MAX_COLUMNS, MAX_DEGREE
+from hiercred.formula.expressions.scope import State
+from hiercred.formula.expressions.syntax_tree import function_name, read_tree
+from hiercred.formula.expressions.transforms import TRANSFORMS, Transform
+from hiercred.formula.syntax.smooth_call import read_call
+from hiercred.io.values import Fields
 
 
 def read_states(variable: Fields, expression: Expression, width: int) -> list[State]:

@@ -32,7 +32,7 @@ class Joined:
 
 
 @dataclass(frozen=True)
-class _Labels:
+class _JoinedLabels:
     labels: pd.Index
     of_old: Codes
     of_entries: Codes
@@ -60,7 +60,7 @@ def join(predictor: Predictor, columns: Mapping[str, Coded]) -> Joined:
     )
 
 
-def _levels(term: Effects, columns: list[_Labels]) -> tuple[Codes, Codes]:
+def _levels(term: Effects, columns: list[_JoinedLabels]) -> tuple[Codes, Codes]:
     """The level of each old level and then of each entry, and all levels' keys."""
     codes = [
         np.concatenate([column.of_old[keys], column.of_entries])
@@ -70,12 +70,12 @@ def _levels(term: Effects, columns: list[_Labels]) -> tuple[Codes, Codes]:
     return combine(list(zip(codes, sizes, strict=True)), len(codes[0]))
 
 
-def _merge(old: pd.Index, column: Coded, name: str) -> _Labels:
+def _merge(old: pd.Index, column: Coded, name: str) -> _JoinedLabels:
     column = column.trimmed()
     place = match(Coded(np.arange(len(column.labels)), column.labels), old, name)
     is_new = place < 0
     if not is_new.any():
-        return _Labels(old, np.arange(len(old)), place[column.codes])
+        return _JoinedLabels(old, np.arange(len(old)), place[column.codes])
     new = column.labels[is_new]
     if kinds(old) == {"dates"} and old.dtype != new.dtype:  # dates beside timestamps
         old, new = pd.to_datetime(old), pd.to_datetime(new)
@@ -87,7 +87,7 @@ def _merge(old: pd.Index, column: Coded, name: str) -> _Labels:
     if len(kinds(labels)) == 1 and old.is_monotonic_increasing:  # else a category's order stays
         order = labels.argsort()
     rank = np.argsort(order).astype(np.int32)
-    return _Labels(labels[order], rank[: len(old)], rank[place][column.codes])
+    return _JoinedLabels(labels[order], rank[: len(old)], rank[place][column.codes])
 
 
 def _are_whole(numbers: Floats) -> bool:

@@ -1,6 +1,6 @@
 """Add rows to a fit: their a and b join each hierarchy's sums, and its effects are found again.
 
-`estimators/recursion.py` defines a and b. Crossed hierarchies take the new rows in turn, from the
+`credibility/recursion.py` defines a and b. Crossed hierarchies take the new rows in turn, from the
 one with the fewest levels up, each given the others' relativities as they then stand. Were they all
 to take them at once, a change that the new rows share would be charged once for each.
 """
@@ -17,23 +17,23 @@ import numpy as np
 
 from hiercred.arrays import Floats, sum_by
 from hiercred.errors import DataError, HiercredError, counted, warn
-from hiercred.estimators.recursion import LeafSums
-from hiercred.formula.patterns import Patterns
+from hiercred.estimators.credibility.recursion import LeafSums
+from hiercred.formula.expressions.patterns import Patterns
+from hiercred.io.report import number
 from hiercred.portfolio.cells import Sums
 from hiercred.portfolio.checks import refuse
 from hiercred.portfolio.read import Checked, Reading, check
 from hiercred.portfolio.table import Support, open_source
-from hiercred.results import levels
 from hiercred.results.predictor import Located, Predictor
 from hiercred.results.record import Record, Rows, TermEstimate, Totals
-from hiercred.results.report import number
 from hiercred.results.sample import default_weights
+from hiercred.results.tables import levels
 from hiercred.results.update.joining import Joined, join
 from hiercred.results.update.tiers import Renewed, renew
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Entries:
+class _NewRows:
     """The new rows, or a lazy source's cells."""
 
     sums: Sums
@@ -131,13 +131,13 @@ def _support(record: Record) -> Support:
     return "positive" if (record.statistics.power or 0) >= 2 else "non-negative"
 
 
-def _price(predictor: Predictor, checked: Checked) -> _Entries:
+def _price(predictor: Predictor, checked: Checked) -> _NewRows:
     size = len(checked.sums.weight)
     patterns = Patterns.of(checked.covariates, size)
     on_flaw = partial(refuse, checked.table, checked.live)
     located = Located.of(predictor.design, patterns, np.zeros(size, np.intp), [], [], on_flaw)
     fixed = predictor.price(located)
-    return _Entries(
+    return _NewRows(
         sums=checked.sums,
         joined=join(predictor, checked.labels),
         fixed=np.log(fixed) if predictor.log_link else fixed,
@@ -145,7 +145,7 @@ def _price(predictor: Predictor, checked: Checked) -> _Entries:
 
 
 def _added(
-    record: Record, entries: _Entries, linear: Floats, leaf: int, old: LeafSums, decay: float
+    record: Record, entries: _NewRows, linear: Floats, leaf: int, old: LeafSums, decay: float
 ) -> LeafSums:
     """A hierarchy's old sums scaled by ``decay``, plus the entries' at μ on the link scale."""
     joined = entries.joined
@@ -198,7 +198,7 @@ def _estimate(
 
 
 def _totals(
-    record: Record, entries: _Entries, predictor: Predictor, decay: float
+    record: Record, entries: _NewRows, predictor: Predictor, decay: float
 ) -> tuple[Totals, list[Totals]]:
     """The experience of old and new rows under the new effects: in all, and for each term."""
     formula, joined, sums = predictor.formula, entries.joined, entries.sums
@@ -229,7 +229,7 @@ def _totals(
     return replace(total, fitted=total.fitted + gain), by_term
 
 
-def _remark(record: Record, entries: _Entries, decay: float) -> str:
+def _remark(record: Record, entries: _NewRows, decay: float) -> str:
     terms = zip(entries.joined.predictor.terms, record.predictor.terms, strict=True)
     joiners = ", ".join(
         f"{counted(len(now.keys) - len(before.keys), 'new level')} of {now.name}"

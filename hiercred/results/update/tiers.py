@@ -8,12 +8,12 @@ import numpy as np
 
 from hiercred.arrays import Floats
 from hiercred.errors import HiercredError
-from hiercred.estimators.held import TierPosterior, hierarchy_posterior
-from hiercred.estimators.jewell import Tier
-from hiercred.estimators.recursion import LeafSums, TierSums, recurse
-from hiercred.results import by_term, levels
+from hiercred.estimators.credibility.jewell import Tier
+from hiercred.estimators.credibility.recursion import LeafSums, TierSums, recurse
+from hiercred.estimators.glmm.given_variances import TierPosterior, hierarchy_posterior
 from hiercred.results.predictor import Predictor
 from hiercred.results.record import Record, TermEstimate
+from hiercred.results.tables import by_term, levels
 from hiercred.results.update.joining import Joined
 
 

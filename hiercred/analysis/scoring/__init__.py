@@ -1,0 +1,1 @@
+"""Price hold-out rows with any kind of model, and score the prices."""

@@ -1,0 +1,186 @@
+"""Read one response and one set of weights from the data, and price the rows with each member."""
+
+from __future__ import annotations
+
+import warnings
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hiercred.analysis.scoring.members import Member
+from hiercred.arrays import Floats, Mask
+from hiercred.errors import FormulaError, HiercredError, HiercredWarning, Note, warn
+from hiercred.portfolio.table import (
+    check_columns,
+    column_names,
+    open_source,
+    require_rows,
+    to_pandas,
+    whole_frame,
+)
+from hiercred.results.pricer import Target
+from hiercred.results.sample import Sample, parse_response, read_entries
+
+
+@dataclass(frozen=True, kw_only=True)
+class Priced:
+    """The rows that count, with each member's premiums."""
+
+    frame: pd.DataFrame
+    response: Floats
+    weights: Floats
+    premiums: dict[str, Floats]
+
+
+def price(
+    members: Mapping[str, Member],
+    data: Any,
+    *,
+    response: str | None = None,
+    weights: Any = None,
+    carried: Sequence[str] = (),
+    needs_response: bool = True,
+) -> Priced:
+    """Price the rows that count, from data in memory.
+
+    ``response`` and ``weights`` default to the members'. ``carried`` columns stay in the frame.
+    Unless it ``needs_response``, a response that nobody names, or that the data lack, is NaN.
+    """
+    source = open_source(data)
+    if needs_response or response is not None or _has_response(members, source):
+        frame = read_frame(members, source, response, weights, carried)
+        sample = read_rows(members, frame, response, weights)
+    else:
+        frame = whole_frame(source, "Pricing")
+        check_columns(frame, carried)
+        unused = "_" * (1 + max((len(str(name)) for name in frame.columns), default=0))
+        sample = read_rows(members, frame.assign(**{unused: 0.0}), unused, weights)
+        sample = replace(sample, frame=frame, response=np.full(len(frame), np.nan))
+    rows = sample.counted()
+    return Priced(
+        frame=rows.frame,
+        response=rows.response,
+        weights=rows.weights,
+        premiums=_premiums(members, frame, sample.counts),
+    )
+
+
+def _premiums(members: Mapping[str, Member], frame: pd.DataFrame, rows: Mask) -> dict[str, Floats]:
+    """Among several members, a warning is given once, with the names of those that it is about."""
+    if len(members) == 1:
+        return {name: member.price(name, frame, rows) for name, member in members.items()}
+    premiums, names_by_note = {}, defaultdict(list)
+    for name, member in members.items():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", HiercredWarning)
+            premiums[name] = member.price(name, frame, rows)
+        for warning in caught:
+            if issubclass(warning.category, HiercredWarning):
+                names_by_note[Note(str(warning.message), warning.category)].append(str(name))
+            else:
+                warnings.warn(warning.message, stacklevel=1)
+    for note, names in names_by_note.items():
+        warn(f"{', '.join(names)}: {note.message}", note.category)
+    return premiums
+
+
+def read_frame(
+    members: Mapping[str, Member],
+    data: Any,
+    response: str | None,
+    weights: Any,
+    carried: Sequence[str],
+) -> pd.DataFrame:
+    """The data as a pandas frame, with at least the columns that anybody reads."""
+    source = open_source(data)
+    require_rows(source, "Scoring")
+    wanted = [*carried, *([weights] if isinstance(weights, str) else [])]
+    if response is not None:
+        wanted += parse_response(response, source).response.columns
+    for target in (member.target for member in members.values()):
+        wanted += column_names(source) if target.columns is None else target.columns
+        if weights is None and target.weights is not None:
+            wanted.append(target.weights)
+        if response is None and target.response is not None:
+            wanted += (target.formula or parse_response(target.response, source)).response.columns
+    return to_pandas(source, wanted)
+
+
+def read_rows(
+    members: Mapping[str, Member], frame: pd.DataFrame, response: str | None, weights: Any
+) -> Sample:
+    """The response and the weights on which the members agree. A row counts if it does for all."""
+    drops = any(member.target.missing == "drop" for member in members.values())
+    samples = {}
+    for name, member in members.items():
+        target = member.target
+        if target.formula is None:  # it has no rule of its own for missing values
+            target = replace(target, missing="drop" if drops else "raise")
+        own_response = response
+        if response is None and target.response is None:
+            own_response = first_response(members)
+        own_weights = weights
+        if weights is None:
+            source_of_weights = target if member.names_weights else _source_of_weights(members)
+            own_weights = source_of_weights.weights_for(frame)
+        samples[name] = read_entries(target, frame, weights=own_weights, response=own_response)
+    return _agreed(samples)
+
+
+def first_response(members: Mapping[str, Member]) -> str | None:
+    return next((m.target.response for m in members.values() if m.target.response), None)
+
+
+def _has_response(members: Mapping[str, Member], source: Any) -> bool:
+    """Whether a member names a response, and the data have its columns."""
+    if (response := first_response(members)) is None:
+        return False
+    try:
+        parse_response(response, source)
+    except FormulaError:
+        return False
+    return True
+
+
+def _source_of_weights(members: Mapping[str, Member]) -> Target:
+    """The first member that names its weights; or else one that had any."""
+    naming = [m.target for m in members.values() if m.names_weights]
+    recalling = [m.target for m in members.values() if m.target.recall_weights is not None]
+    return [*naming, *recalling, Target()][0]
+
+
+def _agreed(samples: Mapping[str, Sample]) -> Sample:
+    (first_name, first), *others = samples.items()
+    counts = np.logical_and.reduce([sample.counts for sample in samples.values()])
+    for name, sample in others:
+        differences = {
+            "response": ("responses", sample.response[counts], first.response[counts]),
+            "weights": ("weights", sample.weights, first.weights),
+        }
+        for keyword, (what, mine, theirs) in differences.items():
+            if not np.allclose(mine, theirs, rtol=1e-9, atol=0, equal_nan=True):
+                raise HiercredError(
+                    f"{name!r} and {first_name!r} cannot be scored together: they read different "
+                    f"{what} from these data. If their premiums estimate one thing, name it with "
+                    f"{keyword}=."
+                )
+    if not counts.any():
+        raise HiercredError("No row is complete for all the fits, so there is nothing to score.")
+    return replace(first, counts=counts, notes=[n for s in samples.values() for n in s.notes])
+
+
+def warn_of_offsets(members: Mapping[str, Member], weights: Floats) -> None:
+    """For whatever ranks rows by their premium."""
+    for name, member in members.items():
+        formula = member.target.formula
+        # A complement is an offset too, but a rate, and the formula's text does not show it.
+        is_written = formula is not None and formula.offsets and "offset" in formula.text
+        if is_written and np.ptp(weights) == 0:
+            warn(
+                f"{name!r} has an offset and no weights. If the offset is the exposure, it alone "
+                "ranks the rows, which inflates Gini and lift. Fit the ratio with weights instead."
+            )

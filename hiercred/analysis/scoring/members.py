@@ -1,0 +1,143 @@
+"""Turn what a user sets side by side into pricers. Only this module tells the kinds apart."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hiercred.analysis.scoring.statsmodels_results import StatsmodelsResult, is_statsmodels
+from hiercred.arrays import Floats, Mask
+from hiercred.columns.numbers import as_numbers
+from hiercred.errors import DataError, HiercredError, counted
+from hiercred.portfolio.table import describe_rows
+from hiercred.results.fit import Fit
+from hiercred.results.pricer import Pricer, Refittable, Target
+
+
+@dataclass(frozen=True, kw_only=True)
+class Member:
+    """One side of a comparison."""
+
+    given: Any  # as the user passed it
+    label: str  # its name, unless the user gives one
+    pricer: Pricer
+    target: Target
+    goes_by_position: bool = False  # its premiums are those of one table's rows
+    refittable: Refittable | None = None
+    fit: Fit | None = None  # to show its estimates
+    foreign: StatsmodelsResult | None = None  # to show its coefficients and its fitted rows
+
+    @property
+    def names_weights(self) -> bool:
+        """Whether it says what the weights are, be it that there are none."""
+        says = self.target.response is not None or self.target.weights is not None
+        return says and self.foreign is None
+
+    def warnings(self) -> list[str]:
+        """Those that it gave when it was fitted."""
+        return [] if self.fit is None else list(self.fit.summary(0).warnings)
+
+    def price(self, name: str, frame: pd.DataFrame, rows: Mask) -> Floats:
+        """The premiums of some of the frame's rows, every one of which must have one."""
+        if self.goes_by_position:
+            premiums = self.pricer.predict(frame).to_numpy(float)[rows]
+        else:
+            premiums = self.pricer.predict(frame if rows.all() else frame[rows]).to_numpy(float)
+        if (gaps := ~np.isfinite(premiums)).any():
+            raise DataError(
+                f"{name!r} cannot price every row: its premium is missing or infinite in "
+                f"{describe_rows(frame.index[rows], gaps)}. Look for missing values, or leave "
+                "those rows out."
+            )
+        return premiums
+
+
+@dataclass(frozen=True)
+class _Column:
+    """Premiums that the data hold."""
+
+    name: str
+
+    def predict(self, data: pd.DataFrame) -> pd.Series:
+        return pd.Series(as_numbers(data[self.name], f"Column {self.name!r}"), data.index)
+
+    def _target(self) -> Target:
+        return Target(columns=(self.name,))
+
+
+@dataclass(frozen=True)
+class _Array:
+    """A premium for each row of the data."""
+
+    premiums: Any
+
+    def predict(self, data: pd.DataFrame) -> pd.Series:
+        premiums = self.premiums
+        if len(premiums) != len(data):
+            raise DataError(
+                f"An array has {counted(len(premiums), 'premium')}, but the data have "
+                f"{counted(len(data), 'row')}. Pass one premium per row, or the name of a column."
+            )
+        if not isinstance(premiums, pd.Series):
+            premiums = pd.Series(np.asarray(premiums), data.index)
+        elif not premiums.index.equals(data.index):
+            raise DataError(
+                "The premiums are a Series on another index than the data's. Pass the name of a "
+                "column, or premiums.to_numpy() if they are in the order of the rows."
+            )
+        return pd.Series(as_numbers(premiums, "The array of premiums"), data.index)
+
+    def _target(self) -> Target:
+        return Target(columns=())
+
+
+def read_member(given: Any, name: str = "The model") -> Member:
+    """Adapt a Fit, a Tariff, a statsmodels result, a column's name or an array of premiums."""
+
+    def member(pricer: Pricer, label: str, **abilities: Any) -> Member:
+        return Member(given=given, label=label, pricer=pricer, target=pricer._target(), **abilities)
+
+    if hasattr(given, "_target") and hasattr(given, "refit"):
+        return member(given, given.model, fit=given, refittable=given)
+    if hasattr(given, "_target"):
+        return member(given, type(given).__name__)
+    if is_statsmodels(given):
+        result = StatsmodelsResult(given)
+        return member(result, "GLM", foreign=result, refittable=result)
+    if isinstance(given, str):
+        return member(_Column(given), given)
+    if _is_array(given):
+        label = str(getattr(given, "name", None) or "premiums")
+        return member(_Array(given), label, goes_by_position=True)
+    raise HiercredError(
+        f"{name} is a {type(given).__name__}, not a Fit, a Tariff, a statsmodels GLM result, a "
+        "column's name or an array with one premium per row."
+    )
+
+
+def _is_array(given: Any) -> bool:
+    if isinstance(given, list | tuple):
+        return bool(given) and isinstance(given[0], Real)
+    return hasattr(given, "__array__") and np.ndim(given) == 1
+
+
+def read_members(fits: Any) -> dict[str, Member]:
+    """One member, a list, a mapping or a DataFrame of premiums, by name."""
+    if isinstance(fits, Mapping | pd.DataFrame):
+        members = {name: read_member(given, repr(name)) for name, given in fits.items()}
+    else:
+        is_list = isinstance(fits, list | tuple) and not _is_array(fits)
+        listed = [read_member(given, "A member") for given in (fits if is_list else [fits])]
+        labels = [member.label for member in listed]
+        members = {
+            member.label if labels.count(member.label) == 1 else f"{member.label} {number}": member
+            for number, member in enumerate(listed, 1)
+        }
+    if not members:
+        raise HiercredError("Pass at least one Fit, or other premiums.")
+    return members

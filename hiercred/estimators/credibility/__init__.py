@@ -1,0 +1,1 @@
+"""Classical credibility: hierarchical, crossed, regression and Bayesian."""

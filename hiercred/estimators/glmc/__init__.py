@@ -1,0 +1,1 @@
+"""The GLM with credibility, and the cross-validation of its credibility constants."""

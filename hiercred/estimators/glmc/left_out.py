@@ -1,0 +1,128 @@
+"""Each row's relativity with that row left out, in closed form.
+
+The symbols a, b, A, B, K, z and U are those of `recursion`. To leave a row out, take its a and b
+from its level of the lowest tier, recompute what that level passes up, and so on to the top; then
+come down with those values. That is one pass per tier, for all rows at once. This is U₋ᵢ of (K2).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from hiercred.arrays import Codes, Floats, sum_by
+from hiercred.estimators.credibility.jewell import SMALLEST_RELATIVITY
+from hiercred.estimators.credibility.recursion import Hierarchy, recurse
+from hiercred.estimators.glmc.units import Units
+
+
+class LeftOut:
+    """One hierarchy's left-out relativities, for any constants. The groups must be its leaves."""
+
+    def __init__(self, units: Units, parents: Sequence[Codes]) -> None:
+        self.units, self.parents = units, parents
+        size = len(parents[-1])
+        self.actual = sum_by(units.group, units.actual, size)
+        self.information = sum_by(units.group, units.expected, size)
+        # Each unit's A and B in the lowest tier, without the unit.
+        self.rest_actual = self.actual[units.group] - units.actual / units.count
+        self.rest_information = self.information[units.group] - units.expected / units.count
+        self.level = [units.group]  # each unit's level in each tier
+        for parent in reversed(parents[1:]):
+            self.level.insert(0, parent[self.level[0]])
+
+    def _climb(self, ratios: Floats) -> Sequence[tuple[Floats, Floats]]:
+        """Per tier from the top down, each unit's left-out A and 1 - z. ``ratios`` are 1/K."""
+        actual, information = self.actual, self.information
+        rest_actual, rest_information = self.rest_actual, self.rest_information
+        climbed = []
+        for tier in reversed(range(len(ratios))):
+            rest_complement = 1 / (1 + ratios[tier] * rest_information)
+            climbed.append((rest_actual, rest_complement))
+            if tier:
+                parent, level = self.parents[tier], self.level[tier]
+                complement = 1 / (1 + ratios[tier] * information)
+                passed_actual, passed_information = actual * complement, information * complement
+                actual = sum_by(parent, passed_actual, 0)
+                information = sum_by(parent, passed_information, 0)
+                # What the level's siblings pass up, and what it passes up without the unit.
+                rest_actual = rest_actual * rest_complement
+                rest_actual += (actual[parent] - passed_actual)[level]
+                rest_information = rest_information * rest_complement
+                rest_information += (information[parent] - passed_information)[level]
+        return climbed[::-1]
+
+    def log_relativities(self, ratios: Floats) -> Floats:
+        """Each unit's left-out log U, from U = 1 at the root."""
+        relativity: Floats = np.ones(1)
+        for ratio, (actual, complement) in zip(ratios, self._climb(ratios), strict=True):
+            relativity = complement * (relativity + ratio * actual)
+        return np.log(np.maximum(relativity, SMALLEST_RELATIVITY))
+
+    def errors(self, ratios: Floats) -> Floats:
+        """The mean squared error of each unit's left-out U, over the dispersion."""
+        error: Floats = np.zeros(1)
+        for ratio, (_, complement) in zip(ratios, self._climb(ratios), strict=True):
+            error = complement * (ratio + complement * error)
+        return error
+
+
+def _collective(units: Units, parents: Sequence[Codes], ratios: Floats) -> float:
+    """The credibility-weighted mean of a/b. The groups must be the hierarchy's leaves."""
+    actual, information = (sum_by(units.group, v, 0) for v in (units.actual, units.expected))
+    with np.errstate(divide="ignore"):
+        top = recurse(actual, information, parents, 1 / ratios)[0]
+    return float(top.actual @ top.complement / (top.information @ top.complement))
+
+
+# The hierarchy's number and its units, given the others -> its ratios 1/K.
+ChooseRatios = Callable[[int, Units], Floats]
+
+
+class Sweeps:
+    """Crossed hierarchies, each of which takes the others' left-out relativities into μ."""
+
+    def __init__(
+        self, units: Units, hierarchies: Sequence[Hierarchy], power: float, toward_glm: bool = False
+    ) -> None:
+        self.units, self.hierarchies, self.power = units, hierarchies, power
+        self.toward_glm = toward_glm
+        self.parts: list[Floats | float] = [0.0] * len(hierarchies)  # left-out log relativities
+        self.log_collective = 0.0
+        self._last: dict[int, tuple[LeftOut, Floats]] = {}
+
+    def run(self, ratios: Sequence[Floats], choose: ChooseRatios | None = None) -> list[Floats]:
+        """Sweep twice if the hierarchies cross. The last sweep may choose other ratios."""
+        if len(self.hierarchies) > 1:
+            self._sweep(ratios, None)
+        return self._sweep(ratios, choose)
+
+    def _sweep(self, ratios: Sequence[Floats], choose: ChooseRatios | None) -> list[Floats]:
+        chosen = []
+        for number, (hierarchy, own) in enumerate(zip(self.hierarchies, ratios, strict=True)):
+            self.parts[number] = 0.0
+            units = self.units.by_leaf(hierarchy).given(self.log_relativities(), self.power)
+            if not self.toward_glm:
+                shift = np.log(_collective(units, hierarchy.parents, own))
+                self.log_collective += shift
+                units = units.given(shift, self.power)
+            chosen.append(own if choose is None else choose(number, units))
+            left_out = LeftOut(units, hierarchy.parents)
+            self.parts[number] = left_out.log_relativities(chosen[-1])
+            self._last[number] = left_out, chosen[-1]
+        return chosen
+
+    def log_relativities(self) -> Floats:
+        """Each unit's left-out log premium over μ."""
+        return np.asarray(sum(self.parts, self.log_collective))
+
+    def dispersion(self) -> float:
+        """φ from the left-out residuals, less what the relativities' own errors add to them."""
+        units = self.units.given(self.log_collective, self.power)
+        relativity = np.exp(self.log_relativities() - self.log_collective)
+        error = sum(left_out.errors(ratios) for left_out, ratios in self._last.values())
+        squares = (units.actual - units.expected * relativity) ** 2
+        return float(
+            (squares / (units.count + units.expected * error)).sum() / units.expected.sum()
+        )

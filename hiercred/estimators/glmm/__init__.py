@@ -1,0 +1,1 @@
+"""The Tweedie mixed model, by Laplace's approximation or by quadrature."""

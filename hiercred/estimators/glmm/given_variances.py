@@ -1,0 +1,87 @@
+"""A mixed model's effects in one hierarchy, from its sums, with everything else held.
+
+This is to `glmm` what the recursion is to credibility: A and B are all that it needs of the past.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hiercred.arrays import Codes, Floats
+from hiercred.estimators.base.acceleration import solve_fixed_point
+from hiercred.estimators.credibility.recursion import LeafSums
+from hiercred.estimators.glmm.laplace import find_mode
+from hiercred.estimators.glmm.mean_field import MeanField, Term
+from hiercred.estimators.glmm.quadrature import LevelLikelihood
+from hiercred.estimators.lmm.factorisation import Layout, factorise
+
+
+@dataclass(frozen=True)
+class TierPosterior:
+    """One tier, given the fixed part and the other hierarchies, with an element per level."""
+
+    effect: Floats  # the log relativity
+    z: Floats  # one minus the posterior variance over the prior one
+    variance: Floats  # the posterior one
+
+
+def hierarchy_posterior(
+    sums: LeafSums,
+    parents: Sequence[Codes],
+    variances: Sequence[float] | Floats,
+    *,
+    dispersion: float,
+    power: float,
+    approximation: str,
+) -> list[TierPosterior]:
+    """The tiers from the top down. ``parents`` is as for `recurse`, and ``variances`` has each σ².
+
+    The sums are taken at the price of a level that the fit has not seen.
+    """
+    levels: list[Codes] = [np.arange(len(sums.actual))]  # each leaf's, in each tier
+    for parent in reversed(parents[1:]):
+        levels.insert(0, parent[levels[0]])
+    leaves = LevelLikelihood(sums.actual / dispersion, sums.information / dispersion, power)
+    return _POSTERIORS[approximation](Layout(levels), leaves, np.asarray(variances, float))
+
+
+def _by_laplace(layout: Layout, leaves: LevelLikelihood, variances: Floats) -> list[TierPosterior]:
+    mode = find_mode(layout, np.sqrt(variances), leaves, np.zeros(layout.total))
+    tiers = zip(mode.effects(), mode.factorisation.credibilities(), variances, strict=True)
+    return [_tier(effect, z, variance) for effect, z, variance in tiers]
+
+
+def _by_quadrature(
+    layout: Layout, leaves: LevelLikelihood, variances: Floats
+) -> list[TierPosterior]:
+    leaves = leaves.moved(-variances.sum() / 2)  # from the mean level to the median one
+    tiers = zip(layout.codes, variances, strict=True)
+    terms = [Term(level, variance, holds_variance=True) for level, variance in tiers]
+    field = MeanField(terms)
+
+    def step(state: Floats) -> Floats:
+        field.restore(state)
+        field.integrate(leaves)
+        field.recentre()
+        return field.state()
+
+    solve_fixed_point(step, field.state(), 1e-10, 1000)
+    normal = factorise(layout, np.sqrt(variances), -field.given(leaves).derivative(2))
+    return [
+        _tier(term.log_relativity(), z - term.excess_variance(), term.variance)
+        for term, z in zip(terms, normal.credibilities(), strict=True)
+    ]
+
+
+def _tier(effect: Floats, z: Floats, prior_variance: float) -> TierPosterior:
+    z = np.clip(z, 0, 1)
+    return TierPosterior(effect, z, (1 - z) * prior_variance)
+
+
+_POSTERIORS: dict[str, Callable[[Layout, LevelLikelihood, Floats], list[TierPosterior]]] = {
+    "laplace": _by_laplace,
+    "quadrature": _by_quadrature,
+}

@@ -1,0 +1,231 @@
+"""The Tweedie mixed model with a log link, by Laplace's approximation.
+
+The symbols and equation numbers are those of docs/methods.md. With spherical effects v, the
+objective (L1) is -log f(y | v) + ½‖v‖² + ½ log det M at the mode v, where M has the observed
+Hessian. That is what glmmTMB minimises. Its gradient is (L3) to (L5).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hiercred.arrays import Floats
+from hiercred.estimators.base.deviance import Means
+from hiercred.estimators.base.irls import gain, raised
+from hiercred.estimators.glm.power import GivenPower, fit_family
+from hiercred.estimators.glmm.mixed_model import MixedFit, MixedModel
+from hiercred.estimators.glmm.normal_posterior import cell_curvature, fixed_information
+from hiercred.estimators.glmm.quadrature import LevelLikelihood
+from hiercred.estimators.lmm.components import CovarianceBlock, Objective, Others, search
+from hiercred.estimators.lmm.factorisation import Factorisation, Layout, factorise
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mode:
+    """The conditional mode of the random effects."""
+
+    scales: Floats  # σ, the diagonal of Λ
+    spherical: Floats  # v
+    of_group: Floats  # ZΛv
+    groups: LevelLikelihood  # A/φ and B/φ there
+    factorisation: Factorisation  # of M
+    converged: bool
+
+    def effects(self) -> list[Floats]:
+        """Each term's u = σv."""
+        spans = self.factorisation.layout.spans
+        return [s * self.spherical[span] for s, span in zip(self.scales, spans, strict=True)]
+
+
+def find_mode(layout: Layout, scales: Floats, groups: LevelLikelihood, spherical: Floats) -> Mode:
+    """Solve (L2) by Newton's method from ``spherical``. ``groups`` is at the fixed part alone."""
+    of_group = layout.to_groups(spherical, scales)
+    last = np.inf
+    for _ in range(200):
+        here = groups.moved(of_group)
+        factorisation = factorise(layout, scales, -here.derivative(2))
+        step = factorisation.solve(layout.to_levels(here.derivative(1), scales) - spherical)
+        move = layout.to_groups(step, scales)
+        size = abs(move).max()
+        share = 3 / max(size, 3)
+        while share * size > 0.1:
+            penalty = share * (step @ (spherical + share * step / 2))
+            if gain(here.actual, here.expected, share * move, here.power) > penalty:
+                break
+            share /= 2
+        spherical, of_group = spherical + share * step, of_group + share * move
+        # After a step below 1e-8 the factorisation just made was at the mode, to rounding.
+        if converged := bool(size < 1e-13 or last < 1e-8):
+            break
+        last = size
+    return Mode(
+        scales=scales,
+        spherical=spherical,
+        of_group=of_group,
+        groups=here,
+        factorisation=factorisation,
+        converged=converged,
+    )
+
+
+class _Gradient:
+    """The derivatives of (L1) at a mode, a method for each. The arrays are per group."""
+
+    def __init__(self, mode: Mode, means: Means, dispersion: float) -> None:
+        self.mode, self.means, self.dispersion = mode, means, dispersion
+        self.layout, scales = mode.factorisation.layout, mode.scales
+        self.score = mode.groups.derivative(1)  # r
+        self.curvature = -mode.groups.derivative(2)  # W
+        inverse, terms = mode.factorisation.inverse, range(len(scales))
+        # cₜ: the posterior covariance of a term's v with the group's log mean
+        self.covariances = np.array([sum(scales[s] * inverse[t, s] for s in terms) for t in terms])
+        self.half_variance = scales @ self.covariances / 2  # h/2
+        self.logdet_slope = -self.half_variance * mode.groups.derivative(3)  # h·W′/2
+        # (L3): one solve accounts for the movement of the mode.
+        self.adjoint = mode.factorisation.solve(self.layout.to_levels(self.logdet_slope, scales))
+        adjoint_of_group = self.layout.to_groups(self.adjoint, scales)  # ξ
+        self.by_log_mean = self.logdet_slope - self.score - self.curvature * adjoint_of_group
+        power = mode.groups.power
+        self.by_actual = (power - 1) * self.half_variance + adjoint_of_group  # α
+        self.by_expected = (2 - power) * self.half_variance - adjoint_of_group  # γ
+
+    def by_scales(self) -> Floats:
+        """(L4)."""
+        layout, ones = self.layout, np.ones(len(self.mode.scales))
+        by_level = self.mode.spherical * layout.to_levels(self.by_log_mean, ones)
+        by_level += self.adjoint * layout.to_levels(self.score, ones)
+        return self.covariances @ self.curvature + [by_level[span].sum() for span in layout.spans]
+
+    def by_patterns(self) -> Floats:
+        """(L5) for each pattern's log mean, with the share of -log f."""
+        means, power = self.means, self.mode.groups.power
+        total = np.zeros(len(means.of_pattern))
+        for matrix, exponent, by_group in (
+            (means.cells.totals, 1 - power, (1 - power) * self.by_actual - 1),
+            (means.cells.weights, 2 - power, (2 - power) * self.by_expected + 1),
+        ):
+            by_group = by_group * raised(means.of_group, exponent) / self.dispersion
+            total += raised(means.of_pattern, exponent) * matrix.per_pattern(by_group)
+        return total
+
+    def by_log_dispersion(self) -> float:
+        """(L5) for log φ, without the share of -log f."""
+        groups = self.mode.groups
+        return -float(self.by_actual @ groups.actual + self.by_expected @ groups.expected)
+
+    def by_power(self) -> float:
+        """(L5) for p, without the share of -log f."""
+        means, groups = self.means, self.mode.groups
+        total = float(self.half_variance @ self.score)
+        for matrix, exponent, sums, by_sums in (
+            (means.cells.totals, 1 - groups.power, groups.actual, self.by_actual),
+            (means.cells.weights, 2 - groups.power, groups.expected, self.by_expected),
+        ):
+            logged = matrix.per_group(raised(means.of_pattern, exponent) * means.of_pattern)
+            logged *= raised(means.of_group, exponent) / self.dispersion
+            total -= float(by_sums @ (logged + sums * means.of_group))
+        return total
+
+
+class LaplaceLikelihood:
+    """The parameters beside Λ are the fixed effects, then those of the family."""
+
+    mode: Mode  # this and the next two are those of the last evaluation
+    means: Means
+    dispersion: float
+
+    def __init__(self, model: MixedModel, family_hessian: Floats) -> None:
+        self.model, self.family_hessian = model, family_hessian
+        self.layout = Layout(model.levels)
+        self._last_scales: Floats = np.zeros(len(model.levels))
+        self._last_spherical: Floats = np.zeros(self.layout.total)
+
+    def evaluate(self, lambda_: Floats, others: Floats) -> Objective:
+        """(L1) and its gradient."""
+        model, design, family = self.model, self.model.basis.matrix, self.model.family
+        coefficients, family_x = np.split(others, [design.shape[1]])
+        self.dispersion, power = family.unpack(family_x)
+        log_mean = design.dot(coefficients) + model.offset
+        groups = LevelLikelihood.of_groups(model.cells, log_mean, self.dispersion, power)
+        mode = self.mode = self._mode_from_last(lambda_.diagonal(), groups)
+        self.means = Means(model.cells, log_mean, mode.of_group)
+
+        value, by_family = family.objective(self.means, family_x)
+        by_penalty = model.precision @ coefficients
+        squares = mode.spherical @ mode.spherical + coefficients @ by_penalty
+        gradient = _Gradient(mode, self.means, self.dispersion)
+        by_power = gradient.by_power() if family.power is None else 0.0
+        return Objective(
+            value=value + float(squares + mode.factorisation.logdet) / 2,
+            by_lambda=np.diag(gradient.by_scales()),
+            by_others=np.append(
+                design.transposed_dot(gradient.by_patterns()) + by_penalty,
+                by_family + family.gradient(gradient.by_log_dispersion(), by_power),
+            ),
+            credibilities=mode.factorisation.credibilities(),
+        )
+
+    def _mode_from_last(self, scales: Floats, groups: LevelLikelihood) -> Mode:
+        low, high = np.sort([scales, self._last_scales], axis=0)
+        start = self._last_spherical * np.repeat(low / np.maximum(high, 1e-300), self.layout.sizes)
+        mode = find_mode(self.layout, scales, groups, start)
+        self._last_scales, self._last_spherical = scales, mode.spherical
+        return mode
+
+    def curvature(self) -> Floats:
+        model, mode, log_mean = self.model, self.mode, self.means.of_pattern
+        of_cell = cell_curvature(
+            model.cells, log_mean, mode.of_group, mode.of_group, mode.groups.power
+        )
+        information, _ = fixed_information(
+            model, mode.factorisation, mode.scales, of_cell / self.dispersion
+        )
+        size = len(information)
+        hessian = np.zeros((size + self.model.family.size,) * 2)
+        hessian[:size, :size] = information + 1e-14 * np.diag(information.diagonal())
+        hessian[size:, size:] = self.family_hessian
+        return hessian
+
+
+def fit_laplace(
+    model: MixedModel,
+    start: GivenPower,
+    relative_variances: Floats,
+    tol: float,
+    max_iter: int,
+    tick: Callable[[], object],
+) -> tuple[MixedFit, Mode]:
+    """Maximise the approximate likelihood, from a GLMC fit and its relative variances."""
+    family, columns = model.family, model.basis.matrix.shape[1]
+    first = fit_family(family, start.means, tol=0.3)
+    likelihood = LaplaceLikelihood(model, first.hessian)
+    dispersion, power = family.unpack(first.x)
+    information = model.cells.weights.per_group(raised(start.means.of_pattern, 2 - power)).sum()
+    noise = dispersion * np.array(likelihood.layout.sizes) / information
+    variances = np.minimum(np.maximum(np.log1p(relative_variances), 0.1 * noise), 4.0)
+    others = Others(
+        start=np.append(start.fixed.coefficients, first.x),
+        lower=np.append(model.basis.lower, family.bounds[0]),
+        upper=np.append(np.full(columns, np.inf), family.bounds[1]),
+        reach=np.append(np.ones(columns), family.reach),
+    )
+    blocks = [CovarianceBlock(slice(t, t + 1), known) for t, known in enumerate(model.known)]
+    best = search(likelihood, blocks, variances, others, tol, max_iter, tick)
+    penalised = -likelihood.evaluate(best.lambda_, best.others).value
+    coefficients, family_x = np.split(best.others, [columns])
+    mode = likelihood.mode
+    fit = MixedFit(
+        coefficients=coefficients,
+        log_mean=likelihood.means.of_pattern,
+        variances=mode.scales**2,
+        dispersion=likelihood.dispersion,
+        power=mode.groups.power,
+        power_se=family.power_error(likelihood.means, family_x),
+        llf=penalised + float(coefficients @ model.precision @ coefficients) / 2,
+        iterations=best.iterations,
+        converged=best.converged and mode.converged,
+    )
+    return fit, mode

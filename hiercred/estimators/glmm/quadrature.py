@@ -1,0 +1,259 @@
+"""One random term's likelihood, by adaptive Gauss-Hermite quadrature over all its levels at once.
+
+The symbols and equation numbers are those of docs/methods.md. A level's effect u has the prior
+N(0, σ²) and the log-likelihood ℓ(u) of equation (Q1). Its marginal log-likelihood f is (Q2).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+
+from hiercred.arrays import Codes, Floats, sum_by
+from hiercred.estimators.base.irls import growth, raised
+from hiercred.estimators.base.uneven import rival_variances
+from hiercred.portfolio.cells import Cells
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(25)
+# x, x², and the log of the node's weight over the normal density
+_BY_NODE = np.column_stack([_NODES, _NODES**2, np.log(_WEIGHTS / _WEIGHTS.sum()) + _NODES**2 / 2])
+_NODE_POWERS = _NODES ** np.arange(1, 5)[:, None]
+_CHUNK = 2048  # levels at a time, so that nodes × levels stays in the cache
+_NEGLIGIBLE = 1e-8  # a credibility below which a variance counts as zero
+
+
+@dataclass(frozen=True)
+class LevelLikelihood:
+    """ℓ(u) = A·G(u, 1-p) - B·G(u, 2-p) for each level, with A and B over the dispersion.
+
+    G(u, e) = (exp(e·u) - 1) / e is `growth`.
+    """
+
+    actual: Floats  # A/φ
+    expected: Floats  # B/φ
+    power: float
+
+    @classmethod
+    def of_groups(
+        cls, cells: Cells, log_mean: Floats, dispersion: float, power: float
+    ) -> LevelLikelihood:
+        """Each group's sums at these log means of the patterns."""
+        return cls(
+            cells.totals.per_group(raised(log_mean, 1 - power)) / dispersion,
+            cells.weights.per_group(raised(log_mean, 2 - power)) / dispersion,
+            power,
+        )
+
+    def moved(self, u: Floats | float, in_expected: Floats | None = None) -> LevelLikelihood:
+        """The sums after the log means have risen by u, or in B by ``in_expected``."""
+        actual = self.actual if self.power == 1 else self.actual * np.exp((1 - self.power) * u)
+        on_expected = np.exp((2 - self.power) * (u if in_expected is None else in_expected))
+        return LevelLikelihood(actual, self.expected * on_expected, self.power)
+
+    def pooled(self, level: Codes, size: int) -> LevelLikelihood:
+        """The sums over the entries that share a level."""
+        actual, expected = sum_by(level, self.actual, size), sum_by(level, self.expected, size)
+        return LevelLikelihood(actual, expected, self.power)
+
+    def value(self, in_actual: Floats, in_expected: Floats) -> Floats:
+        """ℓ, with a value of u for each of its two parts."""
+        gained = self.actual * growth(in_actual, 1 - self.power)
+        return gained - self.expected * growth(in_expected, 2 - self.power)
+
+    def derivative(self, order: int) -> Floats:
+        """That of ℓ at u = 0."""
+        on_actual, on_expected = (1 - self.power) ** (order - 1), (2 - self.power) ** (order - 1)
+        return on_actual * self.actual - on_expected * self.expected
+
+    def mode(self, variance: float) -> Floats:
+        """The posterior mode, by Halley's method from the credibility estimate."""
+        u = np.log((1 + variance * self.actual) / (1 + variance * self.expected))
+        for _ in range(200):
+            here = self.moved(u)
+            curvature = 1 / variance - here.derivative(2)
+            step = np.clip((here.derivative(1) - u / variance) / curvature, -1, 1)  # Newton's
+            u += step / (1 - step * here.derivative(3) / (2 * curvature))
+            if abs(step).max() < 3e-4:  # the error left is below its cube
+                break
+        return u
+
+
+@dataclass(frozen=True, kw_only=True)
+class LevelPosterior:
+    """What is known of each level's u. With m(e) = log E[exp(e·u)] / e, as in (Q4)."""
+
+    log_marginal: Floats  # f
+    laplace_gap: Floats  # f, less Laplace's approximation of it
+    cumulants: Floats  # 4 × levels; the first two are the mean and the variance
+    in_actual: Floats  # m(1-p)
+    in_expected: Floats  # m(2-p)
+    log_mean: Floats  # m(1)
+    slopes: Floats  # 2 × levels: m′(1-p) and m′(2-p), which only an estimated power needs
+
+    @classmethod
+    def at_zero(cls, size: int) -> LevelPosterior:
+        zeros = np.zeros(size)
+        return cls(
+            log_marginal=zeros,
+            laplace_gap=zeros,
+            cumulants=np.zeros((4, size)),
+            in_actual=zeros,
+            in_expected=zeros,
+            log_mean=zeros,
+            slopes=np.zeros((2, size)),
+        )
+
+
+def integrate(likelihood: LevelLikelihood, variance: float) -> LevelPosterior:
+    """Equation (Q2) and the posterior's moments."""
+    actual, expected = likelihood.actual, likelihood.expected
+    if variance == 0:
+        return LevelPosterior.at_zero(len(actual))
+    chunks = [slice(start, start + _CHUNK) for start in range(0, len(actual), _CHUNK)]
+    parts = [
+        _integrate_chunk(
+            LevelLikelihood(actual[chunk], expected[chunk], likelihood.power), variance
+        )
+        for chunk in chunks
+    ]
+    names = [field.name for field in fields(LevelPosterior)]
+    return LevelPosterior(**{n: np.hstack([getattr(part, n) for part in parts]) for n in names})
+
+
+def _integrate_chunk(likelihood: LevelLikelihood, variance: float) -> LevelPosterior:
+    power, mode = likelihood.power, likelihood.mode(variance)
+    at_mode = likelihood.moved(mode)
+    shrinkage = 1 - variance * at_mode.derivative(2)
+    spread = np.sqrt(variance / shrinkage)
+    distance = _NODES[:, None] * spread  # from the mode; nodes × levels
+    exponents = (1 - power, 2 - power)
+    growths = [growth(distance, exponent) for exponent in exponents]
+    weights = at_mode.actual * growths[0] - at_mode.expected * growths[1]
+    # The log prior, from its value at the mode, is a quadratic in the node.
+    prior = np.array([-spread * mode / variance, -0.5 / shrinkage, np.ones(len(mode))])
+    weights += _BY_NODE @ prior
+    np.exp(weights, out=weights)
+    total = weights.sum(axis=0)
+    weights /= total
+
+    def mean(values: Floats) -> Floats:
+        return np.einsum("nl,nl->l", weights, values)
+
+    cumulants = _cumulants(_NODE_POWERS @ weights) * np.cumprod([spread] * 4, axis=0)
+    in_actual, in_expected = (
+        np.log1p(e * mean(grown)) / e if e else cumulants[0].copy()
+        for e, grown in zip(exponents, growths, strict=True)
+    )
+    slopes = np.zeros((2, len(mode)))
+    if 1 < power < 2:
+        for row, (e, m) in enumerate(zip(exponents, (in_actual, in_expected), strict=True)):
+            tilted = (cumulants[0] + e * mean(distance * growths[row])) * raised(m, -e)
+            slopes[row] = (tilted - m) / e
+    log_mean = in_expected if power == 1 else np.log1p(mean(np.expm1(distance)))
+    cumulants[0] += mode
+    laplace = likelihood.value(mode, mode) - (mode**2 / variance + np.log(shrinkage)) / 2
+    return LevelPosterior(
+        log_marginal=laplace + np.log(total),
+        laplace_gap=np.log(total),
+        cumulants=cumulants,
+        in_actual=mode + in_actual,
+        in_expected=mode + in_expected,
+        log_mean=mode + log_mean,
+        slopes=slopes,
+    )
+
+
+def _cumulants(moments: Floats) -> Floats:
+    """The first four, from the moments about zero."""
+    m1, m2, m3, m4 = moments
+    k2 = m2 - m1 * m1
+    k3 = m3 - m1 * (3 * k2 + m1 * m1)
+    return np.array([m1, k2, k3, m4 - 3 * k2 * k2 - m1 * (4 * k3 + m1 * (6 * k2 + m1 * m1))])
+
+
+class TermLikelihood:
+    """Σf over a term's levels at one variance, with its derivatives (Q3).
+
+    They are in the variance σ² and in a shift s of the intercept, which is then profiled out.
+    """
+
+    def __init__(self, levels: LevelLikelihood, variance: float) -> None:
+        self.levels = levels
+        self.variance = variance if variance * levels.expected.max() > _NEGLIGIBLE else 0.0
+        self.posterior = integrate(levels, self.variance)
+        self.value = float(self.posterior.log_marginal.sum())
+
+    @cached_property
+    def by_shift(self) -> Floats:
+        """4 × levels: the first four derivatives of f in s."""
+        if self.variance == 0:
+            return np.array([self.levels.derivative(order) for order in range(1, 5)])
+        derivatives = self.posterior.cumulants / self.variance ** np.arange(1, 5)[:, None]
+        derivatives[1] -= 1 / self.variance
+        return derivatives
+
+    @cached_property
+    def shift_information(self) -> float:
+        return max(-float(self.by_shift[1].sum()), 1e-100)
+
+    @cached_property
+    def shift_per_variance(self) -> float:
+        """How the best shift moves with the variance: about -½ where the levels are thin."""
+        f1, f2, f3, _ = self.by_shift
+        return float(f3.sum() / 2 + f1 @ f2) / self.shift_information
+
+    @cached_property
+    def score(self) -> float:
+        """The derivative in the variance."""
+        f1, f2, _, _ = self.by_shift
+        return float(f2.sum() + f1 @ f1) / 2 + self.shift_per_variance * float(f1.sum())
+
+    @cached_property
+    def information(self) -> float:
+        """Minus the second derivative at the maximum. Away from it, about its expectation."""
+        f1, f2, f3, f4 = self.by_shift
+        observed = -float(f4.sum() / 4 + f2 @ f2 / 2 + f1 @ (f3 + f1 * f2))
+        observed -= self.shift_per_variance**2 * self.shift_information
+        if_normal = max(float(f2 @ f2) / 2, 1e-100)
+        # Were the levels' means normal, this would leave exactly the expected information.
+        return max(observed - 4 * self.score * if_normal / self.shift_information, if_normal / 10)
+
+    def improved(self, holds_variance: bool, tilt: float = 0.0) -> tuple[TermLikelihood, float]:
+        """The same after a step of Newton's method on Σf + tilt·σ², and the step's shift."""
+        score = self.score + tilt
+        change = 0.0 if holds_variance else max(score / self.information, -self.variance)
+        shift_score = float(self.by_shift[0].sum())
+        for_fixed_variance = shift_score / self.shift_information
+        shift = for_fixed_variance + self.shift_per_variance * change
+        promised = shift_score * for_fixed_variance + score * change
+        share = 1 / max(1.0, abs(shift), change / (1 + self.variance))
+        for _ in range(20):
+            trial = TermLikelihood(self.levels.moved(share * shift), self.variance + share * change)
+            move = np.array(share * shift)
+            gain = trial.value + float(self.levels.value(move, move).sum()) - self.value
+            # Close to the maximum, the quadrature's own error would hide the gain.
+            if gain + tilt * share * change > 0 or share * promised < 1e-2:
+                break
+            share /= 2
+        return trial, share * shift
+
+    def better_variance(self) -> float | None:
+        """One of a higher likelihood, if uneven levels have made a false maximum near zero."""
+        values = {}
+        for variance in rival_variances(self.levels.expected, self.variance):
+            rival, shift = TermLikelihood(self.levels, variance).improved(holds_variance=True)
+            move = np.array(shift)
+            values[variance] = rival.value + float(self.levels.value(move, move).sum())
+        best = max(values, key=values.__getitem__, default=None)
+        return best if best is not None and values[best] > self.value else None
+
+    def laplace_bias(self) -> float:
+        """To first order, how far Laplace's approximation would move the variance: (Q7)."""
+        if self.variance == 0:
+            return 0.0
+        step = 1e-3 * self.variance
+        moved = self.levels.moved(self.shift_per_variance * step)
+        gap = integrate(moved, self.variance + step).laplace_gap - self.posterior.laplace_gap
+        return -float(gap.sum()) / step / self.information

@@ -1,0 +1,239 @@
+"""The Tweedie mixed model by quadrature, from the bound (Q4) of docs/methods.md.
+
+A round gives each random term a turn, refits the fixed part, and then the dispersion and the
+power. The rounds are accelerated. With one term the bound is the likelihood itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hiercred.arrays import Codes, Floats, map_levels, sum_by
+from hiercred.errors import DataError
+from hiercred.estimators.base.acceleration import solve_fixed_point
+from hiercred.estimators.base.deviance import Means
+from hiercred.estimators.base.irls import raised, solve_scaled
+from hiercred.estimators.glm.glm_step import FixedPart, GlmStep, PatternSums
+from hiercred.estimators.glm.power import fit_family
+from hiercred.estimators.glmm.coupling import Coupling, block_coupling
+from hiercred.estimators.glmm.mean_field import MeanField, Term
+from hiercred.estimators.glmm.mixed_model import MixedFit, MixedModel
+from hiercred.estimators.glmm.quadrature import LevelLikelihood
+from hiercred.portfolio.cells import CellMatrix
+
+_MOST_INFORMATION = 1e13  # ΣB/φ; beyond it the standard errors have no digits left
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ExpectedMeans(Means):
+    """Means whose deviance is its expectation under the posterior, at powers near `power`.
+
+    `of_group` is m(2-p). As m is nearly linear, its slopes carry it to other powers.
+    """
+
+    in_actual: Floats  # m(1-p)
+    slopes: Floats  # 2 × groups
+    power: float
+
+    def _moments(self, matrix: CellMatrix, exponent: float) -> tuple[float, float]:
+        of_group, slope, known_at = self.of_group, self.slopes[1], 2 - self.power
+        if matrix is self.cells.totals:
+            of_group, slope, known_at = self.in_actual, self.slopes[0], 1 - self.power
+        of_group = of_group + (exponent - known_at) * slope
+        left, right = raised(self.of_pattern, exponent), raised(of_group, exponent)
+        by_group = matrix.per_group(left) * right
+        logged = matrix.per_group(left * self.of_pattern) @ right
+        return float(by_group.sum()), float(logged + by_group @ (of_group + exponent * slope))
+
+
+@dataclass(frozen=True)
+class _Overlap:
+    """The directions of the fixed part that are constant within each level of a term."""
+
+    directions: Floats  # columns × directions
+    values: Floats  # levels × directions
+
+
+class QuadratureSearch:
+    """The state of the rounds. It starts with the terms' turns from the coarsest down."""
+
+    def __init__(self, model: MixedModel, start: FixedPart | None, power: float) -> None:
+        self.model = model
+        self.terms = model.terms(np.array([known or 0.0 for known in model.known]))
+        self.field = MeanField([self.terms[position] for position in model.order])
+        self.overlaps: dict[Term, _Overlap] = {}
+        glm = GlmStep(model.cells, model.basis, model.offset, power, start, hold_smoothness=True)
+        glm.fit_given(np.zeros(model.cells.shape[1]), 1e-2)
+        self.fixed = glm.result()
+        means = Means(model.cells, self.fixed.log_mean, np.zeros(model.cells.shape[1]))
+        self.family = fit_family(model.family, means, tol=0.3)
+        groups = self.groups()
+        for term in reversed(self.field.terms):
+            groups = self._first_turns(term, groups)
+            if not term.holds_variance and (better := term.likelihood.better_variance()):
+                term.variance = better
+                groups = self._first_turns(term, groups)
+
+    def _first_turns(self, term: Term, groups: LevelLikelihood) -> LevelLikelihood:
+        """Bring a term near its variance. Returns the groups at the new intercept."""
+        for _ in range(10):
+            before = term.variance
+            term.take(self.field.likelihood(term, groups))
+            shift = term.improve(Coupling())
+            groups = groups.moved(shift)
+            self._shift_intercept(shift)
+            if abs(term.variance - before) <= 0.2 * before and abs(shift) < 0.1:
+                break
+        return groups
+
+    def groups(self) -> LevelLikelihood:
+        dispersion, power = self.model.family.unpack(self.family.x)
+        return LevelLikelihood.of_groups(self.model.cells, self.fixed.log_mean, dispersion, power)
+
+    def finish(self, tol: float, max_iter: int, tick: Callable[[], object]) -> MixedFit:
+        def step(state: Floats) -> Floats:
+            self._restore(state)
+            self._round()
+            tick()
+            return self._state()
+
+        # `tol` is in standard errors, and those of log means are seldom below a hundredth.
+        end = solve_fixed_point(step, self._state(), tol / 100, max_iter, _within_reach, memory=12)
+        self._restore(end.value)
+        groups, family = self.groups(), self.model.family
+        self.field.integrate(groups)
+        means = self._expected_means()
+        llf = -family.objective(means, self.family.x)[0]
+        dispersion, power = family.unpack(self.family.x)
+        return MixedFit(
+            coefficients=self.fixed.coefficients,
+            log_mean=self.fixed.log_mean,
+            variances=np.array([term.variance for term in self.terms]),
+            dispersion=dispersion,
+            power=power,
+            power_se=family.power_error(means, self.family.x),
+            llf=llf - sum(term.divergence() for term in self.terms),
+            iterations=end.iterations,
+            converged=end.converged and self.family.converged,
+        )
+
+    def _round(self) -> None:
+        groups, total_shift = self.groups(), 0.0
+        if self.model.family.size and groups.expected.sum() > _MOST_INFORMATION:
+            raise DataError(
+                "The dispersion is next to zero: the terms explain the response exactly, so there "
+                "is no likelihood to maximise."
+            )
+        finest = self.field.terms[0]
+        finest.take(self.field.likelihood(finest, groups))
+        couplings, overstated = self._couplings(groups)
+        for term in self.field.terms:
+            if term is not finest:
+                term.take(self.field.likelihood(term, groups))
+            shift = term.improve(couplings[term])
+            groups, total_shift = groups.moved(shift), total_shift + shift
+        self._shift_intercept(total_shift)
+        self.field.recentre()
+        for term in self.field.terms:
+            self._recentre_on_fixed(term)
+        self._refit_fixed()
+        if self.model.family.size:
+            means = self._expected_means(overstated)
+            self.family = fit_family(self.model.family, means, self.family)
+
+    def _couplings(self, groups: LevelLikelihood) -> tuple[dict[Term, Coupling], Floats]:
+        """Each term's, and the overstated variance of each group's log mean."""
+        curvature = -self.field.given(groups).derivative(2)
+        by_term, overstated = dict.fromkeys(self.terms, Coupling()), np.zeros(len(curvature))
+        for positions, layout in self.model.blocks:
+            if len(positions) > 1:
+                terms = [self.terms[position] for position in positions]
+                block = block_coupling(layout, np.array([t.variance for t in terms]), curvature)
+                by_term.update(zip(terms, block.terms, strict=True))
+                overstated += block.overstated
+        return by_term, overstated
+
+    def _refit_fixed(self) -> None:
+        model, cells = self.model, self.model.cells
+        dispersion, power = model.family.unpack(self.family.x)
+        in_actual, in_expected = self.field.of_groups()
+        sums = replace(
+            PatternSums.given(cells, in_expected, power),
+            totals=cells.totals.per_pattern(raised(in_actual, 1 - power)),
+        )
+        smoothness = None if model.smoothness is None else dispersion * model.smoothness
+        start = replace(self.fixed, smoothness=smoothness)
+        glm = GlmStep(cells, model.basis, model.offset, power, start, hold_smoothness=True)
+        glm.fit(sums, 1e-2)
+        self.fixed = glm.result()
+
+    def _recentre_on_fixed(self, term: Term) -> None:
+        """Give the fixed part what it can take from thick levels without changing a price."""
+        if term.likelihood.posterior.cumulants[1].mean() >= term.variance / 2:
+            return
+        if term not in self.overlaps:
+            self.overlaps[term] = _overlap(self.model, term.level, term.size)
+        directions, values = self.overlaps[term].directions, self.overlaps[term].values
+        step = solve_scaled(values.T @ values, values.T @ term.mean)
+        term.move(-values @ step)
+        self._set_coefficients(self.fixed.coefficients + directions @ step)
+
+    def _expected_means(self, overstated: Floats | float = 0.0) -> _ExpectedMeans:
+        """With ``overstated`` taken off the variance of each group's log mean."""
+        in_actual, in_expected = self.field.of_groups()
+        slopes = [term.likelihood.posterior.slopes[:, term.level] for term in self.field.terms]
+        power = self.model.family.unpack(self.family.x)[1]
+        return _ExpectedMeans(
+            self.model.cells,
+            self.fixed.log_mean,
+            in_expected - (2 - power) * overstated / 2,
+            in_actual=in_actual - (1 - power) * overstated / 2,
+            slopes=np.sum(slopes, axis=0) - overstated / 2,
+            power=power,
+        )
+
+    def _shift_intercept(self, shift: float) -> None:
+        coefficients = self.fixed.coefficients.copy()
+        coefficients[0] += shift
+        log_mean = self.fixed.log_mean + shift
+        self.fixed = replace(self.fixed, coefficients=coefficients, log_mean=log_mean)
+
+    def _set_coefficients(self, coefficients: Floats) -> None:
+        log_mean = self.model.basis.matrix.dot(coefficients) + self.model.offset
+        self.fixed = replace(self.fixed, coefficients=coefficients, log_mean=log_mean)
+
+    def _state(self) -> Floats:
+        variances = np.array([term.variance for term in self.field.terms])
+        parts = [variances, self.family.x, self.fixed.coefficients, self.field.state()]
+        return np.concatenate(parts)
+
+    def _restore(self, state: Floats) -> None:
+        """An extrapolated state may lie beyond the bounds, and is brought back to them."""
+        sizes = [len(self.terms), len(self.family.x), len(self.fixed.coefficients)]
+        variances, family_x, coefficients, effects = np.split(state, np.cumsum(sizes))
+        for term, variance in zip(self.field.terms, variances, strict=True):
+            term.variance = max(float(variance), 0.0)
+        self.family = replace(self.family, x=np.clip(family_x, *self.model.family.bounds))
+        self._set_coefficients(np.maximum(coefficients, self.model.basis.lower))
+        self.field.restore(effects)
+
+
+def _within_reach(extrapolated: Floats, plain: Floats) -> Floats:
+    return plain + (extrapolated - plain) / max(1.0, 2 * abs(extrapolated - plain).max())
+
+
+def _overlap(model: MixedModel, level: Codes, size: int) -> _Overlap:
+    """They are the null vectors of the design's squares within the levels, less the penalised."""
+    cells, design = model.cells, model.basis.matrix
+    of_cell = level[cells.group]
+    first = design.take(map_levels(of_cell, cells.pattern, size))  # a row of X from each level
+    totals = design.premultiplied(of_cell, cells.pattern, np.ones(len(of_cell)), size)
+    whole = design.gram(sum_by(cells.pattern, None, cells.shape[0]))
+    within = whole - (totals.T / sum_by(of_cell, None, size)) @ totals
+    free = model.basis.unpenalised & np.isinf(model.basis.lower)
+    eigenvalues, vectors = np.linalg.eigh(within[np.ix_(free, free)])
+    directions = np.eye(len(free))[:, free] @ vectors[:, eigenvalues <= 1e-11 * whole[0, 0]]
+    return _Overlap(directions, first @ directions)

@@ -1,0 +1,1 @@
+"""The linear mixed model, and the factorisation that all mixed models share."""

@@ -1,0 +1,293 @@
+"""The factorisation of M = ΛᵀZᵀWZΛ + I that the mixed models share.
+
+Each random intercept or slope is a column of Z with a set of levels, and each group lies in one of
+them. The columns fall in two parts.
+
+- The *nested* columns are the largest and then, one by one, the largest that the last is nested in.
+  Each is diagonal when its turn comes, so eliminating it is a few grouped sums.
+- The others are *crossed* with them. Only their Schur complement is factorised as a dense matrix.
+
+The entries of M⁻¹ where M is not zero follow from Takahashi's recurrence, from the coarsest nested
+column to the finest. M is defined in equation (M2) of docs/methods.md.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations, combinations_with_replacement
+from typing import Any
+
+import numpy as np
+import scipy
+
+from hiercred.arrays import Codes, Floats, is_nested, map_levels, sum_by
+from hiercred.columns.keys import combine
+from hiercred.errors import DataError
+
+MAX_DENSE = 6_000
+_STRIP = 1 << 21  # the most numbers in a strip of a product
+
+PerGroup = Callable[[int, int], Floats]  # two columns -> one value per finest group
+
+
+def nested_columns(codes: Sequence[Codes]) -> list[int]:
+    """The largest column and then, one by one, the largest that the last is nested in."""
+    sizes = [int(column.max()) + 1 for column in codes]
+    nested: list[int] = []
+    for column in sorted(range(len(codes)), key=lambda c: -sizes[c]):
+        if not nested or is_nested(codes[nested[-1]], codes[column], sizes[nested[-1]]):
+            nested.append(column)
+    return nested
+
+
+def dense_size(codes: Sequence[Codes]) -> int:
+    """The number of levels that are crossed with those columns."""
+    nested = nested_columns(codes)
+    return sum(int(column.max()) + 1 for c, column in enumerate(codes) if c not in nested)
+
+
+def check_dense_size(size: int, remedy: str = "glmc") -> None:
+    if size > MAX_DENSE:
+        raise DataError(
+            f"The crossed table is too large: beside the largest hierarchy there are {size:,} "
+            f"levels, and the limit is {MAX_DENSE:,}. Merge levels of the smaller factor, or use "
+            f"{remedy}, which has no such limit."
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Crossing:
+    """Where a nested column meets the crossed ones: the pairs (level, their position), in order."""
+
+    level: Codes
+    position: Codes
+    of_group: Codes  # crossed columns × groups: the pair that each belongs to
+    shape: tuple[int, int]
+
+    def matrix(self, values: Floats) -> Any:
+        """The values as a matrix: a dense one where that is faster, else a sparse one."""
+        if self.shape[0] * self.shape[1] <= max(8 * len(values), 4096):
+            dense = np.zeros(self.shape)
+            dense[self.level, self.position] = values
+            return dense
+        return scipy.sparse.csr_array((values, self.position, self.starts), self.shape)
+
+    @cached_property
+    def starts(self) -> Codes:
+        return np.searchsorted(self.level, np.arange(self.shape[0] + 1)).astype(np.int32)
+
+    @cached_property
+    def strips(self) -> list[tuple[slice, Codes, Codes]]:
+        """Runs of positions narrow enough for the cache, each with its pairs and their places."""
+        width = int(np.clip(_STRIP // self.shape[0], 4, 48))
+        strip = (self.position // width).astype(np.int16)
+        pairs = np.split(np.argsort(strip, kind="stable"), np.cumsum(np.bincount(strip))[:-1])
+        spans = [slice(s, min(s + width, self.shape[1])) for s in range(0, self.shape[1], width)]
+        return [
+            (
+                span,
+                p,
+                self.level[p] * np.intp(span.stop - span.start) + self.position[p] - span.start,
+            )
+            for span, p in zip(spans, pairs, strict=True)
+        ]
+
+    def product_on_pairs(self, matrix: Any, square: Floats) -> Floats:
+        """matrix @ square at the pairs, without holding the whole product."""
+        if isinstance(matrix, np.ndarray):
+            return (matrix @ square)[self.level, self.position]
+        result = np.empty(len(self.level))
+        for span, pairs, places in self.strips:
+            result[pairs] = (matrix @ np.ascontiguousarray(square[:, span])).ravel()[places]
+        return result
+
+
+class Layout:
+    """The order of elimination and its index maps, which do not depend on the variances."""
+
+    def __init__(self, codes: Sequence[Codes]) -> None:
+        self.codes = list(codes)
+        self.sizes = [int(column.max()) + 1 for column in codes]
+        ends = np.cumsum(self.sizes).tolist()
+        self.spans = [slice(end - size, end) for end, size in zip(ends, self.sizes, strict=True)]
+        self.total: int = ends[-1]
+
+        self.nested = nested_columns(codes)
+        by_size = sorted(range(len(codes)), key=lambda c: -self.sizes[c])
+        self.crossed = [c for c in by_size if c not in self.nested]
+        self.dense = sum(self.sizes[c] for c in self.crossed)
+        check_dense_size(self.dense)
+        self.parent = {pair: self._parents(*pair) for pair in combinations(self.nested, 2)}
+        if not self.crossed:
+            return
+        self.crossed_entries = np.concatenate(
+            [np.arange(self.total)[self.spans[c]] for c in self.crossed]
+        )
+        starts = np.cumsum([0, *(self.sizes[c] for c in self.crossed)])
+        self.position = {
+            c: codes[c] + start for c, start in zip(self.crossed, starts, strict=False)
+        }
+        self.coupling = {c: self._couple(c) for c in self.nested}
+        self.pair_above = {
+            (c, d): map_levels(
+                self.coupling[c].of_group, self.coupling[d].of_group, len(self.coupling[c].level)
+            )
+            for c, d in self.parent
+        }
+
+    def _parents(self, fine: int, coarse: int) -> Codes:
+        return map_levels(self.codes[fine], self.codes[coarse], self.sizes[fine])
+
+    def _couple(self, column: int) -> _Crossing:
+        levels = np.tile(self.codes[column], len(self.crossed))
+        positions = np.concatenate(list(self.position.values()))
+        shape = (self.sizes[column], self.dense)
+        pair, parts = combine([(levels, shape[0]), (positions, shape[1])], len(levels))
+        level, position = np.ascontiguousarray(parts.T)
+        return _Crossing(
+            level=level,
+            position=position,
+            of_group=pair.astype(np.intp).reshape(len(self.crossed), -1),
+            shape=shape,
+        )
+
+    def to_levels(self, values: Floats, scales: Floats) -> Floats:
+        """ΛᵀZᵀ·values, for random intercepts with these standard deviations."""
+        columns = zip(self.codes, self.sizes, scales, strict=True)
+        return np.concatenate([scale * sum_by(c, values, size) for c, size, scale in columns])
+
+    def to_groups(self, effects: Floats, scales: Floats) -> Floats:
+        """ZΛ·effects, likewise."""
+        columns = zip(self.codes, self.spans, scales, strict=True)
+        return np.sum([(scale * effects[span])[c] for c, span, scale in columns], axis=0)
+
+
+class Factorisation:
+    """M factorised. ``products(c, d)`` gives each group's share of the entries of M - I."""
+
+    def __init__(self, layout: Layout, products: PerGroup) -> None:
+        self.layout = layout
+        nested, sizes = layout.nested, layout.sizes
+        entry = {
+            (c, d): sum_by(layout.codes[c], products(c, d), sizes[c])
+            for c, d in combinations_with_replacement(nested, 2)
+        }
+        self.pivot: dict[int, Floats] = {}
+        self.multiplier: dict[tuple[int, int], Floats] = {}
+        for position, c in enumerate(nested):
+            self.pivot[c] = np.maximum(entry[c, c], 0) + 1
+            above = nested[position + 1 :]
+            self.multiplier |= {(c, d): entry[c, d] / self.pivot[c] for d in above}
+            for d, e in combinations_with_replacement(above, 2):
+                update = self.multiplier[c, d] * entry[c, e]
+                entry[d, e] -= sum_by(layout.parent[c, d], update, sizes[d])
+        self.logdet = float(sum(np.log(pivot).sum() for pivot in self.pivot.values()))
+        if layout.crossed:
+            self._factorise_crossed(products)
+
+    def _factorise_crossed(self, products: PerGroup) -> None:
+        layout, size = self.layout, self.layout.dense
+        links = {}
+        for c, coupling in layout.coupling.items():
+            values = np.concatenate([products(c, d) for d in layout.crossed])
+            links[c] = sum_by(coupling.of_group.ravel(), values, len(coupling.level))
+        # The Cholesky factor reads the upper triangle only.
+        pairs = list(combinations_with_replacement(layout.crossed, 2))
+        schur = sum_by(
+            np.concatenate([layout.position[c] * size + layout.position[d] for c, d in pairs]),
+            np.concatenate([products(c, d) for c, d in pairs]),
+            size * size,
+        ).reshape(size, size)
+        self.link: dict[int, Floats] = {}  # the multipliers toward the crossed columns, by pair
+        self.link_matrix = {}
+        for position, c in enumerate(layout.nested):
+            coupling = layout.coupling[c]
+            for d in layout.nested[position + 1 :]:
+                update = self.multiplier[c, d][coupling.level] * links[c]
+                links[d] -= sum_by(layout.pair_above[c, d], update, len(links[d]))
+            self.link[c] = links[c] / self.pivot[c][coupling.level]
+            self.link_matrix[c] = coupling.matrix(self.link[c])
+            gram = coupling.matrix(links[c]).T @ self.link_matrix[c]
+            schur -= gram if isinstance(gram, np.ndarray) else gram.toarray(order="C")
+        schur.flat[:: size + 1] += 1
+        self.cholesky, failed = scipy.linalg.lapack.dpotrf(schur.T, lower=1, overwrite_a=1)
+        if failed:
+            raise DataError(
+                "The residual variance is next to zero beside the others, so the equations have "
+                "no accurate solution. The terms explain the response exactly."
+            )
+        self.logdet += 2 * float(np.log(self.cholesky.diagonal()).sum())
+
+    def solve(self, right: Floats) -> Floats:
+        """M⁻¹ @ right, for a vector or a matrix."""
+        layout = self.layout
+        result = np.array(right.reshape(layout.total, -1), order="F")
+        part = [result[span] for span in layout.spans]
+        for (c, d), multiplier in self.multiplier.items():
+            for source, target in zip(part[c].T, part[d].T, strict=True):
+                target -= sum_by(layout.parent[c, d], multiplier * source, len(target))
+        if layout.crossed:
+            crossed = result[layout.crossed_entries]
+            for c in layout.nested:
+                crossed -= self.link_matrix[c].T @ part[c]
+            crossed = scipy.linalg.lapack.dpotrs(self.cholesky, crossed, lower=1)[0]
+            result[layout.crossed_entries] = crossed
+        for position, c in reversed(list(enumerate(layout.nested))):
+            part[c] /= self.pivot[c][:, None]
+            if layout.crossed:
+                part[c] -= self.link_matrix[c] @ crossed
+            for d in layout.nested[position + 1 :]:
+                part[c] -= self.multiplier[c, d][:, None] * part[d][layout.parent[c, d]]
+        return result.reshape(right.shape)
+
+    @cached_property
+    def inverse(self) -> dict[tuple[int, int], Floats]:
+        """For any two columns, the entry of M⁻¹ between each group's levels in them."""
+        layout = self.layout
+        by_group: dict[tuple[int, int], Floats] = {}
+        if layout.crossed:
+            lower = scipy.linalg.lapack.dpotri(self.cholesky, lower=1)[0]  # zeros above
+            square = np.add(lower, lower.T, order="C")
+            np.fill_diagonal(square, lower.diagonal())
+            for c, d in combinations_with_replacement(layout.crossed, 2):
+                by_group[c, d] = square[layout.position[c], layout.position[d]]
+
+        among: dict[tuple[int, int], Floats] = {}  # per level of the finer column
+        toward: dict[int, Floats] = {}  # per pair of a level and a crossed position
+        for position, c in reversed(list(enumerate(layout.nested))):
+            above = layout.nested[position + 1 :]
+            if layout.crossed:
+                coupling = layout.coupling[c]
+                seen = {d: toward[d][layout.pair_above[c, d]] for d in above}
+                toward[c] = -coupling.product_on_pairs(self.link_matrix[c], square)
+                for d in above:
+                    toward[c] -= self.multiplier[c, d][coupling.level] * seen[d]
+                seen[c] = toward[c]
+                for d, pair in zip(layout.crossed, coupling.of_group, strict=True):
+                    by_group[c, d] = toward[c][pair]
+            for d in [*above, c]:
+                value = 1 / self.pivot[c] if d == c else np.zeros(layout.sizes[c])
+                for e in above:
+                    pair = (d, e) if (d, e) in among else (e, d)
+                    other = among[pair] if d == c else among[pair][layout.parent[c, pair[0]]]
+                    value -= self.multiplier[c, e] * other
+                if layout.crossed:
+                    value -= sum_by(coupling.level, self.link[c] * seen[d], len(value))
+                among[c, d] = value
+                by_group[c, d] = value[layout.codes[c]]
+        return by_group | {(d, c): value for (c, d), value in by_group.items()}
+
+    def credibilities(self) -> list[Floats]:
+        """1 - diag(M⁻¹) by column: how much of each effect's variance the data explain."""
+        result: list[Floats] = []
+        for c, (codes, size) in enumerate(zip(self.layout.codes, self.layout.sizes, strict=True)):
+            result.append(np.empty(size))
+            result[-1][codes] = 1 - self.inverse[c, c]
+        return result
+
+
+def factorise(layout: Layout, scales: Floats, curvature: Floats) -> Factorisation:
+    """M for random intercepts, from their standard deviations and each group's W."""
+    return Factorisation(layout, lambda c, d: scales[c] * scales[d] * curvature)

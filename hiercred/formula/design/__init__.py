@@ -1,0 +1,1 @@
+"""From terms and data to a design, which is learnt once and then applied to any rows."""

@@ -1,0 +1,207 @@
+"""Evaluate the expressions of a design to numbers or to levels, when fitting and when pricing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hiercred.arrays import Floats, sum_by
+from hiercred.columns.labels import TIME_KINDS, Coded, check_kinds, kinds, lookalikes, match
+from hiercred.columns.numbers import NUMERIC_KINDS, decode_numbers, refuse_numbers_as_text
+from hiercred.errors import DataError, FormulaError, Note, preview
+from hiercred.formula.design.contrasts import checked_contrast
+from hiercred.formula.design.jumps import find_jumps
+from hiercred.formula.expressions.evaluation import Evaluation, epochs_of, is_categorical, size_of
+from hiercred.formula.expressions.expression import Expression
+from hiercred.formula.expressions.factors import complete
+from hiercred.formula.expressions.patterns import Column
+from hiercred.formula.expressions.scope import Flaw, Scope, State
+from hiercred.formula.expressions.values import Factor
+
+_BANDS = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class Variable:
+    """What a fit learnt of one expression."""
+
+    expression: Expression
+    kinds: dict[str, list[str]]  # what each of its columns held
+    states: list[State]
+    levels: pd.Index | None  # None for a numeric variable
+    width: int  # a numeric variable's number of columns
+    # The weight in each level or, for a numeric variable of one column, between the `edges`.
+    weights: Floats
+    span: Floats  # that column's least and greatest value; empty for any other variable
+    whole: bool = False  # that column held whole numbers only
+    orders: dict[int, pd.Index] = field(default_factory=dict)  # as in Scope
+    epochs: dict[str, Any] = field(default_factory=dict)  # as in Evaluation
+
+    @property
+    def edges(self) -> Floats:
+        """Of at most 20 equal bands over the span. Whole numbers get bands of whole width."""
+        low, high = self.span
+        if not self.whole:
+            return np.linspace(low, high if high > low else low + 1, _BANDS + 1)
+        width = np.ceil((high - low + 1) / _BANDS)
+        return low - 0.5 + width * np.arange(np.ceil((high - low + 1) / width) + 1)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The span; or, for a B-spline of the column itself, all that can be priced."""
+        low, high = self.span
+        if self.expression.code.startswith(f"bs(Q({self.expression.columns[0]!r}),"):
+            low, high = self.states[0]["lower_bound"], self.states[0]["upper_bound"]
+        return float(low), float(high)
+
+    def jumps(self, low: float, high: float) -> Floats:
+        """Where in (low, high] its one numeric column crosses a threshold or enters a band.
+
+        Each is the least float on the far side: 3 for ``x >= 3``, the next float for ``x > 3``.
+        """
+        if not self.expression.has_steps or list(self.kinds.values()) != [["numbers"]]:
+            return np.zeros(0)
+
+        def steps(points: Floats) -> Floats:
+            collected: list[Floats] = [np.zeros(len(points))]
+            evaluation = self._evaluation(collected)
+            evaluation.run({self.expression.columns[0]: points})
+            return np.column_stack(collected)
+
+        return find_jumps(steps, low, high)
+
+    def evaluate(self, columns: dict[str, Column]) -> tuple[np.ndarray, Flaw | None]:
+        """Level codes or a matrix of numbers, with zeros at the entries that have a flaw."""
+        if not size_of(columns):
+            return np.zeros((0, self.width)) if self.levels is None else np.zeros(0, int), None
+        for column_name, column in columns.items():
+            labels = column.trimmed().labels if isinstance(column, Coded) else pd.Index(column[:1])
+            check_kinds(column_name, self.kinds[column_name], labels)
+        evaluation = self._evaluation()
+        value, scope = evaluation.run(columns), evaluation.scope
+        if self.levels is None:
+            return evaluation.as_matrix(value), scope.flaw()
+        coded = complete(scope, value)
+        codes = match(coded, self.levels, scope.name)
+        if (unseen := codes < 0).any():
+            shown = preview(coded.take(unseen).trimmed().labels)
+            problem = (
+                f"The fixed factor {scope.name} has levels that the fit has not seen ({shown})"
+            )
+            remedy = f"Map them to known levels ({preview(self.levels)}), or refit."
+            scope.flaws.append(Flaw(unseen, problem, remedy))
+        flaw = scope.flaw()
+        return (codes if flaw is None else np.where(flaw.where, 0, codes)), flaw
+
+    def _evaluation(self, steps: list[Floats] | None = None) -> Evaluation:
+        scope = Scope(
+            name=self.expression.name, states=self.states, orders=self.orders, steps=steps
+        )
+        return Evaluation(self.expression, scope, self.epochs)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LearntVariable:
+    variable: Variable
+    values: np.ndarray  # as Variable.evaluate gives them
+    flaw: Flaw | None = None
+    contrast: Any = None
+    notes: tuple[Note, ...] = ()
+
+
+def learn(
+    expression: Expression, columns: dict[str, Column], counts: Floats, weights: Floats
+) -> LearntVariable:
+    """Learn an expression's type, levels and states. Entries stand for ``counts`` rows each."""
+    states: list[State] = []
+    scope = Scope(name=expression.name, states=states, counts=counts)
+    evaluation = Evaluation(expression, scope, epochs_of(expression, columns))
+    try:
+        value = evaluation.run(columns)
+    except FormulaError:
+        _refuse_written_numbers(columns)  # the likeliest cause, and the clearer message
+        raise
+    if expression.unsafe_part() is not None:
+        evaluation.check_row_by_row(columns, value)
+    variable = Variable(
+        expression=expression,
+        kinds={
+            name: sorted(kinds(c.trimmed().labels)) if isinstance(c, Coded) else ["numbers"]
+            for name, c in columns.items()
+        },
+        states=states,
+        levels=None,
+        width=0,
+        weights=np.zeros(0),
+        span=np.zeros(0),
+        orders=scope.orders,
+        epochs=evaluation.epochs,
+    )
+    if is_categorical(value):
+        return _learn_levels(variable, scope, value, columns, weights)
+    matrix = evaluation.as_matrix(value)
+    variable = replace(variable, width=matrix.shape[1])
+    if list(variable.kinds.values()) == [["numbers"]]:
+        (column,) = columns.values()
+        x = decode_numbers(column, expression.name) if isinstance(column, Coded) else column
+        variable = _with_bands(variable, x, weights)
+    return LearntVariable(
+        variable=variable, values=matrix, flaw=scope.flaw(), notes=tuple(scope.notes)
+    )
+
+
+def _learn_levels(
+    variable: Variable, scope: Scope, value: Any, columns: dict[str, Column], weights: Floats
+) -> LearntVariable:
+    name, coded = scope.name, complete(scope, value)
+    if not isinstance(value, Factor):
+        if kinds(coded.labels) != {"true or false"}:
+            _refuse_written_numbers(columns)
+        if not coded.declared and kinds(coded.labels) & TIME_KINDS:
+            raise DataError(
+                f"{name} holds dates or durations. Write C({name}) for a factor, or "
+                f"as.numeric({name}) for a number of days."
+            )
+    if coded.declared and not coded.used().all():
+        unused = coded.labels[~coded.used()]
+        scope.notes.append(
+            Note(
+                f"{name} has unused categories, whose aliased columns are dropped: "
+                f"{preview(f'{name}[T.{label}]' for label in unused)}. They cannot be priced."
+            )
+        )
+    coded = coded.trimmed()
+    contrast = None
+    if isinstance(value, Factor) and not scope.flaws:
+        contrast = checked_contrast(scope, value.contrast, coded.labels)
+    by_level = sum_by(coded.codes, weights, len(coded.labels))
+    return LearntVariable(
+        variable=replace(variable, levels=coded.labels, weights=by_level),
+        values=coded.codes,
+        flaw=scope.flaw(),
+        contrast=contrast,
+        notes=(*scope.notes, *lookalikes(coded.labels, name)),
+    )
+
+
+def _with_bands(variable: Variable, x: Floats, weights: Floats) -> Variable:
+    """Keep the column's range and its weight by band, for plots and rating tables."""
+    low, high = float(x.min()), float(x.max())
+    if not np.isfinite(high - low):
+        return variable
+    whole = max(-low, high) < 1e15 and bool((x[:1000] % 1 == 0).all() and (x % 1 == 0).all())
+    variable = replace(variable, span=np.array([low, high]), whole=whole)
+    edges = variable.edges
+    band = ((x - edges[0]) * ((len(edges) - 1) / (edges[-1] - edges[0] or 1.0))).astype(np.int32)
+    return replace(
+        variable, weights=sum_by(np.minimum(band, len(edges) - 2), weights, len(edges) - 1)
+    )
+
+
+def _refuse_written_numbers(columns: dict[str, Column]) -> None:
+    for name, column in columns.items():
+        if isinstance(column, Coded) and not kinds(column.trimmed().labels) <= NUMERIC_KINDS:
+            refuse_numbers_as_text(column, name)

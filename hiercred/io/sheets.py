@@ -1,0 +1,165 @@
+"""What the workbooks of fits and tariffs share: an overview, and a plain sheet per table."""
+
+from __future__ import annotations
+
+import datetime
+import decimal
+import io
+import math
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hiercred.errors import HiercredError, require
+from hiercred.io.files import Destination, write_to
+
+OVERVIEW = "Overview"
+MAX_ROWS = 1_048_575  # below a row of headings
+AMOUNT, RATIO = "#,##0.00", "0.0000"
+
+_HEADING = {"bold": True, "bg_color": "#DDE6F0", "bottom": 1}
+_SUPPORT = {"bold": True, "bg_color": "#F0F0F0", "bottom": 1}
+_LEFT = {"align": "left", "indent": 1}
+_RIGHT = {"align": "right", "indent": 2}  # clear of the filter's button
+_TEXT = {"num_format": "@", **_LEFT}
+_PAGE_WIDTH = 130  # of the overview, in characters
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sheet:
+    """A table from its first cell on, so that a program can read it as it is."""
+
+    name: str
+    table: pd.DataFrame  # its index is not written
+    formats: Mapping[str, str] = field(default_factory=dict)  # of numbers, by heading
+    support: Collection[str] = ()  # the headings of columns that no price depends on
+
+
+@dataclass(frozen=True)
+class Section:
+    """Lines of the overview. The last cell of each runs on to the right margin."""
+
+    headings: Sequence[str]
+    lines: Sequence[Sequence[Any]]
+
+
+def write_workbook(path: Destination, overview: Sequence[Section], sheets: Sequence[Sheet]) -> None:
+    xlsxwriter = require("xlsxwriter", "excel", "to_excel")
+    for sheet in sheets:
+        if len(sheet.table) > MAX_ROWS:
+            raise HiercredError(
+                f"{sheet.name} has {len(sheet.table):,} lines, and a sheet holds {MAX_ROWS:,}. "
+                "Export that table from its DataFrame."
+            )
+    content = io.BytesIO()
+    options = {"in_memory": True, "strings_to_formulas": False, "strings_to_urls": False}
+    with xlsxwriter.Workbook(content, options) as book:
+        _write_overview(book, overview)
+        for sheet in sheets:
+            _write_sheet(book, sheet)
+    write_to(path, content.getvalue())
+
+
+def _add_page(book: Any, name: str) -> Any:
+    page = book.add_worksheet(name)
+    page.fit_to_pages(1, 0)
+    page.set_footer("&L&A&RPage &P of &N")
+    return page
+
+
+def _write_overview(book: Any, sections: Sequence[Section]) -> None:
+    page = _add_page(book, OVERVIEW)
+    page.set_landscape()
+    page.hide_gridlines(2)
+    widths = [32, 28, *[12] * (max(len(section.headings) for section in sections) - 3)]
+    widths.append(_PAGE_WIDTH - sum(widths))
+    for column, width in enumerate(widths):
+        page.set_column(column, column, width)
+    heading = book.add_format(_HEADING)
+    body = book.add_format({"align": "left", "valign": "top", "text_wrap": True})
+    row = 0
+    for section in sections:
+        page.write_row(row, 0, [None] * len(widths), heading)
+        for column, text in enumerate(section.headings):
+            _write_cell(page, row, column, text, heading)
+        for row, line in enumerate(section.lines, row + 1):  # noqa: B020
+            last = len(line) - 1
+            if last < len(widths) - 1 and isinstance(line[last], str):
+                page.merge_range(row, last, row, len(widths) - 1, "", body)
+            for column, value in enumerate(line):
+                _write_cell(page, row, column, value, body)
+            # Excel does not fit a row to the text of merged cells.
+            rooms = zip(line, [*widths[:last], sum(widths[last:])], strict=True)
+            depth = max((len(v) // room + 1 for v, room in rooms if isinstance(v, str)), default=1)
+            page.set_row(row, min(15 * depth, 400))
+        row += 2
+
+
+def _write_sheet(book: Any, sheet: Sheet) -> None:
+    page, text = _add_page(book, sheet.name), book.add_format(_TEXT)
+    if sheet.table.shape[1] > 6:
+        page.set_landscape()
+    for column, (name, values) in enumerate(sheet.table.items()):
+        cells = values.tolist()
+        number = book.add_format({"num_format": sheet.formats.get(name, "General"), **_RIGHT})
+        width = len(name)
+        if values.dtype != float:
+            cells = list(map(plain_cell, cells))
+            width = max([width, *(len(cell) for cell in cells if isinstance(cell, str))])
+        page.set_column(column, column, min(max(width + 5, 16), 60))
+        style = _SUPPORT if name in sheet.support else _HEADING
+        is_text = any(isinstance(cell, str) for cell in cells)
+        place = _LEFT if is_text else _RIGHT
+        _write_cell(page, 0, column, name, book.add_format(style | place))
+        for row, value in enumerate(cells, 1):
+            _write_cell(page, row, column, value, text if isinstance(value, str) else number)
+    page.freeze_panes(1, 0)
+    page.repeat_rows(0)
+    page.autofilter(0, 0, len(sheet.table), sheet.table.shape[1] - 1)
+
+
+def _write_cell(page: Any, row: int, column: int, value: Any, style: Any) -> None:
+    """Text goes in as text, whatever it looks like. What is not finite stays blank."""
+    if isinstance(value, str):
+        page.write_string(row, column, value, style)
+    elif isinstance(value, bool):
+        page.write_boolean(row, column, value, style)
+    elif math.isfinite(value):
+        page.write_number(row, column, _Exact(value), style)
+
+
+class _Exact(float):
+    """xlsxwriter keeps sixteen digits, and a band's edge may need seventeen."""
+
+    def __format__(self, _: str) -> str:
+        return repr(float(self)).removesuffix(".0").upper()
+
+
+def plain_cell(label: Any) -> str | float:
+    """A number stays one, so that look-ups match it, unless Excel would round it."""
+    label = label.item() if isinstance(label, np.number | np.bool_) else label
+    if pd.isna(label) is True:
+        return math.nan
+    if isinstance(label, int | float | decimal.Decimal) and abs(float(label)) < 1e15:
+        return float(label) if isinstance(label, decimal.Decimal) else label
+    if isinstance(label, datetime.datetime) and label.timetz() == datetime.time():
+        return label.date().isoformat()
+    return str(label)
+
+
+def sheet_names(names: Iterable[str], reserved: Collection[str] = ()) -> list[str]:
+    """Names that Excel accepts: at most 31 characters, few symbols, and distinct in any case."""
+    taken, sheets = {name.lower() for name in (OVERVIEW, "History", *reserved)}, []
+    for name in names:
+        stem = re.sub(r"[\[\]*?/\\'\x00-\x1f]", "_", name.replace(":", " x ")) or "_"
+        sheet, copy = stem[:31], 1
+        while sheet.lower() in taken:
+            copy += 1
+            sheet = f"{stem[:25]} ({copy})"
+        taken.add(sheet.lower())
+        sheets.append(sheet)
+    return sheets

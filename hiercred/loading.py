@@ -1,0 +1,45 @@
+"""`load`, which opens every kind of saved file."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from hiercred.io import envelope
+from hiercred.io.files import FilePath
+from hiercred.io.values import Fields
+from hiercred.models.by_name import BY_NAME
+from hiercred.results.fit import Fit
+from hiercred.results.storage import fits
+from hiercred.tariff import storage
+from hiercred.tariff.tariff import Tariff
+
+
+def load(path: FilePath) -> Any:
+    """Read a saved fit or tariff. No code in the file is run but listed formula functions.
+
+    Parameters
+    ----------
+    path : str or Path
+        The JSON file that `Fit.save` or `Tariff.save` wrote.
+
+    Returns
+    -------
+    Fit or Tariff
+        A fit has every member but ``fittedvalues`` and ``resid``, which need the rows.
+
+    Examples
+    --------
+    >>> hc.hierarchical("ratio ~ (1 | state)", hc.datasets.hachemeister()).save("model.json")
+    >>> hc.load("model.json")
+    <hiercred.Fit: hierarchical('ratio ~ (1 | state)'), 60 rows>
+    """
+    return envelope.read(path, {envelope.FIT: _read_fit, envelope.TARIFF: _read_tariff})
+
+
+def _read_fit(content: Fields, version: int) -> Fit:
+    record = fits.read(content, version)
+    return Fit(record, None, BY_NAME[record.statistics.model])
+
+
+def _read_tariff(content: Fields, version: int) -> Tariff:
+    return Tariff._of(storage.read(content, version))

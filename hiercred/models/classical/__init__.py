@@ -1,0 +1,1 @@
+"""The classical credibility models and the linear mixed model."""

@@ -1,0 +1,1 @@
+"""What every fitting function does: check the arguments, and assemble the `Fit`."""

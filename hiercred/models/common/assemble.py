@@ -1,0 +1,148 @@
+"""Turn a model's estimates into a `Fit`. Every model ends here."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from hiercred.arrays import Floats
+from hiercred.errors import BoundaryWarning, ConvergenceWarning, DataError, Note, warn
+from hiercred.estimators.credibility.recursion import LeafSums
+from hiercred.models.common import experience
+from hiercred.models.common.base_rate import base_rate_notes
+from hiercred.portfolio.checks import refuse
+from hiercred.portfolio.read import Portfolio
+from hiercred.portfolio.table import describe_rows
+from hiercred.results.fit import Fit
+from hiercred.results.predictor import Effects, Located, Predictor
+from hiercred.results.record import Record, Rows, Statistics, TermEstimate
+
+
+def assemble(
+    portfolio: Portfolio,
+    coefficients: Floats,
+    terms: Sequence[tuple[Floats, TermEstimate]],
+    statistics: Statistics,
+    notes: Iterable[Note] = (),
+    *,
+    log_link: bool = False,
+    balance: bool = False,
+    sums: Sequence[LeafSums] | None = None,
+    base_shift: float = 0.0,
+    complement: str | None = None,
+) -> Fit:
+    """``coefficients`` are in the standardised basis. Each term has its effects and estimate.
+
+    ``sums`` has an entry for each of the formula's hierarchies. ``base_shift`` is a constant on
+    the link scale that the prices include and the coefficients do not.
+    """
+    groups, fixed = portfolio.groups, portfolio.fixed
+    effects = tuple(
+        Effects(
+            grouping=term.grouping,
+            keys=levels.keys,
+            values=values.reshape(len(levels), -1),
+            designs=tuple(s.design for s in slopes),
+        )
+        for term, levels, (values, _), slopes in zip(
+            portfolio.formula.random, groups.levels, terms, portfolio.slopes, strict=True
+        )
+    )
+    if not all(np.isfinite(v).all() for v in (coefficients, *(term.values for term in effects))):
+        raise DataError(
+            "The estimates are not finite. Look for values of extreme size in the response, the "
+            "weights and the covariates."
+        )
+    predictor = Predictor(
+        formula=portfolio.formula,
+        log_link=log_link,
+        design=fixed.design,
+        coefficients=fixed.basis.to_user @ coefficients,
+        labels=groups.labels,
+        terms=effects,
+        base_shift=float(base_shift),
+    )
+    levels = [term.of_group for term in groups.levels]
+    on_flaw = partial(refuse, portfolio.table, portfolio.live)
+    located = Located.of(
+        fixed.design, portfolio.patterns, portfolio.entries.group, list(effects), levels, on_flaw
+    )
+    premiums = predictor.price(located)
+    weights = portfolio.reading.weights
+    charged = portfolio.entries.sums.weight * premiums
+    totals = experience.by_group(portfolio, charged)
+    record = Record(
+        predictor=predictor,
+        statistics=statistics,
+        estimates=tuple(estimate for _, estimate in terms),
+        experience=tuple(totals.pooled(of_group).experience() for of_group in levels),
+        total=totals.pooled(np.zeros(groups.size, np.intp)).experience(),
+        variable_experience=experience.by_variable(portfolio, charged),
+        sums=None if sums is None else tuple(sums),
+        weights=weights if isinstance(weights, str) else None,
+        weights_were_array=not (weights is None or isinstance(weights, str)),
+        missing=portfolio.reading.missing,
+        notes=(),
+        complement=complement,
+    )
+    if balance:
+        record = record.balanced()
+        premiums = record.predictor.price(located)
+
+    notes = [*portfolio.notes, *notes, *base_rate_notes(portfolio, predictor, located)]
+    if not statistics.converged:
+        message = (
+            f"The fit did not converge in {statistics.iterations} iterations, so its estimates "
+            "may be off. Raise max_iter, or simplify the model."
+        )
+        notes.append(Note(message, ConvergenceWarning))
+    rows = None
+    if portfolio.table.counts is None:
+        rows = _rows(portfolio, record, premiums, notes)
+    for note in notes:
+        warn(note.message, note.category)
+    return Fit(replace(record, notes=tuple(notes)), rows)
+
+
+def zero_variances(
+    portfolio: Portfolio, raw: Iterable[float], known: Iterable[float | None]
+) -> list[Note]:
+    """Report the moment estimates that are not positive."""
+    return [
+        Note(
+            f"The variance of {name} is estimated at {value:.6g} and set to zero, so its levels "
+            "get no effect of their own. They may still differ: a small variance is often "
+            "estimated below zero.",
+            BoundaryWarning,
+        )
+        for name, value, given in zip(portfolio.names, raw, known, strict=True)
+        if given is None and value <= 0
+    ]
+
+
+def _rows(portfolio: Portfolio, record: Record, premiums: Floats, notes: list[Note]) -> Rows:
+    """Rows of weight zero are priced like new data. Dropped rows get NaN."""
+    table, fitted = portfolio.table, premiums
+    if portfolio.live is not None:
+        fitted = np.full(len(portfolio.live), np.nan)
+        fitted[portfolio.live] = premiums
+        weightless = table.weights == 0
+        if weightless.any():
+            fitted[weightless] = record.predictor.price_what_can_be(table.frame[weightless])
+        if (unpriced := weightless & np.isnan(fitted)).any():
+            notes.append(
+                Note(
+                    f"The fitted value is NaN for {describe_rows(table.frame.index, unpriced)} of "
+                    "weight zero: a value is missing, or the other rows do not determine the price."
+                )
+            )
+    weights = table.weights.copy() if record.weights_were_array else None
+    return Rows(
+        index=table.frame.index.copy(),
+        response=table.response.copy(),
+        fitted=fitted,
+        weights=weights,
+    )

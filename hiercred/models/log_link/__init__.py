@@ -1,0 +1,1 @@
+"""The multiplicative Tweedie models: `glm`, `glmc` and `glmm`."""

@@ -1,0 +1,98 @@
+"""The plain log-link GLM."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hiercred.estimators.base.deviance import Means
+from hiercred.estimators.glm.glm_step import GlmStep, conditional_information, covariance_for_user
+from hiercred.estimators.glm.power import GivenPower
+from hiercred.models.common.arguments import (
+    check_flag,
+    check_iteration,
+    check_power,
+    fitting_function,
+)
+from hiercred.models.common.assemble import assemble
+from hiercred.models.common.known import refuse_saturated
+from hiercred.models.common.syntax import GLM
+from hiercred.models.log_link import shared
+from hiercred.portfolio.claimless import with_token_claims
+from hiercred.results.fit import Fit
+from hiercred.results.record import Statistics
+
+
+@fitting_function
+def glm(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    missing: str = "raise",
+    power: float | str,
+    balance: bool = True,
+    tol: float = 1e-7,
+    max_iter: int = 100,
+) -> Fit:
+    """Fit a log-link Tweedie GLM: the model with no random term, which the others must beat.
+
+    Parameters
+    ----------
+    formula : str
+        A fixed part: ``"y ~ area + s(driver_age)"``.
+    data, weights, missing, power, balance
+        As for `glmc`.
+    tol : float
+        The iteration ends when no log mean moves by more than this.
+    max_iter : int
+        The most steps to take.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> cars = hc.datasets.motor()
+    >>> fit = hc.glm("loss_cost ~ area", cars, weights="exposure", power=1.5)
+    >>> fit.converged, hc.balance_property(fit).holds
+    (True, True)
+    """
+    fixed_power = check_power(power, beyond=True)
+    check_flag("balance", balance)
+    check_iteration(tol, max_iter)
+    portfolio = shared.read_for(GLM, formula, data, weights, missing, fixed_power)
+    refuse_saturated(portfolio)
+    cells, notes = with_token_claims(portfolio)
+    basis, offset, no_effect = portfolio.fixed.basis, portfolio.fixed.offset, np.zeros(1)
+
+    def fit_at(power: float, start: GivenPower | None) -> GivenPower:
+        step = GlmStep(cells, basis, offset, power, None if start is None else start.fixed)
+        converged = step.fit_given(no_effect, tol, max_iter)
+        return GivenPower(
+            fixed=step.result(),
+            means=Means(cells, step.point.log_mean, no_effect),
+            iterations=step.iterations,
+            converged=converged,
+        )
+
+    solution, law = shared.fit_with_power(portfolio, cells, fit_at, fixed_power)
+    pearson = shared.pearson_dispersion(portfolio, solution, law.power)
+    information = conditional_information(cells, basis, solution.fixed, no_effect, law.power)
+    statistics = Statistics(
+        model="glm",
+        title="Log-link GLM",
+        covariance=covariance_for_user(basis, information, pearson),
+        **shared.glm_figures(portfolio, solution, law, pearson),
+    )
+    return assemble(
+        portfolio,
+        solution.fixed.coefficients,
+        [],
+        statistics,
+        [*notes, *law.notes],
+        log_link=True,
+        balance=balance,
+    )

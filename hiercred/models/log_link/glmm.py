@@ -1,0 +1,226 @@
+"""The Tweedie mixed model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from hiercred.errors import DataError, choose
+from hiercred.estimators.base.deviance import Means
+from hiercred.estimators.glm.power import Family, fit_family
+from hiercred.estimators.glmc.ohlsson import Settings, Solution, fit_glmc
+from hiercred.estimators.glmm.mixed_model import MixedModel
+from hiercred.models.common.arguments import (
+    check_flag,
+    check_iteration,
+    check_power,
+    fitting_function,
+)
+from hiercred.models.common.assemble import assemble
+from hiercred.models.common.known import Known, known_variances
+from hiercred.models.common.random_effects import singular_note
+from hiercred.models.common.syntax import GLMM
+from hiercred.models.log_link import overfit_check, shared
+from hiercred.models.log_link.approximation import APPROXIMATIONS, Solved, Solver
+from hiercred.models.log_link.glmm_estimates import (
+    leaf_sums,
+    means_of,
+    statistics_of,
+    term_estimates,
+)
+from hiercred.portfolio.cells import Cells
+from hiercred.portfolio.claimless import with_token_claims
+from hiercred.portfolio.read import Portfolio, refuse_constant
+from hiercred.progress import progress_ticks
+from hiercred.results.fit import Fit
+
+_HEAVY_TAIL = 1.5  # Pearson's dispersion over the likelihood's
+
+
+@fitting_function
+def glmm(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    missing: str = "raise",
+    power: float | str,
+    approximation: str = "auto",
+    balance: bool = True,
+    tol: float = 1e-6,
+    max_iter: int = 500,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a log-link Tweedie mixed model by maximum likelihood.
+
+    Variances are on the log scale, and the intercept is that of the median group.
+
+    Parameters
+    ----------
+    formula : str
+        A fixed part, and nested or crossed intercepts: ``"y ~ area + (1 | make/model)"``.
+        Smooth terms take their smoothness from `glmc`.
+    data, weights, missing
+        As for `hierarchical`. Var(y) = dispersion · mean^power / weight.
+    power : float or "estimate"
+        From 1 (Poisson, with a dispersion of 1) to 2 (Gamma). A Poisson response need not be whole.
+    approximation : {"auto", "laplace", "quadrature"}
+        How to integrate over the random effects. "laplace" gives glmmTMB's figures: relativities
+        are modes, and a new group pays the median. It fails where levels have few claims.
+        "quadrature" is exact for one random term, and takes any number of crossed levels. Its
+        premiums are posterior means, so a new group pays the mean. With several terms its `llf` is
+        a lower bound. "auto" takes Laplace's approximation unless that is inaccurate or the crossed
+        table is too large for it. The summary says which it took, and why.
+    balance : bool
+        Shift the intercept so that the premiums add up to the losses.
+    tol : float
+        The precision of the estimates, in standard errors.
+    max_iter : int
+        The most steps or rounds to run.
+    progress : bool, optional
+        Whether to show progress. By default it shows after two seconds, on a terminal or in a
+        notebook.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> cars = hc.datasets.motor()
+    >>> formula = "loss_cost ~ area + (1 | make/model)"
+    >>> fit = hc.glmm(formula, cars, weights="exposure", power="estimate")
+    >>> round(fit.power, 1)
+    1.4
+    >>> counts = "claims ~ area + offset(log(exposure)) + (1 | make/model)"
+    >>> hc.glmm(counts, cars, power=1, approximation="quadrature").approximation
+    'quadrature'
+    """
+    fixed_power = check_power(power, beyond=False)
+    choose("approximation", approximation, APPROXIMATIONS)
+    check_flag("balance", balance)
+    check_iteration(tol, max_iter)
+    portfolio = shared.read_for(GLMM, formula, data, weights, missing, fixed_power)
+    remedy = None if fixed_power == 1 else "Add periods, or leave that term out."
+    known = known_variances(portfolio, None, remedy)
+    if fixed_power != 1:
+        refuse_constant(portfolio)
+        _refuse_exact_groups(portfolio)
+    cells, notes = with_token_claims(portfolio)
+    with progress_ticks("glmm", progress) as tick:
+        solver = _solver(portfolio, cells, known, fixed_power, tol, max_iter, tick)
+        solved = APPROXIMATIONS[approximation](solver)
+
+    fit, errors, sums = solved.fit, solved.errors(), leaf_sums(portfolio, solver.model, solved)
+    terms = term_estimates(portfolio, solved, errors, sums)
+    means = means_of(solver.model, solved, terms)
+    statistics = statistics_of(portfolio, solver.model, solved, errors, means)
+    assert statistics.column_edf is not None
+    verdict = _verdict(solver, solved, means, float(statistics.column_edf.sum()))
+    statistics = replace(statistics, left_out_gain=verdict.gain, left_out_gain_se=verdict.gain_se)
+    notes = [*known.notes, *notes, *verdict.notes]
+    for name, variance, given in zip(portfolio.names, fit.variances, known.terms, strict=True):
+        if given is None and variance == 0:
+            notes.append(singular_note(name, has_slopes=False))
+    if fixed_power is None:
+        notes += shared.power_on_bound(fit.power)
+    return assemble(
+        portfolio,
+        fit.coefficients,
+        terms,
+        statistics,
+        notes,
+        log_link=True,
+        balance=balance,
+        sums=sums,
+        base_shift=solved.log_means.sum(),
+    )
+
+
+def _solver(
+    portfolio: Portfolio,
+    cells: Cells,
+    known: Known,
+    fixed_power: float | None,
+    tol: float,
+    max_iter: int,
+    tick: Callable[[], object],
+) -> Solver:
+    fixed, hierarchies = portfolio.fixed, shared.hierarchies(portfolio, known)
+    family = Family.of(portfolio.rows.claims(), cells.sums.weight.sum(), fixed_power)
+
+    @cache
+    def glmc(power: float) -> Solution:
+        rough = Settings(tol=0.02, max_iter=10)
+        return fit_glmc(cells, fixed.basis, fixed.offset, hierarchies, rough, power)
+
+    power, smoothness, precision = fixed_power or 1.5, None, np.zeros_like(fixed.basis.to_user)
+    if fixed.basis.penalties:  # a penalty is in the units of the deviance, which the power sets
+        if fixed_power is None:
+            power = family.unpack(fit_family(family, glmc(power).means).x)[1]
+        smooth, at_power = glmc(power).fixed, replace(family, power=power)
+        dispersion = at_power.unpack(fit_family(at_power, glmc(power).means).x)[0]
+        assert smooth.smoothness is not None
+        smoothness, precision = smooth.smoothness / dispersion, smooth.penalty / dispersion
+    model = MixedModel(
+        cells=cells,
+        basis=fixed.basis,
+        offset=fixed.offset,
+        precision=precision,
+        smoothness=smoothness,
+        family=family,
+        levels=[levels.of_group for levels in portfolio.groups.levels],
+        known=known.terms,
+        hierarchies=hierarchies,
+        tiers=portfolio.formula.hierarchies(),
+    )
+    return Solver(
+        portfolio=portfolio,
+        model=model,
+        glmc=lambda: glmc(power),
+        power=power,
+        tol=tol,
+        max_iter=max_iter,
+        tick=tick,
+    )
+
+
+def _verdict(
+    solver: Solver, solved: Solved, means: Means, coefficients: float
+) -> overfit_check.Verdict:
+    """What the guard makes of the fit."""
+    portfolio, model, fit = solver.portfolio, solver.model, solved.fit
+
+    def cause() -> str:
+        if solved.approximation == "laplace" and (reason := solver.laplace_inaccuracy(solved)):
+            return f'The likely cause is that {reason}. Use approximation="quadrature".'
+        pearson = replace(means, cells=portfolio.cells).pearson(fit.power)
+        pearson /= max(portfolio.nobs - coefficients, 1)
+        if pearson > _HEAVY_TAIL * fit.dispersion:
+            return (
+                "The likely cause is a heavier tail than the model's: Pearson's dispersion is "
+                f"{pearson:.3g} and the likelihood's {fit.dispersion:.3g}, so large claims are "
+                'read as differences between groups. Cap the claims, or use glmc(method="cv").'
+            )
+        return 'The variances are likely too large. glmc(method="cv") tunes them for pricing.'
+
+    constants = fit.constants(model)
+    verdict = overfit_check.check(portfolio, means, fit.power, model.hierarchies, constants, cause)
+    if fit.power != 1:
+        return verdict
+    overdispersion = overfit_check.overdispersion(portfolio, means, coefficients)
+    return replace(verdict, notes=(*verdict.notes, *overdispersion))
+
+
+def _refuse_exact_groups(portfolio: Portfolio) -> None:
+    sums, formula = portfolio.cells.by_group, portfolio.formula
+    is_exact = sums.total_squares() <= 1e-26 * (sums.weight @ sums.mean**2)
+    if is_exact and formula.finest() is not None and not formula.offsets:
+        raise DataError(
+            f"The response is constant within each level of {portfolio.names[-1]}, so the "
+            "dispersion is zero and there is no likelihood to maximise."
+        )

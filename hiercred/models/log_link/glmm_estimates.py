@@ -1,0 +1,120 @@
+"""What `glmm` reports of a solved model, under either approximation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hiercred.arrays import Floats, map_levels
+from hiercred.estimators.base.deviance import Means
+from hiercred.estimators.base.irls import solve_scaled
+from hiercred.estimators.credibility.recursion import LeafSums
+from hiercred.estimators.glmm.given_variances import TierPosterior, hierarchy_posterior
+from hiercred.estimators.glmm.mean_field import MeanField
+from hiercred.estimators.glmm.mixed_errors import MixedErrors
+from hiercred.estimators.glmm.mixed_model import MixedModel
+from hiercred.models.classical.hierarchical import tier_parents
+from hiercred.models.log_link.approximation import Solved
+from hiercred.portfolio.read import Portfolio
+from hiercred.results.record import Statistics, TermEstimate
+
+
+def leaf_sums(portfolio: Portfolio, model: MixedModel, solved: Solved) -> list[LeafSums]:
+    """Each hierarchy's A and B, given the others, at the price of a level that is new to it."""
+    field, groups = MeanField(solved.terms), solved.fit.groups(model)
+    dispersion = solved.fit.dispersion
+    sums = []
+    for hierarchy in portfolio.formula.hierarchies():
+        tiers = [solved.terms[term] for term in hierarchy]
+        leaves = field.given(groups, without=tiers).pooled(tiers[-1].level, tiers[-1].size)
+        leaves = leaves.moved(solved.log_means[hierarchy].sum())
+        sums.append(LeafSums(dispersion * leaves.actual, dispersion * leaves.expected))
+    return sums
+
+
+def term_estimates(
+    portfolio: Portfolio, solved: Solved, errors: MixedErrors, sums: Sequence[LeafSums]
+) -> list[tuple[Floats, TermEstimate]]:
+    """Each term's log relativities and its estimate. They come from the sums, as an update's do."""
+    formula, fit = portfolio.formula, solved.fit
+    tiers: dict[int, TierPosterior] = {}
+    for hierarchy, leaves in zip(formula.hierarchies(), sums, strict=True):
+        posteriors = hierarchy_posterior(
+            leaves,
+            tier_parents(portfolio, hierarchy),
+            fit.variances[hierarchy],
+            dispersion=fit.dispersion,
+            power=fit.power,
+            approximation=solved.approximation,
+        )
+        tiers.update(zip(hierarchy, posteriors, strict=True))
+    terms = []
+    for position, levels in enumerate(portfolio.groups.levels):
+        members = map_levels(levels.of_group, np.arange(portfolio.groups.size), len(levels))
+        variance, effect_se = float(fit.variances[position]), errors.of_effect(position, members)
+        premium_se = None
+        if not formula.covariates:
+            premium_se = errors.of_premium(formula.lineage(position), members)
+        estimate = TermEstimate(
+            raw_variance=variance,
+            effect_se=effect_se[:, None],
+            premium_se=premium_se,
+            z=tiers[position].z,
+            relative_variance=float(np.expm1(min(variance, 700))),
+            k=fit.constant(position),
+            edf=max(float(np.sum(1 - effect_se**2 / variance)), 0.0) if variance else 0.0,
+        )
+        terms.append((tiers[position].effect, estimate))
+    return terms
+
+
+def means_of(
+    model: MixedModel, solved: Solved, terms: Sequence[tuple[Floats, TermEstimate]]
+) -> Means:
+    """The premiums before balancing."""
+    effects = [effect[level] for (effect, _), level in zip(terms, model.levels, strict=True)]
+    return Means(model.cells, solved.fit.log_mean + solved.log_means.sum(), np.sum(effects, axis=0))
+
+
+def statistics_of(
+    portfolio: Portfolio,
+    model: MixedModel,
+    solved: Solved,
+    errors: MixedErrors,
+    means: Means,
+) -> Statistics:
+    fit, to_user = solved.fit, model.basis.to_user
+    means = replace(means, cells=portfolio.cells)  # without the token claims
+    column_edf = _column_edf(model, fit.coefficients, errors.covariance)
+    parameters = float(column_edf.sum()) + len(model.levels) + model.family.size
+    return Statistics(
+        model="glmm",
+        title=f"Tweedie mixed model ({solved.title})",
+        covariance=to_user @ errors.covariance @ to_user.T,
+        column_edf=column_edf,
+        variances_on_log_scale=True,
+        approximation=solved.approximation,
+        converged=fit.converged,
+        iterations=fit.iterations,
+        power=fit.power,
+        power_se=fit.power_se,
+        scale=fit.dispersion,
+        deviance=max(2 * means.half_deviance(fit.power, model.family.claims.power_sums)[0], 0.0),
+        llf=fit.llf,
+        llf_is_bound=solved.llf_is_bound,
+        aic=None if solved.llf_is_bound else 2 * (parameters - fit.llf),
+        remarks=tuple(solved.remarks),
+    )
+
+
+def _column_edf(model: MixedModel, coefficients: Floats, covariance: Floats) -> Floats:
+    """The diagonal of I - Cov(β)·S. A monotone curve's coefficient on its bound counts for none."""
+    if not model.basis.penalties:
+        return np.ones(len(coefficients))
+    is_free = coefficients > model.basis.lower
+    free, edf = np.ix_(is_free, is_free), np.zeros(len(coefficients))
+    information = solve_scaled(covariance, np.eye(len(edf)))
+    edf[is_free] = 1 - solve_scaled(information[free], model.precision[free]).diagonal()
+    return edf

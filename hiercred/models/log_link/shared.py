@@ -1,0 +1,144 @@
+"""What `glm`, `glmc` and `glmm` share: the reading of the data, the hierarchies, and the power."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any, TypeVar
+
+from hiercred.errors import BoundaryWarning, Note
+from hiercred.estimators.base.tweedie import POWER_BOUNDS
+from hiercred.estimators.credibility.jewell import Tier
+from hiercred.estimators.credibility.recursion import Hierarchy
+from hiercred.estimators.glm.power import Family, GivenPower, fit_family
+from hiercred.estimators.glmc.ohlsson import Solution
+from hiercred.models.classical.hierarchical import tier_parents
+from hiercred.models.common.known import Known
+from hiercred.models.common.syntax import Syntax
+from hiercred.portfolio.cells import Cells
+from hiercred.portfolio.read import Portfolio, Reading, read, read_formula, refuse_constant
+
+_Item = TypeVar("_Item")
+_Solution = TypeVar("_Solution", bound=GivenPower)
+
+
+def read_for(
+    syntax: Syntax,
+    formula: str,
+    data: Any,
+    weights: Any,
+    missing: str,
+    power: float | None,
+    extra: Sequence[str] = (),
+) -> Portfolio:
+    parsed, source = read_formula(formula, data)
+    syntax.check(parsed)
+    needs_claims = power is not None and power >= 2
+    return read(
+        parsed,
+        source,
+        Reading(weights, missing, "positive" if needs_claims else "non-negative"),
+        extra,
+    )
+
+
+def hierarchies(portfolio: Portfolio, known: Known) -> list[Hierarchy]:
+    return [
+        Hierarchy(
+            leaf=portfolio.groups.levels[positions[-1]].of_group,
+            parents=tier_parents(portfolio, positions),
+            variances=[known.terms[position] for position in positions],
+            constants=[known.constants[position] for position in positions],
+        )
+        for positions in portfolio.formula.hierarchies()
+    ]
+
+
+def in_term_order(portfolio: Portfolio, by_hierarchy: Iterable[Sequence[_Item]]) -> list[_Item]:
+    """One item per tier of each hierarchy, in the order of the formula's terms."""
+    positions = chain.from_iterable(portfolio.formula.hierarchies())
+    items = dict(zip(positions, chain.from_iterable(by_hierarchy), strict=True))
+    return [items[position] for position in sorted(items)]
+
+
+def by_term(portfolio: Portfolio, solution: Solution) -> list[Tier]:
+    return in_term_order(portfolio, (step.fit.tiers for step in solution.steps))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Law:
+    """The power and, if that was estimated, what the likelihood gave with it."""
+
+    power: float
+    power_se: float | None = None
+    dispersion: float | None = None
+    llf: float | None = None
+    notes: tuple[Note, ...] = ()
+
+
+def fit_with_power(
+    portfolio: Portfolio,
+    cells: Cells,
+    fit_at: Callable[[float, Any], _Solution],
+    fixed_power: float | None,
+) -> tuple[_Solution, Law]:
+    """``fit_at(power, start)`` fits the model, from an earlier solution or from None.
+
+    An estimated power is found in turn with the means. The two are nearly orthogonal.
+    """
+    if fixed_power is not None:
+        return fit_at(fixed_power, None), Law(power=fixed_power)
+    refuse_constant(portfolio)
+    family = Family.of(portfolio.rows.claims(), cells.sums.weight.sum(), None)
+    power, solution, best, rounds = 1.5, None, None, 0
+    for _ in range(50):
+        solution = fit_at(power, solution)
+        best = fit_family(family, solution.means, best)
+        rounds += solution.iterations
+        dispersion, new_power = family.unpack(best.x)
+        settled, power = abs(new_power - power) < 1e-7, new_power
+        if settled or not solution.converged:
+            break
+    assert solution is not None and best is not None
+    converged = bool(settled and solution.converged and best.converged)
+    return replace(solution, iterations=rounds, converged=converged), Law(
+        power=power,
+        power_se=family.power_error(solution.means, best.x),
+        dispersion=dispersion,
+        llf=best.llf,
+        notes=tuple(power_on_bound(power)),
+    )
+
+
+def pearson_dispersion(portfolio: Portfolio, solution: GivenPower, power: float) -> float:
+    means = replace(solution.means, cells=portfolio.cells)  # without the token claims
+    return means.pearson(power) / (portfolio.nobs - float(solution.fixed.edf.sum()))
+
+
+def glm_figures(
+    portfolio: Portfolio, solution: GivenPower, law: Law, pearson: float
+) -> dict[str, Any]:
+    """The fields of `Statistics` that `glm` and `glmc` fill alike."""
+    means = replace(solution.means, cells=portfolio.cells)
+    is_estimated = law.dispersion is not None
+    return {
+        "converged": solution.converged,
+        "iterations": solution.iterations,
+        "power": law.power,
+        "power_se": law.power_se,
+        "scale": law.dispersion if is_estimated else pearson,
+        "pearson_scale": pearson if is_estimated else None,
+        "deviance": max(2 * means.half_deviance(law.power, portfolio.rows.power_sums)[0], 0.0),
+        "llf": law.llf,
+        "column_edf": solution.fixed.edf,
+        "contains_glm": True,
+    }
+
+
+def power_on_bound(power: float) -> list[Note]:
+    if power not in POWER_BOUNDS:
+        return []
+    law = "Poisson counts (power=1)" if power == POWER_BOUNDS[0] else "Gamma severities (power=2)"
+    message = f"The estimated power lies on its bound of {power}: the response behaves like {law}."
+    return [Note(message, BoundaryWarning)]

@@ -1,0 +1,220 @@
+"""Rating tables: the base rate and one look-up table per term."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hiercred.arrays import Floats
+from hiercred.errors import HiercredError
+from hiercred.formula.design.design import Design
+from hiercred.formula.design.subdesign import design_columns, own_null
+from hiercred.formula.design.variables import Variable
+from hiercred.formula.matrices.smooth_columns import SmoothColumns
+from hiercred.io.headings import distinct
+from hiercred.results.predictor import Predictor
+from hiercred.results.record import Record
+from hiercred.results.tables import levels
+from hiercred.results.tables.explain import part_names
+
+_ACCURACY = 1e-5  # of interpolation in a curve's table, as a share of its range
+_MAX_LINES = 2_000_000
+_SURFACE_POINTS = 101  # along each axis
+_HOLDS = " Beyond the table, take its nearest line."
+
+
+@dataclass(frozen=True)
+class RatingTable:
+    table: pd.DataFrame
+    rule: str  # how to apply it
+
+
+def rating_tables(record: Record) -> dict[str, RatingTable]:
+    predictor = record.predictor
+    fixed, random = part_names(predictor)
+    apply, column = ("Multiply by", "relativity") if predictor.log_link else ("Add", "effect")
+    base = pd.DataFrame(
+        {"rate": [predictor.inverse_link(predictor.intercept)]}, pd.Index(["base"], name="item")
+    )
+    tables = {"base": RatingTable(base, "Start from the base rate.")}
+    tables |= {name: fixed_table(predictor, term) for term, name in fixed.items()}
+    if offsets := predictor.design.offsets:
+        total = " + ".join(offsets)
+        table = pd.DataFrame({"coefficient": 1.0}, pd.Index(offsets, name="offset"))
+        rule = f"Multiply by exp({total})." if predictor.log_link else f"Add {total}."
+        if record.complement is not None:
+            rule = f"{apply} the row's own prior rate, from the column {record.complement}."
+        rule += _learnt(predictor.design.variables[name] for name in offsets)
+        tables["offset"] = RatingTable(table, rule)
+    for position, name in enumerate(random):
+        table = levels.effects_table(predictor, position)
+        rule = f"{apply} the {column} of the level; skip this step if the level is not listed."
+        if designs := predictor.terms[position].designs:
+            rule = "Add each of the level's coefficients times its regressor (1 for Intercept)."
+            rule += _learnt(
+                variable for design in designs for variable in design.variables.values()
+            )
+            table = table.rename(columns=distinct(table.columns, {"weight"}, "slope"))
+        else:
+            table.columns = [column]
+        table["weight"] = record.experience[position].weight
+        tables[name] = RatingTable(keys_apart(table), rule)
+    return tables
+
+
+def keys_apart(table: pd.DataFrame) -> pd.DataFrame:
+    """The table, with a mark on each key that has the name of a column or of another key."""
+    names: list[str] = []
+    for name in table.index.names:
+        names.append(distinct([name], {*table.columns, *names}, "level")[name])
+    return table.set_axis(table.index.set_names(names))
+
+
+def _grid(variable: Variable) -> Floats:
+    """Values that span all that a variable can price of its column, or else its fitted range.
+
+    They are its whole numbers, if those are few. Otherwise steps are halved until a straight line
+    follows each of the factor's columns across every one.
+    """
+    (low, high), (column,) = variable.bounds, variable.expression.columns
+    if variable.whole and high - low < 1000:
+        return np.union1d(np.arange(np.ceil(low), np.floor(high) + 1), [low, high])
+    points = np.unique(np.linspace(low, high, 101))
+    for _ in range(40):
+        middles = (points[1:] + points[:-1]) / 2
+        ends, between = (variable.evaluate({column: x})[0] for x in (points, middles))
+        bends = abs(between - (ends[1:] + ends[:-1]) / 2) > _ACCURACY * np.ptp(ends, axis=0)
+        if not bends.any() or len(points) > 50_000:
+            break
+        points = np.union1d(points, middles[bends.any(axis=1)])
+    return points
+
+
+def _is_curve(variable: Variable) -> bool:
+    """Whether it is tabulated along its column, as a spline is, in place of coefficients."""
+    return len(variable.span) > 0 and (variable.width > 1 or bool(variable.states))
+
+
+def _axis(variable: Variable) -> tuple[pd.Index | None, np.ndarray]:
+    """The lines that a factor adds to a table (None for a plain number), and its value on each."""
+    name = variable.expression.name
+    if variable.levels is not None:
+        return variable.levels.rename(name), np.arange(len(variable.levels))
+    if _is_curve(variable):
+        (column,), points = variable.expression.columns, _grid(variable)
+        return pd.Index(points, name=column), variable.evaluate({column: points})[0]
+    lines = pd.RangeIndex(variable.width, name=f"column of {name}") if variable.width > 1 else None
+    return lines, np.eye(variable.width)
+
+
+def _learnt(variables: Iterable[Variable]) -> str:
+    """State the centres, scales and knots that a rule depends on."""
+    return "".join(f" {f.expression.name} uses {state}." for f in variables for state in f.states)
+
+
+def _on_grid(
+    design: Design, values: dict[str, np.ndarray], size: int, coefficients: Floats
+) -> Floats:
+    """The linear predictor from the blocks whose factors all have values."""
+    total = np.zeros((size, *coefficients.shape[1:]))
+    for subterm in design.subterms:
+        if all(name in values for name in subterm.variables):
+            total += subterm.build(values, size) @ coefficients[subterm.start : subterm.stop]
+    return total
+
+
+def curve_columns(design: Design) -> dict[str, Variable]:
+    """The numeric columns that have a term of their own, each with one of its factors."""
+    alone = [design.variables[names[0]] for names in design.terms().values() if len(names) == 1]
+    return {variable.expression.columns[0]: variable for variable in alone if len(variable.span)}
+
+
+def curve(design: Design, column: str, coefficients: Floats) -> tuple[Floats, Floats]:
+    """A column's range, and along it the intercept plus all numeric terms of that column alone."""
+    points = _grid(curve_columns(design)[column])
+    values = {
+        name: variable.evaluate({column: points})[0]
+        for name, variable in design.variables.items()
+        if variable.expression.columns == (column,) and len(variable.span)
+    }
+    return points, _on_grid(design, values, len(points), coefficients)
+
+
+def fixed_table(predictor: Predictor, term: str) -> RatingTable:
+    design = predictor.design
+    if term in design.smooths and not len(design.smooths[term].span):
+        return _surface_table(predictor, term)
+    axes = {name: _axis(design.variables[name]) for name in design.terms()[term]}
+    shape = [len(values) for _, values in axes.values()]
+    if np.prod(shape, dtype=float) > _MAX_LINES:
+        raise HiercredError(f"The table of {term} would have more than {_MAX_LINES:,} lines.")
+    lines = np.indices(shape).reshape(len(shape), -1)
+    values = {name: axes[name][1][line] for name, line in zip(axes, lines, strict=True)}
+    linear = _on_grid(design, values, lines.shape[1], design.padded(predictor.coefficients, term))
+
+    variables = [design.variables[name] for name in axes]
+    numeric = [f.expression.name for f in variables if f.levels is None and not _is_curve(f)]
+    if not numeric:  # blank the combinations, such as empty cells, that the data do not determine
+        null = own_null(design, design_columns(design, axes))
+        departures = _on_grid(design, values, len(linear), null)
+        linear[(abs(departures) > 1).any(axis=1)] = np.nan
+
+    indexes = [index for index, _ in axes.values() if index is not None]
+    index = pd.MultiIndex.from_product(indexes) if len(indexes) > 1 else (indexes or [None])[0]
+    if index is None:
+        index = pd.Index([" * ".join(numeric)], name="per unit of")
+    if numeric:
+        times = " * ".join(numeric)
+        table = pd.DataFrame({"coefficient": linear}, index)
+        rule = f"Add coefficient * {times}."
+        if predictor.log_link:
+            with np.errstate(over="ignore"):
+                table["relativity"] = np.exp(linear)
+            rule = f"Multiply by exp(coefficient * {times}); the relativity is that of one unit."
+    else:
+        column = "relativity" if predictor.log_link else "effect"
+        table = pd.DataFrame({column: predictor.inverse_link(linear)}, index)
+        rule = f"{'Multiply by' if predictor.log_link else 'Add'} the {column} of the line."
+        if len(variables) == 1 and variables[0].levels is not None:
+            table["weight"] = variables[0].weights
+    rule += _learnt(variable for variable in variables if not _is_curve(variable))
+    if any(variable.width > 1 and not _is_curve(variable) for variable in variables):
+        rule += " Do so for each column."
+    if any(map(_is_curve, variables)):
+        rule += " Interpolate between lines" + (
+            ", on the log scale." if predictor.log_link else "."
+        )
+    if term in design.smooths:
+        rule += _HOLDS
+    if np.isnan(linear).any():
+        rule += " A blank line cannot be priced."
+    return RatingTable(keys_apart(table), rule)
+
+
+def _surface_table(predictor: Predictor, term: str) -> RatingTable:
+    """A smooth of several columns, on a grid of its one or two arguments."""
+    design = predictor.design
+    smooth = design.smooths[term]
+    steps = (np.unique(np.linspace(*ends, _SURFACE_POINTS)) for ends in smooth.ranges)
+    grid = pd.MultiIndex.from_product(list(steps), names=[a.name for a in smooth.call.arguments])
+    columns = SmoothColumns(
+        splines=smooth.splines,
+        points=grid.to_frame().to_numpy(),
+        index=None,
+        transform=smooth.transform,
+    )
+    linear = columns.dot(design.padded(predictor.coefficients)[design.span(term)])
+    table = pd.DataFrame(
+        {"relativity": predictor.inverse_link(linear)},
+        grid if grid.nlevels > 1 else grid.get_level_values(0),
+    )
+    rule = "Multiply by the relativity of the line. Interpolate along each key, on the log scale."
+    learnt = "".join(
+        f" {argument.name} uses {state}."
+        for argument, axis in zip(smooth.call.arguments, smooth.states[0]["axes"], strict=True)
+        for state in axis["states"]
+    )
+    return RatingTable(keys_apart(table), rule + _HOLDS + learnt)

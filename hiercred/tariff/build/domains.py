@@ -1,0 +1,123 @@
+"""The values of a column that a table must cover: a list of labels, or a range of numbers."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hiercred.arrays import Floats
+from hiercred.columns.labels import Coded, kinds, match, plain_index
+from hiercred.formula.expressions.patterns import Column
+from hiercred.formula.design.variables import Variable
+from hiercred.tariff.keys import Columns, Labels
+
+_SAMPLE = 200  # rows on which to try whether a factor takes numbers between its levels
+
+
+@dataclass(frozen=True, kw_only=True)
+class Range:
+    """The numbers that the fits and the data cover. Beyond them the outer bands hold."""
+
+    column: str
+    low: float
+    high: float
+    whole: bool
+    values: Floats  # those in the data, distinct and increasing
+    marks: Floats  # where a term may jump or bend
+
+
+def find_domains(variables: list[Variable], rows: Columns) -> dict[str, Labels | Range]:
+    """A column of numbers gets bands, unless a factor takes its values as they are."""
+    domains: dict[str, Labels | Range] = {}
+    for column in dict.fromkeys(name for v in variables for name in v.expression.columns):
+        readers = [variable for variable in variables if column in variable.expression.columns]
+        is_numeric = all(variable.kinds[column] == ["numbers"] for variable in readers)
+        if is_numeric and not any(_takes_as_label(v, column, rows) for v in readers):
+            domains[column] = _range(column, readers, rows)
+        else:
+            known = [v.levels for v in readers if _lists_labels(v, column)]
+            domains[column] = Labels(
+                column, union(column, [*known, rows.coded(column).trimmed().labels])
+            )
+    return domains
+
+
+def union(column: str, indexes: Iterable[pd.Index]) -> pd.Index:
+    """Each label once, in the order of first mention."""
+    labels, *others = indexes
+    for other in others:
+        new = other[match(Coded(np.arange(len(other)), other), labels, column) < 0]
+        labels = plain_index([*labels, *new]) if len(new) else labels
+    return labels
+
+
+def _takes_as_label(variable: Variable, column: str, rows: Columns) -> bool:
+    """Whether it refuses all numbers beside those in the data: ``C(x)``, but not ``I(x > 3)``."""
+    if variable.levels is None:
+        return False
+    x = rows.numbers(column)
+    sample = np.append(np.linspace(0, len(x) - 1, _SAMPLE).astype(int), [x.argmin(), x.argmax()])
+    columns: dict[str, Column] = {
+        name: rows.coded(name).take(sample) for name in variable.expression.columns
+    }
+    for nudge in (-1e-6 * np.pi, 1e-6 * np.pi):
+        nudged = x[sample] + nudge * np.maximum(abs(x[sample]), 1)
+        flaw = variable.evaluate(columns | {column: nudged})[1]
+        if flaw is None or not flaw.where.all():
+            return False
+    return True
+
+
+def _lists_labels(variable: Variable, column: str) -> bool:
+    """Whether a factor's levels are labels of the column, which the data need not all have."""
+    levels = variable.levels
+    if levels is None or variable.expression.columns != (column,):
+        return False
+    if not kinds(levels) <= set(variable.kinds[column]):
+        return False
+    every = np.arange(len(levels))
+    codes, flaw = variable.evaluate({column: Coded(every, levels)})
+    return flaw is None and np.array_equal(codes, every)
+
+
+def _range(column: str, readers: list[Variable], rows: Columns) -> Range:
+    values = np.unique(rows.numbers(column))
+    values = values[np.isfinite(values)]
+    fitted = [variable for variable in readers if len(variable.span)]
+    ends = np.concatenate([values[:1], values[-1:], *(variable.bounds for variable in fitted)])
+    steps = _steps(column, readers, ends.min(), ends.max())
+    ends = np.concatenate([ends, steps])
+    whole = all(v.whole for v in fitted) and (values % 1 == 0).all() and abs(ends).max() < 1e15
+    low, high = float(ends.min()), float(ends.max())
+    return Range(
+        column=column,
+        low=float(np.floor(low)) if whole else low,
+        high=float(np.ceil(high)) if whole else high,
+        whole=bool(whole),
+        values=values,
+        marks=np.array(
+            [0.0, *steps, *(mark for variable in readers for mark in _constants(variable))]
+        ),
+    )
+
+
+def _steps(column: str, readers: list[Variable], low: float, high: float) -> Floats:
+    """Both sides of each change from one fitted level to another, which the data may not reach."""
+    reach, sides = 10 * max(high - low, abs(low), abs(high)), [np.zeros(0)]
+    for variable in readers:
+        if variable.levels is not None and variable.expression.columns == (column,):
+            after = variable.jumps(low - reach, high + reach)
+            pairs = np.column_stack([np.nextafter(after, -np.inf), after])
+            flaw = variable.evaluate({column: pairs.ravel()})[1]
+            sides.append(pairs if flaw is None else pairs[~flaw.where.reshape(-1, 2).any(axis=1)])
+    return np.concatenate(sides, axis=None)
+
+
+def _constants(variable: Variable) -> list[float]:
+    nodes = ast.walk(ast.parse(variable.expression.code))
+    values = [node.value for node in nodes if isinstance(node, ast.Constant)]
+    return [sign * v for v in values if isinstance(v, int | float) for sign in (1.0, -1.0)]

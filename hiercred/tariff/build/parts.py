@@ -1,0 +1,137 @@
+"""The fits that a tariff multiplies, and their terms sorted into tables by their columns."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hiercred.arrays import Floats
+from hiercred.columns.keys import locate
+from hiercred.columns.labels import Coded, match
+from hiercred.errors import FormulaError, HiercredError
+from hiercred.formula.expressions.expression import Expression
+from hiercred.formula.syntax.parse import columns_of
+from hiercred.formula.expressions.patterns import Column
+from hiercred.formula.design.variables import Variable
+from hiercred.results.fit import Fit, record_of
+from hiercred.results.predictor import Effects, Predictor
+from hiercred.formula.design.subdesign import Subdesign
+
+_LONE_PART = "fit"
+
+
+def read_parts(parts: Any) -> dict[str, Fit]:
+    named = {_LONE_PART: parts} if isinstance(parts, Fit) else parts
+    if not isinstance(named, Mapping) or not named:
+        raise HiercredError(
+            'parts must be a Fit, or a mapping such as {"frequency": fit, "severity": other}, not '
+            f"{'an empty one' if named == {} else f'a {type(parts).__name__}'}."
+        )
+    for name, fit in named.items():
+        if not isinstance(fit, Fit):
+            raise HiercredError(f"The part {name!r} is a {type(fit).__name__}, not a hiercred Fit.")
+        predictor = record_of(fit).predictor
+        if not predictor.log_link:
+            raise HiercredError(
+                f"The part {name!r}, {fit.model}({fit.formula!r}), is additive, and a tariff "
+                'multiplies. Fit it with glm, glmc, glmm or hierarchical(kind="multiplicative").'
+            )
+        for offset in predictor.design.offsets:
+            if not _is_log_of_column(predictor.design.variables[offset].expression):
+                raise FormulaError(
+                    f"The part {name!r} has offset({offset}), which no table can hold. A tariff "
+                    "takes only offset(log(column)), as a multiplier: compute such a column, and "
+                    "fit again."
+                )
+    return {str(name): fit for name, fit in named.items()}
+
+
+def _is_log_of_column(expression: Expression) -> bool:
+    code = ast.unparse(ast.parse(expression.code)).removeprefix("np.")
+    return code == f"log(Q({expression.columns[0]!r}))"
+
+
+def multiplier_columns(predictor: Predictor) -> list[str]:
+    design = predictor.design
+    return [design.variables[offset].expression.columns[0] for offset in design.offsets]
+
+
+@dataclass(frozen=True)
+class RandomPiece:
+    """A random term of one part."""
+
+    part: str
+    effects: Effects
+    labels: dict[str, Any]  # of the fit's grouping columns
+
+    def __call__(self, columns: Mapping[str, Any]) -> Floats:
+        """The log relativities; zero for a level that the fit has not seen."""
+        codes = [match(columns[name], self.labels[name], name) for name in self.effects.grouping]
+        level = locate(np.column_stack(codes), self.effects.keys)
+        return np.where(level < 0, 0.0, self.effects.values[level, 0])
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """The terms of all parts that go into one table.
+
+    Each is evaluated in its own fit, since the same text may have learnt other knots in another.
+    """
+
+    columns: tuple[str, ...]
+    fixed: dict[str, Subdesign] = field(default_factory=dict)  # by part
+    random: list[RandomPiece] = field(default_factory=list)
+
+    @property
+    def parts(self) -> list[str]:
+        return list(dict.fromkeys([*self.fixed, *(piece.part for piece in self.random)]))
+
+    @property
+    def variables(self) -> list[Variable]:
+        return [v for piece in self.fixed.values() for v in piece.design.variables.values()]
+
+    def logs(self, columns: Mapping[str, Column]) -> Floats:
+        """Points × parts: the log relativities, with NaN where a fit has no price."""
+        first = columns[self.columns[0]]
+        size = len(first.codes if isinstance(first, Coded) else first)
+        logs = np.zeros((size, len(self.parts)))
+        for position, terms in enumerate(self.fixed.values()):
+            logs[:, position] = terms(columns, size)
+        for piece in self.random:
+            logs[:, self.parts.index(piece.part)] += piece(columns)
+        logs[abs(logs) > 700] = np.nan  # as in predict, since it would overflow
+        return logs
+
+
+def bundle_fixed_terms(predictors: Mapping[str, Predictor]) -> list[Bundle]:
+    bundles: dict[frozenset[str], Bundle] = {}
+    for part, predictor in predictors.items():
+        design = predictor.design
+        terms: dict[frozenset[str], list[str]] = {}
+        for term, names in design.terms().items():
+            columns = tuple(columns_of(design.variables[name].expression for name in names))
+            bundles.setdefault(frozenset(columns), Bundle(columns))
+            terms.setdefault(frozenset(columns), []).append(term)
+        for key, own in terms.items():
+            bundles[key].fixed[part] = Subdesign.of(design, predictor.coefficients, own)
+    return list(bundles.values())
+
+
+def with_random_terms(
+    fixed: list[Bundle], predictors: Mapping[str, Predictor], banded: set[str]
+) -> list[Bundle]:
+    """A random term joins the fixed terms on its columns, unless those are read by bands."""
+    bundles = list(fixed)
+    by_labels = {frozenset(b.columns): b for b in fixed if banded.isdisjoint(b.columns)}
+    for part, predictor in predictors.items():
+        for effects in predictor.terms:
+            key = frozenset(effects.grouping)
+            if key not in by_labels:
+                by_labels[key] = Bundle(effects.grouping)
+                bundles.append(by_labels[key])
+            by_labels[key].random.append(RandomPiece(part, effects, predictor.labels))
+    return bundles

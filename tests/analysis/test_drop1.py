@@ -1,0 +1,103 @@
+import numpy as np
+import pandas as pd
+import pytest
+import scipy
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from statsmodels.genmod import families
+
+import hiercred as hc
+from benchmarks.calibration import Scenario
+from hiercred.estimators.lmm import variance_score
+from tests.examples import every_model, portfolio, quietly
+
+DATA = portfolio()
+
+
+def test_a_glm_has_the_f_tests_of_statsmodels():
+    formula = "y ~ area * x + C(t)"
+    table = hc.drop1(hc.glm(formula, DATA, weights="w", power=1.5), DATA)
+    assert list(table.index) == ["C(t)", "area:x"]  # area and x are parts of an interaction
+    family = families.Tweedie(var_power=1.5)
+    peer = smf.glm(formula, DATA, family=family, var_weights=DATA["w"]).fit(use_t=True, tol=1e-12)
+    tests = peer.wald_test_terms(scalar=True).table.loc[table.index]
+    assert_allclose(table["statistic"], tests["statistic"].astype(float), rtol=1e-5)
+    assert_allclose(table["pvalue"], tests["pvalue"].astype(float), rtol=1e-4)
+    assert table["df"].tolist() == [7, 2]
+
+
+def test_a_factor_between_groups_gets_the_analysis_of_variance_of_their_means():
+    data = DATA.assign(kind=DATA["a"].str[1:].astype(int) % 3)
+    row = hc.drop1(hc.lmm("y ~ C(kind) + (1 | a)", data), data).loc["C(kind)"]
+    means = data.groupby(["kind", "a"])["y"].mean()
+    exact = scipy.stats.f_oneway(*(means[kind] for kind in range(3)))
+    assert_allclose([row["statistic"], row["pvalue"]], exact, rtol=1e-4)
+
+
+@every_model
+def test_real_terms_are_found_and_a_loaded_fit_agrees(model):
+    with quietly(hc.HiercredWarning):
+        fit = model.fit(DATA)
+    table = hc.drop1(fit, DATA)
+    assert list(table.columns) == ["df", "statistic", "pvalue", "test"]
+    assert table.loc["a", "pvalue"] < 0.05  # the analysis of variance of the cells gives 0.005
+    assert not model.covariates or table.loc["area", "pvalue"] < 1e-6
+    assert ("a:b" in table.index) == ("b" in model.random and fit.correlation is None)
+    fit.save("fit.json")
+    pd.testing.assert_frame_equal(hc.drop1(hc.load("fit.json"), DATA), table)
+
+
+def test_the_conditional_covariance_is_not_used():
+    fits = [
+        hc.glmc("y ~ area + (1 | a/b)", DATA, weights="w", power=1.5, covariance=covariance)
+        for covariance in ("conditional", "joint")
+    ]
+    pd.testing.assert_frame_equal(*(hc.drop1(fit, DATA) for fit in fits))
+
+
+def test_useless_terms_have_uniform_pvalues_with_overdispersed_counts(monkeypatch):
+    monkeypatch.setattr(variance_score, "_SIMULATED_ROWS", 0)
+    scenario = Scenario(name="", rows=600, levels=25, frequency=3, overdispersed=True)
+    pvalues = []
+    for seed in range(60):
+        data = scenario.portfolio(seed)
+        with quietly(hc.HiercredWarning):
+            fit = scenario.fit("ohlsson", "between + useless + useless_a", data, "(1|a) + (1|c)")
+        pvalues.append(hc.drop1(fit, data)["pvalue"])
+    for term in ("useless", "useless_a", "c"):
+        assert scipy.stats.kstest(pd.DataFrame(pvalues)[term], "uniform").pvalue > 0.01
+
+
+def test_a_poisson_mixed_model_allows_for_overdispersion():
+    data = Scenario(name="", frequency=5, overdispersed=True).portfolio(0)
+    with quietly(hc.HiercredWarning):
+        fit = hc.glmm("y ~ within + (1 | a)", data, weights="w", power=1)
+    mean = fit.fittedvalues
+    pearson = (data["w"] * (data["y"] - mean) ** 2 / mean).sum() / (len(data) - 2 - fit.edf.sum())
+    assert pearson > 3  # so that the test would be far off without it
+    wald = (fit.params / fit.bse)["within"] ** 2
+    assert hc.drop1(fit, data).loc["within", "statistic"] == pytest.approx(wald / pearson, rel=0.01)
+
+
+def test_a_smooth_is_tested_whole():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"x": rng.uniform(-1, 1, 2000), "z": rng.uniform(-1, 1, 2000)})
+    data["y"] = rng.poisson(np.exp(data["x"] ** 2))  # no straight line would show it
+    fit = hc.glm("y ~ s(x) + s(z)", data, power=1)
+    table = hc.drop1(fit, data)
+    assert table.loc["s(x)", "pvalue"] < 1e-20 < 0.05 < table.loc["s(z)", "pvalue"]
+    assert_allclose(table["df"], fit.edf)
+
+
+def test_many_crossed_levels_are_solved_by_iteration(monkeypatch):
+    fit = hc.lmm("y ~ x + (1 | a) + (1 | b) + (1 | a:b)", DATA, weights="w")
+    direct = hc.drop1(fit, DATA)
+    monkeypatch.setattr(variance_score, "MAX_DENSE", 0)
+    assert_allclose(hc.drop1(fit, DATA)["statistic"], direct["statistic"], rtol=1e-3)
+
+
+def test_other_rows_are_refused():
+    fit = hc.glm("y ~ area", DATA, power=1)
+    for other in (DATA.iloc[1:], DATA.assign(y=2 * DATA["y"])):
+        with pytest.raises(hc.DataError, match="rows that the fit was made on"):
+            hc.drop1(fit, other)
