@@ -151,6 +151,25 @@ def match(column: Coded, known: pd.Index, name: str) -> Codes:
     return position[column.codes]
 
 
+def union(name: str, indexes: Iterable[pd.Index]) -> pd.Index:
+    """Each label of the column once, in the order of first mention."""
+    labels, *others = indexes
+    for other in others:
+        new = other[match(Coded(np.arange(len(other)), other), labels, name) < 0]
+        if not len(new):
+            continue
+        if kinds(labels) == {"dates"} and labels.dtype != new.dtype:  # dates beside timestamps
+            labels, new = pd.to_datetime(labels), pd.to_datetime(new)
+        elif labels.dtype.kind == "i" and new.dtype.kind == "f" and _are_whole(new.to_numpy()):
+            new = new.astype(labels.dtype)  # gaps turn a column of whole numbers into floats
+        labels = plain_index([*labels.tolist(), *new.tolist()])
+    return labels
+
+
+def _are_whole(numbers: np.ndarray) -> bool:
+    return bool(abs(numbers).max() < 2**53 and (numbers % 1 == 0).all())
+
+
 def as_times(labels: pd.Index) -> pd.Index:
     """Dates or durations in pandas' own type, whichever objects held them."""
     if labels.dtype != object:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from hiercred.arrays import Codes, Floats
 from hiercred.columns.keys import combine
-from hiercred.columns.labels import Coded, kinds, lookalikes, match, plain_index
+from hiercred.columns.labels import Coded, kinds, lookalikes, match, union
 from hiercred.errors import Note
 from hiercred.results.predictor import Effects, Predictor
 
@@ -71,24 +71,14 @@ def _levels(term: Effects, columns: list[_JoinedLabels]) -> tuple[Codes, Codes]:
 
 
 def _merge(old: pd.Index, column: Coded, name: str) -> _JoinedLabels:
-    column = column.trimmed()
-    place = match(Coded(np.arange(len(column.labels)), column.labels), old, name)
+    labels = union(name, [old, column.trimmed().labels])
+    place, of_old = match(column, old, name), np.arange(len(old))
+    if len(labels) == len(old):
+        return _JoinedLabels(old, of_old, place)
     is_new = place < 0
-    if not is_new.any():
-        return _JoinedLabels(old, np.arange(len(old)), place[column.codes])
-    new = column.labels[is_new]
-    if kinds(old) == {"dates"} and old.dtype != new.dtype:  # dates beside timestamps
-        old, new = pd.to_datetime(old), pd.to_datetime(new)
-    elif old.dtype.kind == "i" and new.dtype.kind == "f" and _are_whole(new.to_numpy()):
-        new = new.astype(old.dtype)  # a column of whole numbers turns to floats if it has gaps
-    labels = plain_index([*old.tolist(), *new.tolist()])
-    place[is_new] = len(old) + np.arange(len(new))
+    place[is_new] = len(old) + column.take(is_new).trimmed().codes
     order = np.arange(len(labels))
-    if len(kinds(labels)) == 1 and old.is_monotonic_increasing:  # else a category's order stays
+    if len(kinds(labels)) == 1 and old.is_monotonic_increasing:  # a category keeps its own order
         order = labels.argsort()
     rank = np.argsort(order).astype(np.int32)
-    return _JoinedLabels(labels[order], rank[: len(old)], rank[place][column.codes])
-
-
-def _are_whole(numbers: Floats) -> bool:
-    return bool(abs(numbers).max() < 2**53 and (numbers % 1 == 0).all())
+    return _JoinedLabels(labels[order], rank[of_old], rank[place])
