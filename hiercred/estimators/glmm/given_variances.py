@@ -1,11 +1,11 @@
-"""A mixed model's effects in one hierarchy, from its sums, with everything else held.
+"""A mixed model's effects in one hierarchy, with the variances and all other terms held.
 
-This is to `glmm` what the recursion is to credibility: A and B are all that it needs of the past.
+Like Jewell's recursion, this needs only each leaf's A and B. So `update` can use it too.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,7 +25,7 @@ class TierPosterior:
 
     effect: Floats  # the log relativity
     z: Floats  # one minus the posterior variance over the prior one
-    variance: Floats  # the posterior one
+    variance: Floats  # the posterior variance of the effect
 
 
 def hierarchy_posterior(
@@ -41,11 +41,12 @@ def hierarchy_posterior(
 
     The sums are taken at the price of a level that the fit has not seen.
     """
-    levels: list[Codes] = [np.arange(len(sums.actual))]  # each leaf's, in each tier
+    levels: list[Codes] = [np.arange(len(sums.actual))]  # each leaf's level, in each tier
     for parent in reversed(parents[1:]):
         levels.insert(0, parent[levels[0]])
     leaves = LevelLikelihood(sums.actual / dispersion, sums.information / dispersion, power)
-    return _POSTERIORS[approximation](Layout(levels), leaves, np.asarray(variances, float))
+    posterior = _by_laplace if approximation == "laplace" else _by_quadrature
+    return posterior(Layout(levels), leaves, np.asarray(variances, float))
 
 
 def _by_laplace(layout: Layout, leaves: LevelLikelihood, variances: Floats) -> list[TierPosterior]:
@@ -79,9 +80,3 @@ def _by_quadrature(
 def _tier(effect: Floats, z: Floats, prior_variance: float) -> TierPosterior:
     z = np.clip(z, 0, 1)
     return TierPosterior(effect, z, (1 - z) * prior_variance)
-
-
-_POSTERIORS: dict[str, Callable[[Layout, LevelLikelihood, Floats], list[TierPosterior]]] = {
-    "laplace": _by_laplace,
-    "quadrature": _by_quadrature,
-}

@@ -11,13 +11,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from hiercred.arrays import Floats
 from hiercred.estimators.base.deviance import Means
 from hiercred.estimators.base.irls import gain, raised
 from hiercred.estimators.glm.power import GivenPower, fit_family
 from hiercred.estimators.glmm.mixed_model import MixedFit, MixedModel
-from hiercred.estimators.glmm.normal_posterior import cell_curvature, fixed_information
 from hiercred.estimators.glmm.quadrature import LevelLikelihood
 from hiercred.estimators.lmm.components import CovarianceBlock, Objective, Others, search
 from hiercred.estimators.lmm.factorisation import Factorisation, Layout, factorise
@@ -30,7 +30,7 @@ class Mode:
     scales: Floats  # σ, the diagonal of Λ
     spherical: Floats  # v
     of_group: Floats  # ZΛv
-    groups: LevelLikelihood  # A/φ and B/φ there
+    groups: LevelLikelihood  # A/φ and B/φ at the mode
     factorisation: Factorisation  # of M
     converged: bool
 
@@ -72,16 +72,14 @@ def find_mode(layout: Layout, scales: Floats, groups: LevelLikelihood, spherical
 
 
 class _Gradient:
-    """The derivatives of (L1) at a mode, a method for each. The arrays are per group."""
+    """The derivatives of (L1) at a mode. The attributes have one element per group."""
 
     def __init__(self, mode: Mode, means: Means, dispersion: float) -> None:
         self.mode, self.means, self.dispersion = mode, means, dispersion
         self.layout, scales = mode.factorisation.layout, mode.scales
         self.score = mode.groups.derivative(1)  # r
         self.curvature = -mode.groups.derivative(2)  # W
-        inverse, terms = mode.factorisation.inverse, range(len(scales))
-        # cₜ: the posterior covariance of a term's v with the group's log mean
-        self.covariances = np.array([sum(scales[s] * inverse[t, s] for s in terms) for t in terms])
+        self.covariances = mode.factorisation.group_covariances(scales)  # cₜ
         self.half_variance = scales @ self.covariances / 2  # h/2
         self.logdet_slope = -self.half_variance * mode.groups.derivative(3)  # h·W′/2
         # (L3): one solve accounts for the movement of the mode.
@@ -93,7 +91,7 @@ class _Gradient:
         self.by_expected = (2 - power) * self.half_variance - adjoint_of_group  # γ
 
     def by_scales(self) -> Floats:
-        """(L4)."""
+        """The derivatives (L4) in the standard deviations."""
         layout, ones = self.layout, np.ones(len(self.mode.scales))
         by_level = self.mode.spherical * layout.to_levels(self.by_log_mean, ones)
         by_level += self.adjoint * layout.to_levels(self.score, ones)
@@ -131,7 +129,7 @@ class _Gradient:
 
 
 class LaplaceLikelihood:
-    """The parameters beside Λ are the fixed effects, then those of the family."""
+    """The objective (L1) of Λ and the others: the fixed effects, then the family's parameters."""
 
     mode: Mode  # this and the next two are those of the last evaluation
     means: Means
@@ -177,17 +175,12 @@ class LaplaceLikelihood:
 
     def curvature(self) -> Floats:
         model, mode, log_mean = self.model, self.mode, self.means.of_pattern
-        of_cell = cell_curvature(
-            model.cells, log_mean, mode.of_group, mode.of_group, mode.groups.power
-        )
-        information, _ = fixed_information(
-            model, mode.factorisation, mode.scales, of_cell / self.dispersion
-        )
-        size = len(information)
-        hessian = np.zeros((size + self.model.family.size,) * 2)
-        hessian[:size, :size] = information + 1e-14 * np.diag(information.diagonal())
-        hessian[size:, size:] = self.family_hessian
-        return hessian
+        of_cell = model.cell_curvature(log_mean, mode.of_group, mode.of_group, mode.groups.power)
+        of_cell /= self.dispersion
+        information = model.information_given_effects(of_cell)
+        information -= model.lost_to_effects(mode.factorisation, mode.scales, of_cell)[0]
+        information += 1e-14 * np.diag(information.diagonal())
+        return scipy.linalg.block_diag(information, self.family_hessian)
 
 
 def fit_laplace(

@@ -7,17 +7,48 @@ through their m(1-p) and m(2-p), here `in_actual` and `in_expected`.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 
 from hiercred.arrays import Codes, Floats, is_nested, map_levels, sum_by
-from hiercred.estimators.glmm.coupling import Coupling
 from hiercred.estimators.glmm.quadrature import LevelLikelihood, TermLikelihood
+from hiercred.estimators.lmm.factorisation import Layout, factorise
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """What independent posteriors miss of the likelihood of one term's variance: (Q6)."""
+
+    score: float = 0.0  # what it adds to the derivative in the variance
+    information_left: float = 1.0  # the share of the variance's information that it leaves
+
+
+def couple(layout: Layout, variances: Floats, curvature: Floats) -> tuple[list[Coupling], Floats]:
+    """Each term's coupling, and what independence adds to the variance of each group's log mean.
+
+    A parent's effect and its children's are hard to tell apart. Taken as independent, they look
+    too well known, and their variances too small. A normal posterior shows by how much.
+    """
+    of_levels = [sum_by(level, curvature, 0) for level in layout.codes]
+    # A tiny variance stands for zero, where z/σ² would be 0/0.
+    variances = np.maximum(variances, [1e-7 / of_level.max() for of_level in of_levels])
+    scales = np.sqrt(variances)
+    normal = factorise(layout, scales, curvature)
+    overstated = -scales @ normal.group_covariances(scales)
+    couplings = []
+    for t, z in enumerate(normal.credibilities()):
+        complement = 1 / (1 + variances[t] * of_levels[t])
+        overstated += (variances[t] * complement)[layout.codes[t]]
+        alone, together = of_levels[t] * complement, z / variances[t]
+        left = float(together @ together / (alone @ alone))
+        couplings.append(Coupling(float((alone - together).sum()) / 2, max(left, 1e-12)))
+    return couplings, overstated
 
 
 class Term:
-    """A random term's variance, and what it passes to the others."""
+    """A random term's variance, and the moments of its posterior that the other terms need."""
 
     likelihood: TermLikelihood  # from its last turn
 
@@ -36,7 +67,7 @@ class Term:
         self.in_actual, self.in_expected = posterior.in_actual, posterior.in_expected
 
     def improve(self, coupling: Coupling) -> float:
-        """Follow a turn with a step in the variance and the intercept. Returns that shift."""
+        """Take a Newton step in the variance and the intercept, and return the latter's shift."""
         before = self.variance
         likelihood, shift = self.likelihood.improved(self.holds_variance, coupling.score)
         self.take(likelihood)
@@ -55,7 +86,7 @@ class Term:
         return self.likelihood.posterior.log_mean - self.variance / 2
 
     def excess_variance(self) -> Floats:
-        """The posterior variance less a normal one's of the same mean curvature, over σ²."""
+        """How far the posterior variance exceeds a normal posterior's, as a share of σ²."""
         if self.variance == 0:
             return np.zeros(self.size)
         levels, posterior = self.likelihood.levels, self.likelihood.posterior
@@ -63,7 +94,7 @@ class Term:
         return posterior.cumulants[1] / self.variance - 1 / (1 + self.variance * curvature)
 
     def divergence(self) -> float:
-        """Kullback and Leibler's, of the last turn's posterior from the prior."""
+        """The Kullback-Leibler divergence of the last turn's posterior from the prior."""
         levels, posterior = self.likelihood.levels, self.likelihood.posterior
         expected = levels.value(posterior.in_actual, posterior.in_expected)
         return float((expected - posterior.log_marginal).sum())
@@ -90,11 +121,11 @@ class MeanField:
         return in_actual, in_expected
 
     def given(self, groups: LevelLikelihood, without: Sequence[Term] = ()) -> LevelLikelihood:
-        """The groups' A and B, from those at the fixed part alone."""
+        """The groups' A and B with the terms' effects, where ``groups`` has none of them."""
         return groups.moved(*self.of_groups(without))
 
     def likelihood(self, term: Term, groups: LevelLikelihood) -> TermLikelihood:
-        """That of one term given the others."""
+        """The likelihood of one term, given the others."""
         levels = self.given(groups, without=[term]).pooled(term.level, term.size)
         return TermLikelihood(levels, term.variance)
 
@@ -117,7 +148,7 @@ class MeanField:
                 child.move(-shift[above])
 
     def state(self) -> Floats:
-        """All that a round needs of the last. The first term is computed from the others."""
+        """What one round hands to the next. The first term is left out, as it is recomputed."""
         parts = [part for term in self.terms[1:] for part in (term.in_actual, term.in_expected)]
         return np.concatenate([np.zeros(0), *parts])
 

@@ -11,80 +11,68 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hiercred.arrays import Codes, Floats
+from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.estimators.base.deviance import Means
 from hiercred.estimators.base.irls import solve_scaled
 from hiercred.estimators.credibility.joint import joint_information
 from hiercred.estimators.glmm.laplace import Mode
 from hiercred.estimators.glmm.mean_field import MeanField, Term
 from hiercred.estimators.glmm.mixed_model import MixedFit, MixedModel
-from hiercred.estimators.glmm.normal_posterior import (
-    cell_curvature,
-    conditional_information,
-    fixed_information,
-)
 from hiercred.estimators.lmm.factorisation import Factorisation, factorise
 from hiercred.estimators.lmm.posterior import Posterior
-
-
-@dataclass(frozen=True)
-class _Block:
-    terms: list[int]
-    posterior: Posterior
 
 
 @dataclass(frozen=True, kw_only=True)
 class MixedErrors:
     covariance: Floats  # of β
-    given_effects: Floats  # the same, were the random effects known too
-    blocks: list[_Block]
+    given_effects: Floats  # the covariance of β if the random effects were known
+    blocks: list[tuple[list[int], Posterior]]  # some terms, and their joint normal posterior
     beyond_normal: list[Floats]  # per term and group: the posterior variance less the normal one
 
     def of_effect(self, term: int, groups: Codes) -> Floats:
         """The error of a term's effect in these groups, the fixed effects' share included."""
-        block = next(block for block in self.blocks if term in block.terms)
-        error = block.posterior.combination(np.isin(block.terms, term) * 1.0, groups)[1]
+        members, posterior = next(block for block in self.blocks if term in block[0])
+        error = posterior.combination(np.isin(members, term) * 1.0, groups)[1]
         return np.sqrt(np.maximum(error**2 + self.beyond_normal[term][groups], 0))
 
     def of_premium(self, terms: Sequence[int], groups: Codes) -> Floats:
         """The error of the intercept plus these terms' effects, in a model without covariates."""
         variance = np.sum([self.beyond_normal[term][groups] for term in terms], axis=0)
         variance -= (len(self.blocks) - 1) * self.given_effects[0, 0]
-        for block in self.blocks:
-            loadings = np.isin(block.terms, terms) * 1.0
-            variance += block.posterior.combination(loadings, groups, np.ones(1))[1] ** 2
+        for members, posterior in self.blocks:
+            loadings = np.isin(members, terms) * 1.0
+            variance += posterior.combination(loadings, groups, np.ones(1))[1] ** 2
         return np.sqrt(np.maximum(variance, 0))
 
 
 def laplace_errors(model: MixedModel, fit: MixedFit, mode: Mode) -> MixedErrors:
-    curvature = cell_curvature(model.cells, fit.log_mean, mode.of_group, mode.of_group, fit.power)
+    curvature = model.cell_curvature(fit.log_mean, mode.of_group, mode.of_group, fit.power)
     curvature /= fit.dispersion
-    terms = list(range(len(model.levels)))
-    block = _block(model, terms, mode.factorisation, mode.scales, curvature)
+    conditional = model.information_given_effects(curvature)
+    posterior = _normal_posterior(model, mode.factorisation, mode.scales, curvature, conditional)
     return MixedErrors(
-        covariance=block.posterior.fixed_covariance,
-        given_effects=_inverse(conditional_information(model, curvature)),
-        blocks=[block],
-        beyond_normal=[np.zeros(len(mode.of_group))] * len(terms),
+        covariance=posterior.fixed_covariance,
+        given_effects=_inverse(conditional),
+        blocks=[(list(range(len(model.levels))), posterior)],
+        beyond_normal=[np.zeros(len(mode.of_group))] * len(model.levels),
     )
 
 
 def quadrature_errors(model: MixedModel, fit: MixedFit, terms: Sequence[Term]) -> MixedErrors:
     cells, (in_actual, in_expected) = model.cells, MeanField(terms).of_groups()
-    curvature = cell_curvature(cells, fit.log_mean, in_actual, in_expected, fit.power)
+    curvature = model.cell_curvature(fit.log_mean, in_actual, in_expected, fit.power)
     curvature /= fit.dispersion
-    of_group = cells.matrix(curvature).per_group(np.ones(cells.shape[0]))
+    conditional = model.information_given_effects(curvature)
     blocks = []
     for members, layout in model.blocks:
         scales = np.sqrt(fit.variances[members])
-        factorisation = factorise(layout, scales, of_group)
-        blocks.append(_block(model, members, factorisation, scales, curvature))
-    conditional = conditional_information(model, curvature)
+        normal = factorise(layout, scales, sum_by(cells.group, curvature, cells.shape[1]))
+        blocks.append((members, _normal_posterior(model, normal, scales, curvature, conditional)))
     varying = [term for term in terms if term.variance > 0]
     if len(varying) == 1:
         covariance = _inverse(conditional - _lost_to_one_term(model, varying[0], curvature))
     elif len(blocks) == 1:
-        covariance = blocks[0].posterior.fixed_covariance.copy()
+        covariance = blocks[0][1].fixed_covariance.copy()
     else:
         means, penalty = Means(cells, fit.log_mean, in_expected), fit.dispersion * model.precision
         information = joint_information(
@@ -103,30 +91,23 @@ def quadrature_errors(model: MixedModel, fit: MixedFit, terms: Sequence[Term]) -
     )
 
 
-def _block(
-    model: MixedModel,
-    terms: list[int],
-    factorisation: Factorisation,
-    scales: Floats,
-    curvature: Floats,
-) -> _Block:
-    information, dependence = fixed_information(model, factorisation, scales, curvature)
-    posterior = Posterior(
-        factorisation=factorisation,
+def _normal_posterior(
+    model: MixedModel, normal: Factorisation, scales: Floats, curvature: Floats, conditional: Floats
+) -> Posterior:
+    lost, dependence = model.lost_to_effects(normal, scales, curvature)
+    return Posterior(
+        factorisation=normal,
         lambda_=np.diag(scales),
-        spherical=np.zeros(factorisation.layout.total),  # only the errors are asked for
+        spherical=np.zeros(normal.layout.total),  # only the errors are asked for
         dependence=dependence,
-        fixed_covariance=_inverse(information),
+        fixed_covariance=_inverse(conditional - lost),
         scale=1.0,
     )
-    return _Block(terms, posterior)
 
 
 def _lost_to_one_term(model: MixedModel, term: Term, curvature: Floats) -> Floats:
     """(E2): the posterior variance of the fixed effects' score, which needs no normal posterior."""
-    cells = model.cells
-    level = term.level[cells.group]
-    totals = model.basis.matrix.premultiplied(level, cells.pattern, curvature, term.size)
+    totals = model.level_totals(term.level, curvature)
     of_level = totals[:, 0]  # W, as the first column is the intercept
     return (totals.T * (1 + term.likelihood.by_shift[1] / of_level) / of_level) @ totals
 

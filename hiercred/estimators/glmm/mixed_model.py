@@ -1,16 +1,22 @@
-"""The Tweedie mixed model as both of its approximations take it, and what both give back."""
+"""The Tweedie mixed model and its estimates, which are the same under both approximations.
+
+W is minus the second derivative of the log-likelihood in the log mean, and M = ΛᵀZᵀWZΛ + I.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
 
-from hiercred.arrays import Codes, Floats
+import numpy as np
+
+from hiercred.arrays import Codes, Floats, sum_by
+from hiercred.estimators.base.irls import raised
 from hiercred.estimators.credibility.recursion import Hierarchy
 from hiercred.estimators.glm.power import Family
 from hiercred.estimators.glmm.mean_field import Term
 from hiercred.estimators.glmm.quadrature import LevelLikelihood
-from hiercred.estimators.lmm.factorisation import Layout, dense_size
+from hiercred.estimators.lmm.factorisation import Factorisation, Layout, dense_size
 from hiercred.formula.matrices.matrix import Basis
 from hiercred.portfolio.cells import Cells
 
@@ -50,6 +56,37 @@ class MixedModel:
             for level, variance, known in zip(self.levels, variances, self.known, strict=True)
         ]
 
+    def cell_curvature(
+        self, log_mean: Floats, in_actual: Floats, in_expected: Floats, power: float
+    ) -> Floats:
+        """φ·W = (p-1)·a + (2-p)·b for each cell, with the groups' log relativities in a and b."""
+        cells = self.cells
+        of_cell = log_mean[cells.pattern]
+        curvature = (2 - power) * raised(of_cell + in_expected[cells.group], 2 - power)
+        if power != 1:
+            on_claims = raised(of_cell + in_actual[cells.group], 1 - power)
+            curvature += (power - 1) * cells.sums.mean * on_claims
+        return cells.sums.weight * curvature
+
+    def information_given_effects(self, curvature: Floats) -> Floats:
+        """XᵀWX + S, from each cell's W. It is β's information if the random effects are known."""
+        by_pattern = sum_by(self.cells.pattern, curvature, self.cells.shape[0])
+        return self.basis.matrix.gram(by_pattern) + self.precision
+
+    def level_totals(self, level: Codes, values: Floats) -> Floats:
+        """Levels × columns: the sum of X times the cells' values, over each level of a term."""
+        cells, size = self.cells, int(level.max()) + 1
+        return self.basis.matrix.premultiplied(level[cells.group], cells.pattern, values, size)
+
+    def lost_to_effects(
+        self, factorisation: Factorisation, scales: Floats, curvature: Floats
+    ) -> tuple[Floats, Floats]:
+        """What integrating the effects out takes from β's information (E1), and M⁻¹ΛᵀZᵀWX."""
+        terms = zip(factorisation.layout.codes, scales, strict=True)
+        mixed = np.concatenate([s * self.level_totals(level, curvature) for level, s in terms])
+        dependence = factorisation.solve(mixed)
+        return mixed.T @ dependence, dependence
+
 
 @dataclass(frozen=True, kw_only=True)
 class MixedFit:
@@ -69,9 +106,9 @@ class MixedFit:
         return self.dispersion / variance if variance else float("inf")
 
     def constants(self, model: MixedModel) -> list[list[float]]:
-        """The same by hierarchy and tier."""
+        """The constants K by hierarchy and tier."""
         return [[self.constant(term) for term in tiers] for tiers in model.tiers]
 
     def groups(self, model: MixedModel) -> LevelLikelihood:
-        """Each group's likelihood, from the fixed part."""
+        """Each group's A and B at the fixed part alone."""
         return LevelLikelihood.of_groups(model.cells, self.log_mean, self.dispersion, self.power)

@@ -58,12 +58,12 @@ class LevelLikelihood:
         return LevelLikelihood(actual, expected, self.power)
 
     def value(self, in_actual: Floats, in_expected: Floats) -> Floats:
-        """ℓ, with a value of u for each of its two parts."""
+        """ℓ, where u is ``in_actual`` in the part with A, and ``in_expected`` in that with B."""
         gained = self.actual * growth(in_actual, 1 - self.power)
         return gained - self.expected * growth(in_expected, 2 - self.power)
 
     def derivative(self, order: int) -> Floats:
-        """That of ℓ at u = 0."""
+        """The derivative of this order of ℓ, at u = 0."""
         on_actual, on_expected = (1 - self.power) ** (order - 1), (2 - self.power) ** (order - 1)
         return on_actual * self.actual - on_expected * self.expected
 
@@ -82,7 +82,7 @@ class LevelLikelihood:
 
 @dataclass(frozen=True, kw_only=True)
 class LevelPosterior:
-    """What is known of each level's u. With m(e) = log E[exp(e·u)] / e, as in (Q4)."""
+    """The posterior of each level's u. Here m(e) = log E[exp(e·u)] / e, as in (Q4)."""
 
     log_marginal: Floats  # f
     laplace_gap: Floats  # f, less Laplace's approximation of it
@@ -92,25 +92,14 @@ class LevelPosterior:
     log_mean: Floats  # m(1)
     slopes: Floats  # 2 × levels: m′(1-p) and m′(2-p), which only an estimated power needs
 
-    @classmethod
-    def at_zero(cls, size: int) -> LevelPosterior:
-        zeros = np.zeros(size)
-        return cls(
-            log_marginal=zeros,
-            laplace_gap=zeros,
-            cumulants=np.zeros((4, size)),
-            in_actual=zeros,
-            in_expected=zeros,
-            log_mean=zeros,
-            slopes=np.zeros((2, size)),
-        )
-
 
 def integrate(likelihood: LevelLikelihood, variance: float) -> LevelPosterior:
     """Equation (Q2) and the posterior's moments."""
     actual, expected = likelihood.actual, likelihood.expected
+    rows = {"cumulants": (4,), "slopes": (2,)}
+    names = [field.name for field in fields(LevelPosterior)]
     if variance == 0:
-        return LevelPosterior.at_zero(len(actual))
+        return LevelPosterior(**{n: np.zeros((*rows.get(n, ()), len(actual))) for n in names})
     chunks = [slice(start, start + _CHUNK) for start in range(0, len(actual), _CHUNK)]
     parts = [
         _integrate_chunk(
@@ -118,7 +107,6 @@ def integrate(likelihood: LevelLikelihood, variance: float) -> LevelPosterior:
         )
         for chunk in chunks
     ]
-    names = [field.name for field in fields(LevelPosterior)]
     return LevelPosterior(**{n: np.hstack([getattr(part, n) for part in parts]) for n in names})
 
 
@@ -166,7 +154,7 @@ def _integrate_chunk(likelihood: LevelLikelihood, variance: float) -> LevelPoste
 
 
 def _cumulants(moments: Floats) -> Floats:
-    """The first four, from the moments about zero."""
+    """The first four cumulants, from the moments about zero."""
     m1, m2, m3, m4 = moments
     k2 = m2 - m1 * m1
     k3 = m3 - m1 * (3 * k2 + m1 * m1)
@@ -212,7 +200,7 @@ class TermLikelihood:
 
     @cached_property
     def information(self) -> float:
-        """Minus the second derivative at the maximum. Away from it, about its expectation."""
+        """The variance's observed information, moved toward the expected one off the maximum."""
         f1, f2, f3, f4 = self.by_shift
         observed = -float(f4.sum() / 4 + f2 @ f2 / 2 + f1 @ (f3 + f1 * f2))
         observed -= self.shift_per_variance**2 * self.shift_information
@@ -221,7 +209,7 @@ class TermLikelihood:
         return max(observed - 4 * self.score * if_normal / self.shift_information, if_normal / 10)
 
     def improved(self, holds_variance: bool, tilt: float = 0.0) -> tuple[TermLikelihood, float]:
-        """The same after a step of Newton's method on Σf + tilt·σ², and the step's shift."""
+        """The likelihood after a Newton step on Σf + tilt·σ², and that step in the intercept."""
         score = self.score + tilt
         change = 0.0 if holds_variance else max(score / self.information, -self.variance)
         shift_score = float(self.by_shift[0].sum())
@@ -231,8 +219,7 @@ class TermLikelihood:
         share = 1 / max(1.0, abs(shift), change / (1 + self.variance))
         for _ in range(20):
             trial = TermLikelihood(self.levels.moved(share * shift), self.variance + share * change)
-            move = np.array(share * shift)
-            gain = trial.value + float(self.levels.value(move, move).sum()) - self.value
+            gain = self._gain(trial, share * shift)
             # Close to the maximum, the quadrature's own error would hide the gain.
             if gain + tilt * share * change > 0 or share * promised < 1e-2:
                 break
@@ -240,14 +227,18 @@ class TermLikelihood:
         return trial, share * shift
 
     def better_variance(self) -> float | None:
-        """One of a higher likelihood, if uneven levels have made a false maximum near zero."""
-        values = {}
-        for variance in rival_variances(self.levels.expected, self.variance):
-            rival, shift = TermLikelihood(self.levels, variance).improved(holds_variance=True)
-            move = np.array(shift)
-            values[variance] = rival.value + float(self.levels.value(move, move).sum())
-        best = max(values, key=values.__getitem__, default=None)
-        return best if best is not None and values[best] > self.value else None
+        """A variance that fits better, if uneven levels have made a false maximum near zero."""
+        gains = {
+            variance: self._gain(*TermLikelihood(self.levels, variance).improved(True))
+            for variance in rival_variances(self.levels.expected, self.variance)
+        }
+        best = max(gains, key=gains.__getitem__, default=None)
+        return best if best is not None and gains[best] > 0 else None
+
+    def _gain(self, other: TermLikelihood, shift: float) -> float:
+        """How much higher the other's log-likelihood is, whose intercept is shifted."""
+        move = np.array(shift)
+        return other.value + float(self.levels.value(move, move).sum()) - self.value
 
     def laplace_bias(self) -> float:
         """To first order, how far Laplace's approximation would move the variance: (Q7)."""

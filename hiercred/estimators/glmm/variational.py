@@ -18,8 +18,7 @@ from hiercred.estimators.base.deviance import Means
 from hiercred.estimators.base.irls import raised, solve_scaled
 from hiercred.estimators.glm.glm_step import FixedPart, GlmStep, PatternSums
 from hiercred.estimators.glm.power import fit_family
-from hiercred.estimators.glmm.coupling import Coupling, block_coupling
-from hiercred.estimators.glmm.mean_field import MeanField, Term
+from hiercred.estimators.glmm.mean_field import Coupling, MeanField, Term, couple
 from hiercred.estimators.glmm.mixed_model import MixedFit, MixedModel
 from hiercred.estimators.glmm.quadrature import LevelLikelihood
 from hiercred.portfolio.cells import CellMatrix
@@ -58,7 +57,7 @@ class _Overlap:
 
 
 class QuadratureSearch:
-    """The state of the rounds. It starts with the terms' turns from the coarsest down."""
+    """The state of the rounds. A new search gives each term a few turns, the coarsest first."""
 
     def __init__(self, model: MixedModel, start: FixedPart | None, power: float) -> None:
         self.model = model
@@ -78,7 +77,7 @@ class QuadratureSearch:
                 groups = self._first_turns(term, groups)
 
     def _first_turns(self, term: Term, groups: LevelLikelihood) -> LevelLikelihood:
-        """Bring a term near its variance. Returns the groups at the new intercept."""
+        """Estimate a term's variance roughly, and return the groups at the new intercept."""
         for _ in range(10):
             before = term.variance
             term.take(self.field.likelihood(term, groups))
@@ -145,15 +144,15 @@ class QuadratureSearch:
             self.family = fit_family(self.model.family, means, self.family)
 
     def _couplings(self, groups: LevelLikelihood) -> tuple[dict[Term, Coupling], Floats]:
-        """Each term's, and the overstated variance of each group's log mean."""
+        """Each term's coupling, and the overstated variance of each group's log mean."""
         curvature = -self.field.given(groups).derivative(2)
         by_term, overstated = dict.fromkeys(self.terms, Coupling()), np.zeros(len(curvature))
         for positions, layout in self.model.blocks:
             if len(positions) > 1:
                 terms = [self.terms[position] for position in positions]
-                block = block_coupling(layout, np.array([t.variance for t in terms]), curvature)
-                by_term.update(zip(terms, block.terms, strict=True))
-                overstated += block.overstated
+                couplings, excess = couple(layout, np.array([t.variance for t in terms]), curvature)
+                by_term.update(zip(terms, couplings, strict=True))
+                overstated += excess
         return by_term, overstated
 
     def _refit_fixed(self) -> None:
@@ -182,7 +181,7 @@ class QuadratureSearch:
         self._set_coefficients(self.fixed.coefficients + directions @ step)
 
     def _expected_means(self, overstated: Floats | float = 0.0) -> _ExpectedMeans:
-        """With ``overstated`` taken off the variance of each group's log mean."""
+        """The means, with ``overstated`` taken off the variance of each group's log mean."""
         in_actual, in_expected = self.field.of_groups()
         slopes = [term.likelihood.posterior.slopes[:, term.level] for term in self.field.terms]
         power = self.model.family.unpack(self.family.x)[1]
@@ -226,11 +225,11 @@ def _within_reach(extrapolated: Floats, plain: Floats) -> Floats:
 
 
 def _overlap(model: MixedModel, level: Codes, size: int) -> _Overlap:
-    """They are the null vectors of the design's squares within the levels, less the penalised."""
+    """The directions are null vectors of the free columns' sums of squares within the levels."""
     cells, design = model.cells, model.basis.matrix
     of_cell = level[cells.group]
     first = design.take(map_levels(of_cell, cells.pattern, size))  # a row of X from each level
-    totals = design.premultiplied(of_cell, cells.pattern, np.ones(len(of_cell)), size)
+    totals = model.level_totals(level, np.ones(len(of_cell)))
     whole = design.gram(sum_by(cells.pattern, None, cells.shape[0]))
     within = whole - (totals.T / sum_by(of_cell, None, size)) @ totals
     free = model.basis.unpenalised & np.isinf(model.basis.lower)

@@ -18,7 +18,7 @@ import scipy
 from hiercred.arrays import Floats
 from hiercred.estimators.base.minimise import minimise
 
-_TINY = 1e-30  # a share of the noise; it stands for zero, where the slope would be 0/0
+_TINY = 1e-30  # this share of the noise stands for zero, where the slope would be 0/0
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Objective:
 
 @dataclass(frozen=True, kw_only=True)
 class Others:
-    """The parameters beside Λ."""
+    """The parameters other than Λ: where they start, their bounds, and their longest step."""
 
     start: Floats
     lower: Floats
@@ -115,14 +115,13 @@ def search(
     )
     lambda_ = chart.lambda_(minimum.x[:count])
     vanishes = free & (lambda_.diagonal() ** 2 < 1e-8 * chart.noise)
-    for block in blocks:  # put on the boundary what the search has brought next to it
+    for block in blocks:  # entries that the search has brought close to zero become zero
         part = lambda_[block.columns, block.columns]
         part[(part**2 < 1e-8 * chart.noise[block.columns, None]) & free[block.columns]] = 0.0
-    singular = [bool(vanishes[block.columns].any()) for block in blocks]
     return Components(
         lambda_=lambda_,
         others=minimum.x[count:],
-        singular=singular,
+        singular=[bool(vanishes[block.columns].any()) for block in blocks],
         iterations=minimum.iterations,
         converged=minimum.converged,
     )

@@ -32,20 +32,20 @@ _STRIP = 1 << 21  # the most numbers in a strip of a product
 PerGroup = Callable[[int, int], Floats]  # two columns -> one value per finest group
 
 
-def nested_columns(codes: Sequence[Codes]) -> list[int]:
-    """The largest column and then, one by one, the largest that the last is nested in."""
+def split_columns(codes: Sequence[Codes]) -> tuple[list[int], list[int]]:
+    """The nested columns and the crossed ones, each from the most levels to the fewest."""
     sizes = [int(column.max()) + 1 for column in codes]
     nested: list[int] = []
+    crossed: list[int] = []
     for column in sorted(range(len(codes)), key=lambda c: -sizes[c]):
-        if not nested or is_nested(codes[nested[-1]], codes[column], sizes[nested[-1]]):
-            nested.append(column)
-    return nested
+        follows = not nested or is_nested(codes[nested[-1]], codes[column], sizes[nested[-1]])
+        (nested if follows else crossed).append(column)
+    return nested, crossed
 
 
 def dense_size(codes: Sequence[Codes]) -> int:
-    """The number of levels that are crossed with those columns."""
-    nested = nested_columns(codes)
-    return sum(int(column.max()) + 1 for c, column in enumerate(codes) if c not in nested)
+    """The number of levels that are crossed with the nested columns."""
+    return sum(int(codes[c].max()) + 1 for c in split_columns(codes)[1])
 
 
 def check_dense_size(size: int, remedy: str = "glmc") -> None:
@@ -59,7 +59,7 @@ def check_dense_size(size: int, remedy: str = "glmc") -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class _Crossing:
-    """Where a nested column meets the crossed ones: the pairs (level, their position), in order."""
+    """The sorted pairs of a nested column's level and a crossed position that share a group."""
 
     level: Codes
     position: Codes
@@ -114,12 +114,17 @@ class Layout:
         self.spans = [slice(end - size, end) for end, size in zip(ends, self.sizes, strict=True)]
         self.total: int = ends[-1]
 
-        self.nested = nested_columns(codes)
-        by_size = sorted(range(len(codes)), key=lambda c: -self.sizes[c])
-        self.crossed = [c for c in by_size if c not in self.nested]
+        groups = np.arange(len(codes[0]))
+        # For each level of each column, one group that lies in it.
+        self.members = [map_levels(c, groups, n) for c, n in zip(codes, self.sizes, strict=True)]
+
+        self.nested, self.crossed = split_columns(codes)
         self.dense = sum(self.sizes[c] for c in self.crossed)
         check_dense_size(self.dense)
-        self.parent = {pair: self._parents(*pair) for pair in combinations(self.nested, 2)}
+        self.parent = {
+            (c, d): codes[d][self.members[c]].astype(np.intp)
+            for c, d in combinations(self.nested, 2)
+        }
         if not self.crossed:
             return
         self.crossed_entries = np.concatenate(
@@ -129,18 +134,15 @@ class Layout:
         self.position = {
             c: codes[c] + start for c, start in zip(self.crossed, starts, strict=False)
         }
-        self.coupling = {c: self._couple(c) for c in self.nested}
+        self.crossing = {c: self._cross(c) for c in self.nested}
         self.pair_above = {
             (c, d): map_levels(
-                self.coupling[c].of_group, self.coupling[d].of_group, len(self.coupling[c].level)
+                self.crossing[c].of_group, self.crossing[d].of_group, len(self.crossing[c].level)
             )
             for c, d in self.parent
         }
 
-    def _parents(self, fine: int, coarse: int) -> Codes:
-        return map_levels(self.codes[fine], self.codes[coarse], self.sizes[fine])
-
-    def _couple(self, column: int) -> _Crossing:
+    def _cross(self, column: int) -> _Crossing:
         levels = np.tile(self.codes[column], len(self.crossed))
         positions = np.concatenate(list(self.position.values()))
         shape = (self.sizes[column], self.dense)
@@ -159,13 +161,13 @@ class Layout:
         return np.concatenate([scale * sum_by(c, values, size) for c, size, scale in columns])
 
     def to_groups(self, effects: Floats, scales: Floats) -> Floats:
-        """ZΛ·effects, likewise."""
+        """ZΛ·effects, for random intercepts with these standard deviations."""
         columns = zip(self.codes, self.spans, scales, strict=True)
         return np.sum([(scale * effects[span])[c] for c, span, scale in columns], axis=0)
 
 
 class Factorisation:
-    """M factorised. ``products(c, d)`` gives each group's share of the entries of M - I."""
+    """The factors of M. ``products(c, d)`` gives each group's share of the entries of M - I."""
 
     def __init__(self, layout: Layout, products: PerGroup) -> None:
         self.layout = layout
@@ -190,9 +192,9 @@ class Factorisation:
     def _factorise_crossed(self, products: PerGroup) -> None:
         layout, size = self.layout, self.layout.dense
         links = {}
-        for c, coupling in layout.coupling.items():
+        for c, crossing in layout.crossing.items():
             values = np.concatenate([products(c, d) for d in layout.crossed])
-            links[c] = sum_by(coupling.of_group.ravel(), values, len(coupling.level))
+            links[c] = sum_by(crossing.of_group.ravel(), values, len(crossing.level))
         # The Cholesky factor reads the upper triangle only.
         pairs = list(combinations_with_replacement(layout.crossed, 2))
         schur = sum_by(
@@ -203,13 +205,13 @@ class Factorisation:
         self.link: dict[int, Floats] = {}  # the multipliers toward the crossed columns, by pair
         self.link_matrix = {}
         for position, c in enumerate(layout.nested):
-            coupling = layout.coupling[c]
+            crossing = layout.crossing[c]
             for d in layout.nested[position + 1 :]:
-                update = self.multiplier[c, d][coupling.level] * links[c]
+                update = self.multiplier[c, d][crossing.level] * links[c]
                 links[d] -= sum_by(layout.pair_above[c, d], update, len(links[d]))
-            self.link[c] = links[c] / self.pivot[c][coupling.level]
-            self.link_matrix[c] = coupling.matrix(self.link[c])
-            gram = coupling.matrix(links[c]).T @ self.link_matrix[c]
+            self.link[c] = links[c] / self.pivot[c][crossing.level]
+            self.link_matrix[c] = crossing.matrix(self.link[c])
+            gram = crossing.matrix(links[c]).T @ self.link_matrix[c]
             schur -= gram if isinstance(gram, np.ndarray) else gram.toarray(order="C")
         schur.flat[:: size + 1] += 1
         self.cholesky, failed = scipy.linalg.lapack.dpotrf(schur.T, lower=1, overwrite_a=1)
@@ -259,13 +261,13 @@ class Factorisation:
         for position, c in reversed(list(enumerate(layout.nested))):
             above = layout.nested[position + 1 :]
             if layout.crossed:
-                coupling = layout.coupling[c]
+                crossing = layout.crossing[c]
                 seen = {d: toward[d][layout.pair_above[c, d]] for d in above}
-                toward[c] = -coupling.product_on_pairs(self.link_matrix[c], square)
+                toward[c] = -crossing.product_on_pairs(self.link_matrix[c], square)
                 for d in above:
-                    toward[c] -= self.multiplier[c, d][coupling.level] * seen[d]
+                    toward[c] -= self.multiplier[c, d][crossing.level] * seen[d]
                 seen[c] = toward[c]
-                for d, pair in zip(layout.crossed, coupling.of_group, strict=True):
+                for d, pair in zip(layout.crossed, crossing.of_group, strict=True):
                     by_group[c, d] = toward[c][pair]
             for d in [*above, c]:
                 value = 1 / self.pivot[c] if d == c else np.zeros(layout.sizes[c])
@@ -274,18 +276,19 @@ class Factorisation:
                     other = among[pair] if d == c else among[pair][layout.parent[c, pair[0]]]
                     value -= self.multiplier[c, e] * other
                 if layout.crossed:
-                    value -= sum_by(coupling.level, self.link[c] * seen[d], len(value))
+                    value -= sum_by(crossing.level, self.link[c] * seen[d], len(value))
                 among[c, d] = value
                 by_group[c, d] = value[layout.codes[c]]
         return by_group | {(d, c): value for (c, d), value in by_group.items()}
 
+    def group_covariances(self, scales: Floats) -> Floats:
+        """Terms × groups: the posterior covariance of a term's v with the group's summed effect."""
+        terms = range(len(scales))
+        return np.array([sum(scales[s] * self.inverse[t, s] for s in terms) for t in terms])
+
     def credibilities(self) -> list[Floats]:
         """1 - diag(M⁻¹) by column: how much of each effect's variance the data explain."""
-        result: list[Floats] = []
-        for c, (codes, size) in enumerate(zip(self.layout.codes, self.layout.sizes, strict=True)):
-            result.append(np.empty(size))
-            result[-1][codes] = 1 - self.inverse[c, c]
-        return result
+        return [1 - self.inverse[c, c][members] for c, members in enumerate(self.layout.members)]
 
 
 def factorise(layout: Layout, scales: Floats, curvature: Floats) -> Factorisation:

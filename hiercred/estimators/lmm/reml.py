@@ -107,7 +107,7 @@ class Equations:
         return self.products.rows - reml * len(self.coefficients)
 
     def objective(self, reml: bool, scale: float | None) -> tuple[float, float]:
-        """Minus the log-likelihood, and the residual variance, which None profiles out."""
+        """Minus the log-likelihood, and the residual variance. If that is None it is estimated."""
         if scale is None:
             if not self.squares > 1e-14 * self.products.fixed[-1, -1]:
                 raise DataError(
@@ -242,18 +242,17 @@ def fit_linear(likelihood: LinearLikelihood, tol: float, max_iter: int) -> Linea
         second = search(likelihood, likelihood.blocks, large, others, tol, max_iter)
         best = min(best, second, key=lambda end: likelihood.solve(end.lambda_, end.others)[1])
     equations, value, scale = likelihood.solve(best.lambda_, best.others)
-    correlation = float(best.others[-1]) if correlated else None
     return LinearFit(
         coefficients=equations.coefficients,
         posterior=equations.posterior(scale),
         llf=-value,
-        correlation=correlation,
+        correlation=float(best.others[-1]) if correlated else None,
         components=best,
     )
 
 
 def _far_start(likelihood: LinearLikelihood, end: Components, start: Floats) -> Floats | None:
-    """Variances that fit better than a singular end of the search, if large ones do.
+    """Large variances to search from again, if they fit better than those that ended at zero.
 
     Where the random effects must carry a mean that the fixed part lacks, the likelihood has one
     maximum at zero and a higher one far from it.

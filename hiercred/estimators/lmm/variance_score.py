@@ -13,9 +13,8 @@ the linear model measure how that moves T's mean and variance.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy
@@ -24,8 +23,8 @@ from hiercred.arrays import Codes, Floats, map_levels, sum_by
 from hiercred.estimators.lmm.factorisation import MAX_DENSE
 from hiercred.formula.matrices.matrix import DesignMatrix
 
-_PLAIN_ENTRIES = 2_000_000  # up to which a design is quickest as a plain matrix
-_SIMULATED_ROWS = 10_000_000  # in all the simulations together
+_PLAIN_ENTRIES = 2_000_000  # a design with fewer entries is quickest as a plain matrix
+_SIMULATED_ROWS = 10_000_000  # the rows of all the simulations together
 _FEWEST_SIMULATIONS, _MOST_SIMULATIONS = 20, 200
 
 
@@ -67,7 +66,15 @@ class NullModel:
             [[sparse.csr_array(fixed), mixed.T], [mixed, own @ self.random + sparse.identity(size)]]
         )
         sizes = sorted(column.shape[1] for column in columns)
-        self.solve = _solver(equations.tocsc(), is_small=sum(sizes[:-1]) <= MAX_DENSE / 2)
+        self.equations, self.factors = equations.tocsc(), None
+        if sum(sizes[:-1]) <= MAX_DENSE / 2:  # more crossed levels could fill the factors in
+            self.factors = sparse.linalg.splu(self.equations, "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+
+    def solve(self, right: Floats) -> Floats:
+        if self.factors is not None:
+            return self.factors.solve(right)
+        scaling = scipy.sparse.diags(1 / self.equations.diagonal())
+        return scipy.sparse.linalg.cg(self.equations, right, rtol=1e-7, M=scaling)[0]
 
     def scores(self, response: Floats) -> Floats:
         """W times the residuals."""
@@ -81,16 +88,6 @@ class NullModel:
     def simulate(self, rng: np.random.Generator) -> Floats:
         errors = rng.standard_normal(len(self.weights)) / np.sqrt(self.weights)
         return errors + self.random @ rng.standard_normal(self.random.shape[1])
-
-
-def _solver(equations: Any, is_small: bool) -> Callable[[Floats], Floats]:
-    """A sparse factorisation, unless crossed levels could fill it in."""
-    from scipy.sparse import linalg
-
-    if is_small:
-        return linalg.splu(equations, "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve
-    scaling = scipy.sparse.diags(1 / equations.diagonal())
-    return lambda right: linalg.cg(equations, right, rtol=1e-7, M=scaling)[0]
 
 
 def score_test(model: NullModel, response: Floats, term: RandomColumns, unit: Codes) -> ScoreTest:

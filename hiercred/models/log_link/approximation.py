@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from hiercred.arrays import Floats
-from hiercred.estimators.glmc.ohlsson import Solution
+from hiercred.estimators.glm.power import fit_family
+from hiercred.estimators.glmc.ohlsson import Settings, Solution, fit_glmc
 from hiercred.estimators.glmm.laplace import fit_laplace
 from hiercred.estimators.glmm.mean_field import MeanField, Term
 from hiercred.estimators.glmm.mixed_errors import MixedErrors, laplace_errors, quadrature_errors
@@ -31,26 +32,54 @@ class Solved:
     approximation: str
     title: str
     fit: MixedFit
-    terms: list[Term]  # in the order of the formula, with what each passes to the others
-    errors: Callable[[], MixedErrors]
+    terms: list[Term]  # in the order of the formula
+    errors: MixedErrors
     log_means: Floats  # per term, a new level's log price over the median level's
     llf_is_bound: bool
     remarks: list[str]
 
 
-@dataclass(frozen=True, kw_only=True)
 class Solver:
-    portfolio: Portfolio
-    model: MixedModel
-    glmc: Callable[[], Solution]  # a rough fit, from which Laplace's search starts
-    power: float  # that of the rough fit
-    tol: float
-    max_iter: int
-    tick: Callable[[], object]
+    """Fits a model by either approximation. A rough `glmc` fit gives it the smooths' penalty."""
+
+    def __init__(
+        self,
+        portfolio: Portfolio,
+        model: MixedModel,
+        tol: float,
+        max_iter: int,
+        tick: Callable[[], object],
+    ) -> None:
+        self.portfolio, self.model = portfolio, model
+        self.tol, self.max_iter, self.tick = tol, max_iter, tick
+        self.power = model.family.power or 1.5  # that of the rough fit
+        if not model.basis.penalties:
+            return
+        # A penalty is in the units of the deviance, which depend on the power.
+        family = model.family
+        if family.power is None:
+            self.power = family.unpack(fit_family(family, self._fit_roughly().means).x)[1]
+            family = replace(family, power=self.power)
+        dispersion = family.unpack(fit_family(family, self._rough.means).x)[0]
+        fixed = self._rough.fixed
+        assert fixed.smoothness is not None
+        self.model = replace(
+            model, smoothness=fixed.smoothness / dispersion, precision=fixed.penalty / dispersion
+        )
+
+    def _fit_roughly(self) -> Solution:
+        model, rough = self.model, Settings(tol=0.02, max_iter=10)
+        return fit_glmc(
+            model.cells, model.basis, model.offset, model.hierarchies, rough, self.power
+        )
+
+    @cached_property
+    def _rough(self) -> Solution:
+        return self._fit_roughly()
 
     @cached_property
     def _search(self) -> QuadratureSearch:
-        start = self.glmc().fixed if self.model.basis.penalties else None
+        start = self._rough.fixed if self.model.basis.penalties else None
         return QuadratureSearch(self.model, start, self.power)
 
     def laplace(self) -> Solved:
@@ -58,7 +87,7 @@ class Solver:
         factorisation.check_dense_size(
             factorisation.dense_size(model.levels), 'approximation="quadrature"'
         )
-        start = self.glmc()
+        start = self._rough
         relative = np.array([tier.variance for tier in shared.by_term(self.portfolio, start)])
         fit, mode = fit_laplace(model, start, relative, self.tol, self.max_iter, self.tick)
         terms = model.terms(fit.variances)
@@ -69,7 +98,7 @@ class Solver:
             title="Laplace's approximation",
             fit=fit,
             terms=terms,
-            errors=lambda: laplace_errors(model, fit, mode),
+            errors=laplace_errors(model, fit, mode),
             log_means=np.zeros(len(terms)),
             llf_is_bound=False,
             remarks=["Variances are on the log scale. A relativity of 1 is the median group."],
@@ -94,7 +123,7 @@ class Solver:
             title="adaptive quadrature",
             fit=fit,
             terms=terms,
-            errors=lambda: quadrature_errors(model, fit, terms),
+            errors=quadrature_errors(model, fit, terms),
             log_means=fit.variances / 2,
             llf_is_bound=is_bound,
             remarks=remarks,
@@ -104,8 +133,8 @@ class Solver:
         """Laplace's approximation, unless its table is too large or its error matters."""
         objection, leniency = self._too_large(), 1.0
         if objection is None and sum(map(len, self.portfolio.groups.levels)) >= _MANY_LEVELS:
-            # The quadrature's first turns decide, so that no long search is made in vain. A
-            # close call is then not overturned.
+            # The quadrature's first turns decide, so that no long search is made in vain. If they
+            # accept Laplace's approximation, only a clear error at its estimates overturns that.
             objection, leniency = self._inaccuracy(self._search.terms, self._search.groups()), 2.0
         if objection is None:
             solved = self.laplace()

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from hiercred.errors import DataError, choose
 from hiercred.estimators.base.deviance import Means
-from hiercred.estimators.glm.power import Family, fit_family
-from hiercred.estimators.glmc.ohlsson import Settings, Solution, fit_glmc
+from hiercred.estimators.glm.power import Family
 from hiercred.estimators.glmm.mixed_model import MixedModel
 from hiercred.models.common.arguments import (
     check_flag,
@@ -29,8 +26,8 @@ from hiercred.models.log_link.approximation import APPROXIMATIONS, Solved, Solve
 from hiercred.models.log_link.glmm_estimates import (
     leaf_sums,
     means_of,
+    posterior_estimates,
     statistics_of,
-    term_estimates,
 )
 from hiercred.portfolio.cells import Cells
 from hiercred.portfolio.claimless import with_token_claims
@@ -38,7 +35,7 @@ from hiercred.portfolio.read import Portfolio, refuse_constant
 from hiercred.progress import progress_ticks
 from hiercred.results.fit import Fit
 
-_HEAVY_TAIL = 1.5  # Pearson's dispersion over the likelihood's
+_HEAVY_TAIL = 1.5  # a tail is heavy if Pearson's dispersion is this many times the likelihood's
 
 
 @fitting_function
@@ -112,13 +109,15 @@ def glmm(
         _refuse_exact_groups(portfolio)
     cells, notes = with_token_claims(portfolio)
     with progress_ticks("glmm", progress) as tick:
-        solver = _solver(portfolio, cells, known, fixed_power, tol, max_iter, tick)
+        model = _mixed_model(portfolio, cells, known, fixed_power)
+        solver = Solver(portfolio, model, tol, max_iter, tick)
         solved = APPROXIMATIONS[approximation](solver)
 
-    fit, errors, sums = solved.fit, solved.errors(), leaf_sums(portfolio, solver.model, solved)
-    terms = term_estimates(portfolio, solved, errors, sums)
-    means = means_of(solver.model, solved, terms)
-    statistics = statistics_of(portfolio, solver.model, solved, errors, means)
+    model, fit = solver.model, solved.fit
+    sums = leaf_sums(model, solved)
+    terms = posterior_estimates(portfolio, model, solved, sums)
+    means = means_of(model, solved, terms)
+    statistics = statistics_of(portfolio, model, solved, means)
     assert statistics.column_edf is not None
     verdict = _verdict(solver, solved, means, float(statistics.column_edf.sum()))
     statistics = replace(statistics, left_out_gain=verdict.gain, left_out_gain_se=verdict.gain_se)
@@ -141,58 +140,28 @@ def glmm(
     )
 
 
-def _solver(
-    portfolio: Portfolio,
-    cells: Cells,
-    known: Known,
-    fixed_power: float | None,
-    tol: float,
-    max_iter: int,
-    tick: Callable[[], object],
-) -> Solver:
-    fixed, hierarchies = portfolio.fixed, shared.hierarchies(portfolio, known)
-    family = Family.of(portfolio.rows.claims(), cells.sums.weight.sum(), fixed_power)
-
-    @cache
-    def glmc(power: float) -> Solution:
-        rough = Settings(tol=0.02, max_iter=10)
-        return fit_glmc(cells, fixed.basis, fixed.offset, hierarchies, rough, power)
-
-    power, smoothness, precision = fixed_power or 1.5, None, np.zeros_like(fixed.basis.to_user)
-    if fixed.basis.penalties:  # a penalty is in the units of the deviance, which the power sets
-        if fixed_power is None:
-            power = family.unpack(fit_family(family, glmc(power).means).x)[1]
-        smooth, at_power = glmc(power).fixed, replace(family, power=power)
-        dispersion = at_power.unpack(fit_family(at_power, glmc(power).means).x)[0]
-        assert smooth.smoothness is not None
-        smoothness, precision = smooth.smoothness / dispersion, smooth.penalty / dispersion
-    model = MixedModel(
+def _mixed_model(
+    portfolio: Portfolio, cells: Cells, known: Known, fixed_power: float | None
+) -> MixedModel:
+    """The model without its smooths' penalty, which the solver adds."""
+    return MixedModel(
         cells=cells,
-        basis=fixed.basis,
-        offset=fixed.offset,
-        precision=precision,
-        smoothness=smoothness,
-        family=family,
+        basis=portfolio.fixed.basis,
+        offset=portfolio.fixed.offset,
+        precision=np.zeros_like(portfolio.fixed.basis.to_user),
+        smoothness=None,
+        family=Family.of(portfolio.rows.claims(), cells.sums.weight.sum(), fixed_power),
         levels=[levels.of_group for levels in portfolio.groups.levels],
         known=known.terms,
-        hierarchies=hierarchies,
+        hierarchies=shared.hierarchies(portfolio, known),
         tiers=portfolio.formula.hierarchies(),
-    )
-    return Solver(
-        portfolio=portfolio,
-        model=model,
-        glmc=lambda: glmc(power),
-        power=power,
-        tol=tol,
-        max_iter=max_iter,
-        tick=tick,
     )
 
 
 def _verdict(
     solver: Solver, solved: Solved, means: Means, coefficients: float
 ) -> overfit_check.Verdict:
-    """What the guard makes of the fit."""
+    """Check the fit for overfitting, and a Poisson fit for overdispersion too."""
     portfolio, model, fit = solver.portfolio, solver.model, solved.fit
 
     def cause() -> str:

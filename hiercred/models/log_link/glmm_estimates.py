@@ -13,20 +13,18 @@ from hiercred.estimators.base.irls import solve_scaled
 from hiercred.estimators.credibility.recursion import LeafSums
 from hiercred.estimators.glmm.given_variances import TierPosterior, hierarchy_posterior
 from hiercred.estimators.glmm.mean_field import MeanField
-from hiercred.estimators.glmm.mixed_errors import MixedErrors
 from hiercred.estimators.glmm.mixed_model import MixedModel
-from hiercred.models.classical.hierarchical import tier_parents
 from hiercred.models.log_link.approximation import Solved
 from hiercred.portfolio.read import Portfolio
 from hiercred.results.record import Statistics, TermEstimate
 
 
-def leaf_sums(portfolio: Portfolio, model: MixedModel, solved: Solved) -> list[LeafSums]:
+def leaf_sums(model: MixedModel, solved: Solved) -> list[LeafSums]:
     """Each hierarchy's A and B, given the others, at the price of a level that is new to it."""
     field, groups = MeanField(solved.terms), solved.fit.groups(model)
     dispersion = solved.fit.dispersion
     sums = []
-    for hierarchy in portfolio.formula.hierarchies():
+    for hierarchy in model.tiers:
         tiers = [solved.terms[term] for term in hierarchy]
         leaves = field.given(groups, without=tiers).pooled(tiers[-1].level, tiers[-1].size)
         leaves = leaves.moved(solved.log_means[hierarchy].sum())
@@ -34,22 +32,22 @@ def leaf_sums(portfolio: Portfolio, model: MixedModel, solved: Solved) -> list[L
     return sums
 
 
-def term_estimates(
-    portfolio: Portfolio, solved: Solved, errors: MixedErrors, sums: Sequence[LeafSums]
+def posterior_estimates(
+    portfolio: Portfolio, model: MixedModel, solved: Solved, sums: Sequence[LeafSums]
 ) -> list[tuple[Floats, TermEstimate]]:
-    """Each term's log relativities and its estimate. They come from the sums, as an update's do."""
-    formula, fit = portfolio.formula, solved.fit
+    """Each term's log relativities and estimate. They come from the sums, as in `update`."""
+    formula, fit, errors = portfolio.formula, solved.fit, solved.errors
     tiers: dict[int, TierPosterior] = {}
-    for hierarchy, leaves in zip(formula.hierarchies(), sums, strict=True):
+    for positions, hierarchy, leaves in zip(model.tiers, model.hierarchies, sums, strict=True):
         posteriors = hierarchy_posterior(
             leaves,
-            tier_parents(portfolio, hierarchy),
-            fit.variances[hierarchy],
+            hierarchy.parents,
+            fit.variances[positions],
             dispersion=fit.dispersion,
             power=fit.power,
             approximation=solved.approximation,
         )
-        tiers.update(zip(hierarchy, posteriors, strict=True))
+        tiers.update(zip(positions, posteriors, strict=True))
     terms = []
     for position, levels in enumerate(portfolio.groups.levels):
         members = map_levels(levels.of_group, np.arange(portfolio.groups.size), len(levels))
@@ -79,20 +77,16 @@ def means_of(
 
 
 def statistics_of(
-    portfolio: Portfolio,
-    model: MixedModel,
-    solved: Solved,
-    errors: MixedErrors,
-    means: Means,
+    portfolio: Portfolio, model: MixedModel, solved: Solved, means: Means
 ) -> Statistics:
-    fit, to_user = solved.fit, model.basis.to_user
+    fit, covariance, to_user = solved.fit, solved.errors.covariance, model.basis.to_user
     means = replace(means, cells=portfolio.cells)  # without the token claims
-    column_edf = _column_edf(model, fit.coefficients, errors.covariance)
+    column_edf = _column_edf(model, fit.coefficients, covariance)
     parameters = float(column_edf.sum()) + len(model.levels) + model.family.size
     return Statistics(
         model="glmm",
         title=f"Tweedie mixed model ({solved.title})",
-        covariance=to_user @ errors.covariance @ to_user.T,
+        covariance=to_user @ covariance @ to_user.T,
         column_edf=column_edf,
         variances_on_log_scale=True,
         approximation=solved.approximation,
