@@ -70,4 +70,9 @@ def _pooled(experience: Fields) -> dict[str, Any]:
     }
 
 
-_STEPS: dict[int, Callable[[Fields], dict[str, Any]]] = {1: _from_1}
+def _from_2(fit: Fields) -> dict[str, Any]:
+    """Version 2 had no cap on large claims, and no search."""
+    return fit.written | {"cap": None, "cap_load": 1.0, "capped_rows": 0, "search": None}
+
+
+_STEPS: dict[int, Callable[[Fields], dict[str, Any]]] = {1: _from_1, 2: _from_2}
