@@ -12,17 +12,18 @@ import pandas as pd
 from hiercred.analysis.scoring import holdout
 from hiercred.analysis.scoring.members import Member, read_member
 from hiercred.analysis.scoring.statsmodels_results import StatsmodelsResult
-from hiercred.arrays import Floats
 from hiercred.columns import bands
 from hiercred.errors import HiercredError
+from hiercred.io.printable import Printable
 from hiercred.io.report import Report, number
 from hiercred.portfolio.table import check_columns, is_lazy, open_source, whole_frame
 from hiercred.results.fit import ranef
 from hiercred.results.sample import read_entries
+from hiercred.results.tables.rating import keys_apart
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Balance:
+class Balance(Printable):
     """The result of `balance_property`.
 
     Attributes
@@ -54,12 +55,6 @@ class Balance:
             facts={name: number(value) for name, value in figures.items()},
             tables={} if self.table is None else {"By level": self.table},
         )
-
-    def __repr__(self) -> str:
-        return self._report().as_text()
-
-    def _repr_html_(self) -> str:
-        return self._report().as_html()
 
 
 def balance_property(
@@ -110,7 +105,7 @@ def balance_property(
     5
     """
     member = read_member(fit)
-    names = [] if by is None else [by] if isinstance(by, str) else list(dict.fromkeys(by))
+    names = holdout.read_by(by)
     as_fitted = weights is None and response is None
     if data is None and not (as_fitted and bins is None):
         raise HiercredError("weights=, response= and bins= belong with data=.")
@@ -135,20 +130,12 @@ def balance_property(
         predicted=predicted,
         ratio=float(ratio),
         holds=bool(holds),
-        table=_without_clashes(parts) if names else None,
+        table=keys_apart(parts) if names else None,
     )
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Entries:
-    frame: pd.DataFrame
-    response: Floats
-    weights: Floats
-    premiums: Floats
-
-
 def _of_levels(member: Member, names: list[str]) -> pd.DataFrame:
-    """From what a fit keeps of its rows."""
+    """The totals that a fit has kept of its own rows."""
     fit, totals = member.fit, member.target.totals
     if fit is None or totals is None:
         raise HiercredError("Only a fit knows the totals of its rows. Pass the data.")
@@ -168,7 +155,7 @@ def _of_levels(member: Member, names: list[str]) -> pd.DataFrame:
     )
 
 
-def _fitted_rows(result: StatsmodelsResult, data: Any, names: list[str]) -> _Entries:
+def _fitted_rows(result: StatsmodelsResult, data: Any, names: list[str]) -> holdout.Priced:
     frame = pd.DataFrame()
     if data is not None:
         frame = whole_frame(data, "balance_property of a statsmodels result")
@@ -176,14 +163,12 @@ def _fitted_rows(result: StatsmodelsResult, data: Any, names: list[str]) -> _Ent
         frame = result.fitted_rows(frame, names)
     elif names:
         raise HiercredError(f"To split by {names}, pass the data.")
-    return _Entries(
-        frame=frame, response=result.response, weights=result.weights, premiums=result.premiums
-    )
+    return holdout.Priced(frame, result.response, result.weights, {"GLM": result.premiums})
 
 
 def _priced(
     member: Member, data: Any, names: list[str], response: str | None, weights: Any
-) -> _Entries:
+) -> holdout.Priced:
     """A lazy source comes as cells, if the member says which columns it prices from."""
     source, target, members = open_source(data), member.target, {member.label: member}
     if not is_lazy(source) or target.columns is None or member.goes_by_position:
@@ -191,27 +176,17 @@ def _priced(
     weights = target.weights_for(source) if weights is None else weights
     sample = read_entries(target, source, weights=weights, response=response, carried=names)
     entries = sample.counted()
-    return _Entries(
-        frame=entries.frame,
-        response=entries.response,
-        weights=entries.weights,
-        premiums=member.price(member.label, sample.frame, sample.counts),
-    )
+    premiums = {member.label: member.price(member.label, sample.frame, sample.counts)}
+    return holdout.Priced(entries.frame, entries.response, entries.weights, premiums)
 
 
-def _summed(entries: _Entries, names: list[str], bins: Any) -> pd.DataFrame:
-    """The totals by level; without any column, by entry."""
-    weights = entries.weights
+def _summed(entries: holdout.Priced, names: list[str], bins: Any) -> pd.DataFrame:
+    """The totals by level, or by entry if no column is named."""
+    weights, (premiums,) = entries.weights, entries.premiums.values()
     amounts = {
         "weight": weights,
         "observed": weights * entries.response,
-        "predicted": weights * entries.premiums,
+        "predicted": weights * premiums,
     }
     keys = bands.banded(entries.frame[names], weights, bins)
     return bands.totals_by(keys, amounts) if keys else pd.DataFrame(amounts)
-
-
-def _without_clashes(table: pd.DataFrame) -> pd.DataFrame:
-    """Rename a user's column that is called like one of the table's, so that both can be told."""
-    names = [f"{name} (level)" if name in table.columns else name for name in table.index.names]
-    return table.rename_axis(names)

@@ -15,6 +15,7 @@ from hiercred.analysis.scoring import holdout
 from hiercred.analysis.scoring.members import Member, read_members
 from hiercred.analysis.scoring.scores import score_table, scoring_power
 from hiercred.errors import HiercredError, preview
+from hiercred.io.printable import Printable
 from hiercred.io.report import Report
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ class Scoring:
     warnings: Sequence[str] = ()
 
 
-class Comparison:
+class Comparison(Printable):
     """The result of `compare` and `crosscheck`. Every table but `scores` has a column per fit.
 
     Attributes
@@ -164,12 +165,6 @@ class Comparison:
         return Report(
             title="Comparison of fits", facts={}, tables=tables, remarks=remarks, warnings=warnings
         )
-
-    def __repr__(self) -> str:
-        return self._report().as_text()
-
-    def _repr_html_(self) -> str:
-        return self._report().as_html()
 
 
 def compare(

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from hiercred.analysis.compare import Comparison, Scoring
-from hiercred.analysis.fold_warnings import FoldWarnings
+from hiercred.analysis.held_warnings import held_back, tell_once
 from hiercred.analysis.scoring import holdout
 from hiercred.analysis.scoring.members import Member, read_members
 from hiercred.analysis.scoring.scores import check_deviance, score_table, scoring_power
 from hiercred.arrays import Codes, Floats, Mask
 from hiercred.columns.labels import encode
-from hiercred.errors import DataError, HiercredError, counted, preview, warn
+from hiercred.errors import DataError, HiercredError, Note, counted, preview, warn
 from hiercred.models.common.arguments import check_flag
 from hiercred.portfolio.table import check_columns, describe_rows, whole_frame
 from hiercred.progress import progress_ticks
@@ -121,21 +121,16 @@ def cross_validate(
         premiums[name][sample.counts] = members[name].price(name, frame, sample.counts)
     with progress_ticks("cross_validate", progress, count * len(refittable)) as tick:
         for name, model in refittable.items():
-            held = FoldWarnings(name, count, members[name].warnings())
             own_weights = _fitting_weights(members[name], frame, sample, weights)
-            premiums[name] = _out_of_fold(name, model, frame, own_weights, fold, held, tick)
-            warnings += held.tell()
+            premiums[name], notes = _out_of_fold(name, model, frame, own_weights, fold, tick)
+            warnings += tell_once(name, notes, members[name].warnings())
     table = pd.DataFrame({name: premiums[name] for name in members}, frame.index.copy())
 
     unpriced = sample.counts & table.isna().to_numpy().any(axis=1)
     scored = sample.counts & ~unpriced
     warnings += _warn_of_unpriced(table, unpriced, scored) + _warn_of_fixed_members(members)
-    priced = holdout.Priced(
-        frame=frame.loc[scored, []],
-        response=sample.response[scored],
-        weights=sample.weights[scored],
-        premiums={name: premiums[name][scored] for name in members},
-    )
+    kept = {name: premiums[name][scored] for name in members}
+    priced = holdout.Priced(table[scored], sample.response[scored], sample.weights[scored], kept)
     scoring = Scoring(
         table=score_table(priced, power),
         power=power,
@@ -203,13 +198,12 @@ def _out_of_fold(
     frame: pd.DataFrame,
     weights: Floats | None,
     fold: Codes,
-    warnings: FoldWarnings,
     tick: Callable[[], object],
-) -> Floats:
-    premiums = np.full(len(frame), np.nan)
+) -> tuple[Floats, list[list[Note]]]:
+    premiums, by_fold = np.full(len(frame), np.nan), []
     for number in range(fold.max() + 1):
         left_out = fold == number
-        with warnings.held_back(number):
+        with held_back() as notes:
             try:
                 refitted = model.refit(
                     frame[~left_out], weights=None if weights is None else weights[~left_out]
@@ -218,8 +212,9 @@ def _out_of_fold(
                 message = f"{name!r} cannot be refitted without fold {number}. {error}"
                 raise type(error)(message) from None
             premiums[left_out] = refitted._price_what_can_be(frame[left_out])
+        by_fold.append(notes)
         tick()
-    return np.where(np.isfinite(premiums), premiums, np.nan)
+    return np.where(np.isfinite(premiums), premiums, np.nan), by_fold
 
 
 def _warn_of_unpriced(premiums: pd.DataFrame, unpriced: Mask, scored: Mask) -> list[str]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -11,9 +10,10 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from hiercred.analysis.held_warnings import held_back
 from hiercred.arrays import Codes, Floats, Mask, is_nested, map_levels, sum_by
 from hiercred.columns.labels import encode
-from hiercred.errors import DataError, HiercredError, HiercredWarning
+from hiercred.errors import DataError, HiercredError
 from hiercred.estimators.base.uneven import complements_for_testing
 from hiercred.estimators.lmm.variance_score import NullModel, RandomColumns, score_test
 from hiercred.formula.design.design import Design
@@ -114,14 +114,12 @@ def _check_rows(record: Record, sample: Sample) -> None:
 
 
 def _with_joint_covariance(fit: Fit, sample: Sample) -> Record:
-    """Errors that take the relativities as known would reject far too often."""
+    """Refit, since errors that take the relativities as known would reject far too often."""
     record = record_of(fit)
     joint = replace(record, keywords={**(record.keywords or {}), "covariance": "joint"})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", HiercredWarning)  # the fit has given them already
-        return record_of(
-            Fit(joint, None, fit._function).refit(sample.frame, weights=sample.weights)
-        )
+    with held_back():  # the fit has given its warnings already
+        refitted = Fit(joint, None, fit._function).refit(sample.frame, weights=sample.weights)
+    return record_of(refitted)
 
 
 class _FittedRows:
@@ -232,7 +230,7 @@ def _main_directions(rows: _FittedRows, columns: Mask, covariance: Floats, edf: 
 
 
 def _between_freedom(rows: _FittedRows, term: str) -> float | None:
-    """If a term varies only between the levels of a random one: the fewest levels to spare."""
+    """The degrees of freedom left, if the term varies only between a random term's levels."""
     predictor = rows.record.predictor
     spare = [
         len(effects.keys)

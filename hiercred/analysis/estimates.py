@@ -16,7 +16,7 @@ _SCALES = {"log": "multiplicative", "identity": "additive"}
 
 
 class Estimates:
-    """Those of the members that have any. Every table has a column per fit."""
+    """The estimates of the members that have any. Every table has a column per fit."""
 
     def __init__(self, members: Mapping[str, Member]) -> None:
         self.fits = {name: m.fit for name, m in members.items() if m.fit is not None}
@@ -97,7 +97,7 @@ class Estimates:
         return pd.concat(self._params, axis=1, sort=False)
 
     def readable_fixef(self) -> pd.DataFrame:
-        """Without the coefficients of smooth terms, which are many and mean nothing one by one."""
+        """The coefficients but for those of smooth terms, which mean nothing one by one."""
         table = self.fixef()
         return table[[str(name).rsplit("[", 1)[0] not in self._smooths for name in table.index]]
 

@@ -13,8 +13,10 @@ from hiercred.analysis.scoring import holdout
 from hiercred.analysis.scoring.members import read_members
 from hiercred.arrays import Floats
 from hiercred.columns.bands import banded, is_numeric, is_whole, level_name, totals_by
-from hiercred.errors import DataError, HiercredError
+from hiercred.errors import DataError
+from hiercred.io.printable import Printable
 from hiercred.io.report import Report, number
+from hiercred.models.common.arguments import check_flag
 from hiercred.portfolio.table import describe_rows
 from hiercred.results.tables.rating import keys_apart
 
@@ -27,7 +29,7 @@ _SHOWN = 30  # lines of the table, in print
 _BANDS = 20  # of a numeric column with more values than that, in print and in the plot
 
 
-class Impact:
+class Impact(Printable):
     """The result of `impact`. It prints, and has a `plot`.
 
     Attributes
@@ -73,7 +75,7 @@ class Impact:
             return self.table.set_axis(pd.Index(map(_band_name, self.table.index), name="band"))
         if len(self.table) <= _SHOWN or self.table.index.nlevels > 1:
             return self.table
-        # Leaving out a number's light values would hide its ends, where premiums move most.
+        # A number is banded, since its lightest values are its ends, where premiums move most.
         values = self.table.index.to_series()
         if not is_numeric(values):
             return self.table
@@ -103,12 +105,6 @@ class Impact:
                 shown[name] = table[name].map("{:,.0f}".format)
         shown.columns = shown.columns.str.replace("_loss_ratio", " L/R")
         return Report(title="Impact", facts=facts, tables={heading: shown})
-
-    def __repr__(self) -> str:
-        return self._report().as_text()
-
-    def _repr_html_(self) -> str:
-        return self._report().as_html()
 
 
 def _with_ratios(sums: pd.DataFrame) -> pd.DataFrame:
@@ -177,9 +173,8 @@ def impact(
     [-0.2, -0.1)  1    100.0   80.0
     [0.1, 0.2)    2    300.0  345.0
     """
-    if not isinstance(neutral, bool | np.bool_):
-        raise HiercredError(f"neutral must be True or False, not {neutral!r}.")
-    columns = _read_by(by)
+    check_flag("neutral", neutral)
+    columns = holdout.read_by(by)
     priced = holdout.price(
         read_members({"new": new, "current": current}),
         data,
@@ -205,15 +200,6 @@ def impact(
     else:  # rounded, so that a rise of exactly 10% does not fall short of its band
         keys = banded(changes.round(12).to_frame("band"), exposure, _CUTS if bins is None else bins)
     return Impact(totals_by(keys, amounts), changes, scale, by_change=not columns)
-
-
-def _read_by(by: Any) -> list[str]:
-    columns = [] if by is None else [by] if isinstance(by, str) else by
-    if not (isinstance(columns, list | tuple) and all(isinstance(name, str) for name in columns)):
-        raise HiercredError(
-            f"by must be the name of a column, or a list of names, not a {type(by).__name__}."
-        )
-    return list(dict.fromkeys(columns))
 
 
 def _check_premiums(index: pd.Index, before: Floats, after: Floats) -> None:

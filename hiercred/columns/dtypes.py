@@ -70,7 +70,7 @@ def from_arrow(column: Any, name: object, dates_as_objects: bool = True) -> pd.S
 
 
 def sorted_categories(values: pd.Categorical) -> pd.Categorical:
-    """For categories listed as they came, lest the base level depend on the rows' order."""
+    """Sort the categories, so that the base level does not depend on the order of the rows."""
     used = values.remove_unused_categories()
     return used.reorder_categories(used.categories.sort_values())
 

@@ -58,7 +58,7 @@ def with_token_claims(portfolio: Portfolio) -> tuple[Cells, list[Note]]:
 
 
 def _levels_without_claims(portfolio: Portfolio, totals: Floats) -> tuple[Mask, list[str]]:
-    """Their patterns, and the names of the first few of each term."""
+    """Find the patterns of the levels without claims, and name the first few of each term."""
     claimless = np.zeros(len(totals), bool)
     found: list[str] = []
     for names in portfolio.fixed.design.terms().values():

@@ -16,8 +16,8 @@ def convert(
 ) -> pd.DataFrame:
     """Convert a narwhals DataFrame. ``names`` has the user's names of renamed columns.
 
-    Categories that are listed as they came are sorted, lest the base level depend on the order of
-    the rows. Those of an Enum, of an ordered dictionary and of a pandas category keep their order.
+    Categories are sorted, so that the base level does not depend on the order of the rows. Those
+    of an Enum, of an ordered dictionary and of a pandas category keep their order.
     """
     schema = source.schema
     unordered = {name for name, dtype in schema.items() if dtype == nw.Categorical}

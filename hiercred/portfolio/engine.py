@@ -173,7 +173,7 @@ def _with_local_times(source: Any) -> Any:
 
 
 def _number(source: Any, name: str, what: str, as_written: bool = False) -> Any:
-    """As `as_numbers`."""
+    """The column as doubles. Text is refused in the words of `as_numbers`."""
     dtype, column = source.collect_schema()[name], nw.col(name)
     if not (dtype.is_numeric() or dtype == nw.Boolean):
         sample = source.select(name).unique().head(10_000).collect()

@@ -68,9 +68,7 @@ class Portfolio:
     cells: Cells
     patterns: Patterns
     fixed: design.LearntDesign
-    slopes: tuple[
-        tuple[design.LearntDesign, ...], ...
-    ]  # per term and block; empty for an intercept
+    slopes: tuple[tuple[design.LearntDesign, ...], ...]  # per term and block; none for (1 | g)
     groups: Groups
     rows: RowSource
     extra: dict[str, Coded]  # the further columns that the model asked for
@@ -223,7 +221,7 @@ def read(formula: Formula, source: Any, reading: Reading, extra: Sequence[str] =
 
 
 def refuse_constant(portfolio: Portfolio) -> None:
-    """For the models that cannot do with variances that are all zero."""
+    """Refuse a constant response, for the models that need a variance above zero."""
     sums = portfolio.cells.sums
     spread = np.ptp(sums.mean) + np.sqrt(sums.total_squares() / sums.weight.sum())
     if spread <= 1e-14 * abs(sums.mean[0]) and not portfolio.formula.offsets:

@@ -58,7 +58,7 @@ def _without_nan(x: Any) -> Any:
 
 
 def _literal(value: float) -> Any:
-    """As text, since SQL reads 0.1 as a decimal, and has no word for infinity."""
+    """A number goes in as text, since SQL reads 0.1 as a decimal and has no word for infinity."""
     text = None if math.isnan(value) else repr(float(value)).replace("inf", "Infinity")
     return nw.lit(text, nw.String).cast(nw.Float64)
 

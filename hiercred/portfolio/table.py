@@ -193,16 +193,22 @@ def read_weights(frame: pd.DataFrame, weights: Any) -> Floats:
         return np.ones(len(frame))
     if isinstance(weights, str):
         return as_numbers(frame[weights], f"The weights column {weights!r}", as_written=False)
-    if np.shape(weights) != (len(frame),):
+    return read_per_row(frame, weights, "weight", as_written=False)
+
+
+def read_per_row(frame: pd.DataFrame, values: Any, noun: str, as_written: bool = True) -> Floats:
+    """An array that the user passed beside the data, with one ``noun`` for each row."""
+    if (shape := np.shape(values)) != (len(frame),):
+        given = counted(shape[0], noun) if len(shape) == 1 else f"the shape {shape}"
         raise DataError(
-            f"The weights have shape {np.shape(weights)}, but the data have "
-            f"{counted(len(frame), 'row')}. Pass one weight per row, or the name of a column."
+            f"The array has {given}, but the data have {counted(len(frame), 'row')}. Pass one "
+            f"{noun} per row, or the name of a column."
         )
-    if not isinstance(weights, pd.Series):
-        weights = pd.Series(weights if hasattr(weights, "isna") else np.asarray(weights))
-    elif not weights.index.equals(frame.index):
+    if not isinstance(values, pd.Series):
+        values = pd.Series(values if hasattr(values, "isna") else np.asarray(values))
+    elif not values.index.equals(frame.index):
         raise DataError(
-            "The weights are a Series on another index than the data's. Pass the name of a "
-            "column, or weights.to_numpy() if they are in the order of the rows."
+            f"The {noun}s are a Series on another index than the data's. Pass the name of a "
+            f"column, or {noun}s.to_numpy() if they are in the order of the rows."
         )
-    return as_numbers(weights, "The weights", as_written=False)
+    return as_numbers(values, f"The {noun}s", as_written=as_written)

@@ -14,12 +14,7 @@ from hiercred.arrays import Floats, Mask
 from hiercred.errors import DataError, HiercredError, Note, warn
 from hiercred.formula.syntax.parse import Formula, parse
 from hiercred.portfolio.read import Reading, check
-from hiercred.portfolio.table import (
-    column_names,
-    from_rows,
-    is_lazy,
-    to_pandas,
-)
+from hiercred.portfolio.table import column_names, from_rows, is_lazy, to_pandas
 from hiercred.results.pricer import GrandTotals, Target
 from hiercred.results.record import Record, Rows
 from hiercred.results.totals import notes_on_total
@@ -27,7 +22,7 @@ from hiercred.results.totals import notes_on_total
 
 @dataclass(frozen=True, kw_only=True)
 class Sample:
-    """Rows, or a lazy source's cells. Those count that have a weight and were not dropped."""
+    """Rows, or a lazy source's cells. An entry counts if it has a weight and was not dropped."""
 
     frame: pd.DataFrame
     response: Floats
@@ -36,7 +31,7 @@ class Sample:
     notes: Sequence[Note]
 
     def counted(self) -> Sample:
-        """Only the entries that count. It gives the warnings of the reading."""
+        """Give the warnings of the reading, and keep only the entries that count."""
         for note in dict.fromkeys(self.notes):
             warn(note.message, note.category)
         if self.counts.all():

@@ -1,4 +1,4 @@
-"""What the plots share: the figure, the colours and the axes' dress."""
+"""What the plots share: the figure, the colours, and the axes' ticks and labels."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ def colour(position: int) -> str:
 
 
 def panels(ax: Any, count: int = 1, size: tuple[float, float] = (7.0, 4.5)) -> list[Any]:
-    """The user's axes, or so many new ones of this size each, at most three to a row."""
+    """The user's axes, or ``count`` new ones of this size each, at most three to a row."""
     if ax is not None:
         return [ax]
     import matplotlib.pyplot as plt
@@ -89,12 +89,12 @@ def _short_number(value: float) -> str:
 
 
 def marker_size(count: int) -> float:
-    """The area of a point among so many."""
+    """The area of a marker, which is smaller the more points there are."""
     return float(np.clip(300 / np.sqrt(count), 3, 36))
 
 
 def line_width(count: int) -> float:
-    """The width of an interval among so many."""
+    """The width of an interval's line, which is thinner the more intervals there are."""
     return float(np.clip(120 / count, 0.3, 2))
 
 
@@ -142,7 +142,7 @@ def padded(bounds: tuple[float, float]) -> tuple[float, float]:
 def scatter_within(
     ax: Any, x: Any, y: Any, sizes: Any, bounds: tuple[float, float], name: str
 ) -> list[Any]:
-    """Grey points, with a cross on the bound for each that lies beyond. It gives the legend."""
+    """Draw grey points, with a cross on the bound for each beyond it, and return the legend."""
     shown, sizes = np.clip(y, *bounds), np.broadcast_to(sizes, len(y))
     is_cut = (y < bounds[0]) | (y > bounds[1])
     within = ax.scatter(x[~is_cut], y[~is_cut], sizes[~is_cut], GREY, linewidths=0, alpha=0.7)

@@ -15,6 +15,7 @@ from hiercred.errors import HiercredError
 from hiercred.results.fit import normal_quantile
 
 _MARKERS = "osD^vP<"
+_POINTS = {"linewidths": 0, "alpha": 0.8}
 
 
 def plot_comparison(
@@ -29,12 +30,7 @@ def plot_comparison(
 ) -> Any:
     """A panel for each table and for each term's effects. A member keeps its colour throughout."""
     styles = {
-        name: {
-            "color": canvas.colour(k),
-            "marker": _MARKERS[k % len(_MARKERS)],
-            "linewidths": 0,
-            "alpha": 0.8,
-        }
+        name: {"color": canvas.colour(k), "marker": _MARKERS[k % len(_MARKERS)], **_POINTS}
         for k, name in enumerate(names)
     }
     drawings: list[Callable[[Any], Any]] = []
@@ -76,10 +72,8 @@ def _gains(ax: Any, title: str, table: pd.DataFrame, unit: str, styles: Mapping[
 
 def _dots(ax: Any, title: str, table: pd.DataFrame, unit: str, styles: Mapping[str, Any]) -> Any:
     """A line per row, with a point per fit."""
-    line = -np.arange(len(table))
-    nudges = (np.arange(table.shape[1]) - (table.shape[1] - 1) / 2) * -min(
-        0.12, 0.6 / table.shape[1]
-    )
+    line, fits = -np.arange(len(table)), table.shape[1]
+    nudges = ((fits - 1) / 2 - np.arange(fits)) * min(0.12, 0.6 / fits)
     legend = [
         (ax.scatter(values, line + nudge, canvas.marker_size(table.size), **styles[name]), name)
         for (name, values), nudge in zip(table.items(), nudges, strict=True)

@@ -25,7 +25,7 @@ _NAME_HEIGHT = 0.032  # as a share of the axes
 
 
 def _position(predictor: Predictor, term: str | None) -> int:
-    """By default that of the last."""
+    """The term's index; by default the last random term's."""
     if not predictor.terms:
         raise HiercredError("The fit has no random term. plot_relativities shows its fixed ones.")
     return len(predictor.terms) - 1 if term is None else predictor.position(term)
@@ -132,29 +132,13 @@ def _name_in_margin(ax: Any, lines: Codes, centre: Floats, levels: pd.Index) -> 
     room = _NAME_HEIGHT * np.arange(len(lines))
     wanted = (lines + 0.5) / len(levels) - room
     heights = np.minimum(np.maximum.accumulate(wanted), 0.99 - room.max(initial=0)) + room
-    ax.scatter(
-        centre[lines],
-        lines,
-        max(canvas.marker_size(len(levels)), 16),
-        COLOURS[1],
-        linewidths=0,
-        zorder=4,
-    )
+    size = max(canvas.marker_size(len(levels)), 16)
+    ax.scatter(centre[lines], lines, size, COLOURS[1], linewidths=0, zorder=4)
+    pointer = {"arrowstyle": "-", "color": COLOURS[1], "linewidth": 0.4, "relpos": (0, 0.5)}
+    style = {"textcoords": "axes fraction", "va": "center", "fontsize": "small"}
     for line, height in zip(lines, heights, strict=True):
-        ax.annotate(
-            canvas.label(levels[line]),
-            (centre[line], line),
-            (1.03, height),
-            textcoords="axes fraction",
-            va="center",
-            fontsize="small",
-            arrowprops={
-                "arrowstyle": "-",
-                "color": COLOURS[1],
-                "linewidth": 0.4,
-                "relpos": (0, 0.5),
-            },
-        )
+        name = canvas.label(levels[line])
+        ax.annotate(name, (centre[line], line), (1.03, height), arrowprops=pointer, **style)
 
 
 def plot_shrinkage(fit: Fit, term: str | None = None, *, ax: Axes | None = None) -> Figure:
@@ -226,7 +210,7 @@ def _indicated(fit: Fit, term: str, table: pd.DataFrame, is_relative: bool) -> F
 
 
 def _bounds(indicated: Floats, always_shown: Floats) -> tuple[float, float]:
-    """Among many levels, a few thin ones would otherwise flatten all the others."""
+    """The range to show. Among many levels, a few thin ones must not flatten all the others."""
     if len(indicated) <= MAX_LABELS:
         return -np.inf, np.inf
     low, middle, high = np.quantile(indicated, [0.02, 0.5, 0.98])

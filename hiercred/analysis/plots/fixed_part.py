@@ -23,7 +23,7 @@ def columns_at(
 
 
 def standard_errors(record: Record, combinations: Floats) -> Floats:
-    """Those of ``combinations @ coefficients``; NaN where a needed covariance is not known."""
+    """The errors of ``combinations @ coefficients``. They are NaN if a covariance is unknown."""
     used = combinations.any(axis=0)
     combinations = combinations[:, used]
     covariance = record.statistics.covariance[np.ix_(used, used)]

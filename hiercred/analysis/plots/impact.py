@@ -16,7 +16,7 @@ def plot_impact(table: pd.DataFrame, by_change: bool, ax: Any) -> Any:
     from matplotlib.ticker import PercentFormatter
 
     (ax,) = canvas.panels(ax)
-    name = "Change of premium" if by_change else " / ".join(table.index.names)
+    name = "Change of premium" if by_change else canvas.label(tuple(table.index.names))
     title = "Impact by band of change" if by_change else f"Impact by {name}"
     if len(table) > MAX_LABELS:
         title += f" (the {MAX_LABELS} heaviest of {len(table):,})"

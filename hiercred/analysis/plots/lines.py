@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from hiercred.analysis.plots import canvas
 from hiercred.analysis.plots.canvas import COLOURS, GREY
@@ -57,11 +58,7 @@ def plot_regression(
     index = predictor.index(term)
     chosen = np.sort(np.argsort(-record.experience[0].weight, kind="stable")[:6])
     if groups is not None:
-        wanted = (
-            list(groups)
-            if isinstance(groups, Iterable) and not isinstance(groups, str)
-            else [groups]
-        )
+        wanted = list(groups) if pd.api.types.is_list_like(groups) else [groups]
         chosen = index.get_indexer(wanted) if wanted else np.array([-1])
         if (chosen < 0).any():
             raise HiercredError(f"groups must be labels of {term.name}, such as {preview(index)}.")
@@ -74,15 +71,10 @@ def plot_regression(
             "Collective": (predictor.coefficients, {"color": COLOURS[1], "linestyle": "--"}),
             "Credibility": (predictor.coefficients + term.values[group], {"color": COLOURS[0]}),
         }
-        legend = [
-            (
-                panel.plot(
-                    *rating.curve(predictor.design, x, predictor.design.padded(values)), **style
-                )[0],
-                name,
-            )
-            for name, (values, style) in lines.items()
-        ]
+        legend = []
+        for name, (values, style) in lines.items():
+            points = rating.curve(predictor.design, x, predictor.design.padded(values))
+            legend.append((panel.plot(*points, **style)[0], name))
         if number and ax is None:
             panel.sharey(axes[0])
         title = term.name + (f" {canvas.label(index[group])}" if len(axes) == len(chosen) else "")

@@ -12,8 +12,9 @@ from hiercred.columns.keys import locate
 from hiercred.columns.labels import encode, match
 from hiercred.errors import DataError, HiercredError, choose, preview
 from hiercred.formula.design.names import plain_names
+from hiercred.formula.design.subdesign import Subdesign
 from hiercred.formula.design.variables import Flaw
-from hiercred.formula.expressions.patterns import Column, is_missing, read_covariate
+from hiercred.formula.expressions.patterns import Column, Patterns, is_missing, read_covariate
 from hiercred.portfolio.table import check_columns, describe_rows
 from hiercred.results.predictor import Effects, Predictor
 
@@ -92,42 +93,31 @@ class PlaceTerms:
         return np.where(level < 0, 0.0, term.values[level, 0])
 
     def _of_fixed(self, term: str) -> Floats:
-        """A smooth averages zero already. Another term is centred, as its base may lie anywhere."""
+        """The term is centred, since its base may lie anywhere. A smooth is centred already."""
         design, size = self._predictor.design, len(self._frame)
         check_columns(self._frame, self._columns(term))
         columns = {name: read_covariate(self._frame[name], name) for name in self._columns(term)}
         self._refuse_gaps(columns)
-        coefficients = design.padded(self._predictor.coefficients)
-        if term in design.smooths:
-            smooth, flaw = design.smooths[term].columns_at(columns)
-            self._refuse(flaw)
-            return smooth.dot(coefficients[design.span(term)])
-        values = {}
-        for name in design.terms()[term]:
-            variable = design.variables[name]
-            values[name], flaw = variable.evaluate(
-                {c: columns[c] for c in variable.expression.columns}
-            )
-            self._refuse(flaw)
-        own = [subterm for subterm in design.subterms if subterm.term == term]
-        linear = np.sum([s.build(values, size) @ coefficients[s.start : s.stop] for s in own], 0)
-        return linear - linear.mean()
+        own = Subdesign.of(design, self._predictor.coefficients, [term])
+        patterns = Patterns.of(columns, size)
+        matrix, _ = own.design.evaluate(patterns, self._refuse)
+        linear = patterns.to_rows(matrix.dot(own.coefficients))
+        return linear if term in design.smooths else linear - linear.mean()
 
     def _refuse_gaps(self, columns: Mapping[str, Column]) -> None:
         for name, column in columns.items():
             if (gaps := is_missing(column)).any():
                 self._refuse(Flaw(gaps, f"Values of {name!r} are missing", "Leave those rows out."))
 
-    def _refuse(self, flaw: Flaw | None) -> None:
-        if flaw is not None:
-            where = describe_rows(self._frame.index, flaw.where)
-            raise DataError(f"{flaw.problem} in {where}. {flaw.remedy}")
+    def _refuse(self, flaw: Flaw) -> None:
+        where = describe_rows(self._frame.index, flaw.where)
+        raise DataError(f"{flaw.problem} in {where}. {flaw.remedy}")
 
 
 def _is_place(group: Codes, points: Floats, place: Codes) -> bool:
-    """Whether a place has one level, as it has one district but many makes of car.
+    """Whether a term is about place: a place has one district, but many makes of car.
 
-    Where most places have one row that is so of any term, so its levels must also lie apart.
+    If most places have one row, every term passes that test. Its levels must then also lie apart.
     """
     rows, levels = len(group), group.max() + 1
     commonest = pd.Series(group).groupby([place, group]).size().groupby(level=0).max()

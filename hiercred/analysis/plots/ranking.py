@@ -71,21 +71,11 @@ def plot_lift(
     x = np.arange(1, len(total) + 1)
 
     (ax,) = canvas.panels(ax)
-    series = [
-        (
-            "Observed",
-            priced.response,
-            {"color": "black", "linestyle": "", "marker": "o", "zorder": 3},
-        )
-    ]
-    series += [
-        (name, p, {"color": canvas.colour(k), "marker": "."})
-        for k, (name, p) in enumerate(priced.premiums.items())
-    ]
-    legend = [
-        (ax.plot(x, sum_by(band, priced.weights * values, 0) / total, **style)[0], name)
-        for name, values, style in series
-    ]
+    observed = sum_by(band, priced.weights * priced.response, 0) / total
+    legend = [(ax.plot(x, observed, "o", color="black", zorder=3)[0], "Observed")]
+    for position, (name, premiums) in enumerate(priced.premiums.items()):
+        means = sum_by(band, priced.weights * premiums, 0) / total
+        legend.append((ax.plot(x, means, ".-", color=canvas.colour(position))[0], name))
     ax.set_xticks(x[:: -(-len(x) // 20)])
     order = " / ".join(map(str, members)) if second else "premium"
     title = "Double lift" if second else "Lift"

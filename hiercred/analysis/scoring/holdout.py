@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hiercred.analysis.held_warnings import held_back
 from hiercred.analysis.scoring.members import Member
 from hiercred.arrays import Floats, Mask
-from hiercred.errors import FormulaError, HiercredError, HiercredWarning, Note, warn
+from hiercred.errors import FormulaError, HiercredError, warn
 from hiercred.portfolio.table import (
     check_columns,
     column_names,
@@ -26,7 +26,7 @@ from hiercred.results.pricer import Target
 from hiercred.results.sample import Sample, parse_response, read_entries
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Priced:
     """The rows that count, with each member's premiums."""
 
@@ -48,7 +48,7 @@ def price(
     """Price the rows that count, from data in memory.
 
     ``response`` and ``weights`` default to the members'. ``carried`` columns stay in the frame.
-    Unless it ``needs_response``, a response that nobody names, or that the data lack, is NaN.
+    With ``needs_response=False``, the response is NaN if no member names one that the data have.
     """
     source = open_source(data)
     if needs_response or response is not None or _has_response(members, source):
@@ -75,17 +75,23 @@ def _premiums(members: Mapping[str, Member], frame: pd.DataFrame, rows: Mask) ->
         return {name: member.price(name, frame, rows) for name, member in members.items()}
     premiums, names_by_note = {}, defaultdict(list)
     for name, member in members.items():
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", HiercredWarning)
+        with held_back() as notes:
             premiums[name] = member.price(name, frame, rows)
-        for warning in caught:
-            if issubclass(warning.category, HiercredWarning):
-                names_by_note[Note(str(warning.message), warning.category)].append(str(name))
-            else:
-                warnings.warn(warning.message, stacklevel=1)
+        for note in notes:
+            names_by_note[note].append(str(name))
     for note, names in names_by_note.items():
         warn(f"{', '.join(names)}: {note.message}", note.category)
     return premiums
+
+
+def read_by(by: Any) -> list[str]:
+    """The columns that ``by=`` names."""
+    names = [] if by is None else [by] if isinstance(by, str) else by
+    if not (pd.api.types.is_list_like(names) and all(map(pd.api.types.is_scalar, names))):
+        raise HiercredError(
+            f"by must be the name of a column, or a list of names, not a {type(by).__name__}."
+        )
+    return list(dict.fromkeys(names))
 
 
 def read_frame(
@@ -95,7 +101,7 @@ def read_frame(
     weights: Any,
     carried: Sequence[str],
 ) -> pd.DataFrame:
-    """The data as a pandas frame, with at least the columns that anybody reads."""
+    """The data as a pandas frame that has every column that a member or the caller reads."""
     source = open_source(data)
     require_rows(source, "Scoring")
     wanted = [*carried, *([weights] if isinstance(weights, str) else [])]
@@ -147,7 +153,7 @@ def _has_response(members: Mapping[str, Member], source: Any) -> bool:
 
 
 def _source_of_weights(members: Mapping[str, Member]) -> Target:
-    """The first member that names its weights; or else one that had any."""
+    """The target of the first member that names its weights, or else of one that had any."""
     naming = [m.target for m in members.values() if m.names_weights]
     recalling = [m.target for m in members.values() if m.target.recall_weights is not None]
     return [*naming, *recalling, Target()][0]
@@ -174,7 +180,7 @@ def _agreed(samples: Mapping[str, Sample]) -> Sample:
 
 
 def warn_of_offsets(members: Mapping[str, Member], weights: Floats) -> None:
-    """For whatever ranks rows by their premium."""
+    """Warn of an offset that would decide how the premiums rank the rows."""
     for name, member in members.items():
         formula = member.target.formula
         # A complement is an offset too, but a rate, and the formula's text does not show it.

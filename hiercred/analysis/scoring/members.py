@@ -13,8 +13,8 @@ import pandas as pd
 from hiercred.analysis.scoring.statsmodels_results import StatsmodelsResult, is_statsmodels
 from hiercred.arrays import Floats, Mask
 from hiercred.columns.numbers import as_numbers
-from hiercred.errors import DataError, HiercredError, counted
-from hiercred.portfolio.table import describe_rows
+from hiercred.errors import DataError, HiercredError
+from hiercred.portfolio.table import describe_rows, read_per_row
 from hiercred.results.fit import Fit
 from hiercred.results.pricer import Pricer, Refittable, Target
 
@@ -34,12 +34,12 @@ class Member:
 
     @property
     def names_weights(self) -> bool:
-        """Whether it says what the weights are, be it that there are none."""
+        """Whether the member says what the weights are, or that there are none."""
         says = self.target.response is not None or self.target.weights is not None
         return says and self.foreign is None
 
     def warnings(self) -> list[str]:
-        """Those that it gave when it was fitted."""
+        """The warnings that the member gave when it was fitted."""
         return [] if self.fit is None else list(self.fit.summary(0).warnings)
 
     def price(self, name: str, frame: pd.DataFrame, rows: Mask) -> Floats:
@@ -77,20 +77,7 @@ class _Array:
     premiums: Any
 
     def predict(self, data: pd.DataFrame) -> pd.Series:
-        premiums = self.premiums
-        if len(premiums) != len(data):
-            raise DataError(
-                f"An array has {counted(len(premiums), 'premium')}, but the data have "
-                f"{counted(len(data), 'row')}. Pass one premium per row, or the name of a column."
-            )
-        if not isinstance(premiums, pd.Series):
-            premiums = pd.Series(np.asarray(premiums), data.index)
-        elif not premiums.index.equals(data.index):
-            raise DataError(
-                "The premiums are a Series on another index than the data's. Pass the name of a "
-                "column, or premiums.to_numpy() if they are in the order of the rows."
-            )
-        return pd.Series(as_numbers(premiums, "The array of premiums"), data.index)
+        return pd.Series(read_per_row(data, self.premiums, "premium"), data.index)
 
     def _target(self) -> Target:
         return Target(columns=())

@@ -49,7 +49,7 @@ class StatsmodelsResult:
 
     @property
     def response(self) -> Floats:
-        """That of the fitted rows; for a two-column Binomial, the share of successes."""
+        """The fitted rows' response. For a two-column Binomial it is the share of successes."""
         return np.asarray(self.result.model.endog, float)
 
     @property
@@ -66,7 +66,7 @@ class StatsmodelsResult:
 
     @property
     def premiums(self) -> Floats:
-        """Those of the fitted rows. Some models' `fittedvalues` are on the link scale."""
+        """The fitted rows' premiums. Some models' `fittedvalues` are on the link scale."""
         return np.asarray(self.result.predict(), float)
 
     def _target(self) -> Target:
@@ -103,7 +103,7 @@ class StatsmodelsResult:
         return frame
 
     def _are_fitted_rows(self, frame: pd.DataFrame, recoded: Sequence[str] = ()) -> bool:
-        """An index can match by chance, so the model's columns must too; failing those, any."""
+        """An index can match by chance, so the formula's columns (or any shared ones) must too."""
         labels, known = self.result.model.data.row_labels, self._known_columns()
         if len(frame) != len(self.response) or not (labels is None or frame.index.equals(labels)):
             return False

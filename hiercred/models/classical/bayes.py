@@ -142,11 +142,8 @@ def _observations(data: Any) -> tuple[Floats, pd.Index | None]:
     if isinstance(data, Mapping) or hasattr(data, "columns"):
         data = whole_frame(data, "bayes")
     if not isinstance(data, pd.DataFrame):
-        cells = (
-            data
-            if isinstance(data, pd.Series | np.ndarray)
-            else np.atleast_1d(np.array(data, object))
-        )
+        is_array = isinstance(data, pd.Series | np.ndarray)
+        cells = data if is_array else np.atleast_1d(np.array(data, object))
         if cells.ndim <= 1 and len(cells) and np.ndim(np.asarray(cells)[0]):
             cells = pd.DataFrame(zip_longest(*cells)).T  # contracts with different periods
         if cells.ndim <= 1:

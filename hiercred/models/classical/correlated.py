@@ -34,11 +34,8 @@ def correlated_errors(
         repeated = np.zeros(size, bool)
         repeated[order[gap == 0]] = True
         problem = f"A level of {term} has a period ({period!r}) twice"
-        refuse(
-            portfolio.table,
-            portfolio.live,
-            Flaw(repeated, problem, "Sum them to one row per period."),
-        )
+        flaw = Flaw(repeated, problem, "Sum them to one row per period.")
+        refuse(portfolio.table, portfolio.live, flaw)
     if structure != "exchangeable" and not (gap == 1).any():
         raise DataError(
             f"No two rows of a level of {term} are one period apart. Number the periods in "

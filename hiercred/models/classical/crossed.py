@@ -190,7 +190,7 @@ def _by_moments(
             raise DataError("cccm divides by the total weight less one, so that must exceed 1.")
         within = sums.total_squares() / (sums.weight.sum() - 1)
     within = sums.within_variance() if within is None else within
-    # The equations divide by s². A trace of noise stands for none, and leaves z at 1 - 1e-9.
+    # The equations divide by s², so a tiny value stands in for zero. It leaves z at 1 - 1e-9.
     size = float(sums.mean.var() + sum(value or 0 for value in known.terms)) or 1.0
     noise = max(within, 1e-9 * size * sums.weight.mean())
     table = dannenburg.TwoWay(
@@ -224,11 +224,8 @@ def _by_moments(
     effects = None
     if as_cccm:
         rows, columns, cells = dannenburg.cccm_effects(table, variances)
-        effects = [
-            rows,
-            columns,
-            cells[map_levels(levels[2].of_group, np.arange(len(cells)), len(cells))],
-        ]
+        in_order = map_levels(levels[2].of_group, np.arange(len(cells)), len(cells))
+        effects = [rows, columns, cells[in_order]]
     return _CrossedFit(
         raw_variances=raw,
         posterior=posterior,

@@ -12,6 +12,7 @@ import pandas as pd
 from hiercred.arrays import Floats
 from hiercred.columns.numbers import as_numbers
 from hiercred.errors import DataError, HiercredError
+from hiercred.io.printable import Printable
 from hiercred.io.report import Report, number
 from hiercred.models.common.arguments import is_number, lists_keywords
 from hiercred.portfolio.table import describe_rows
@@ -20,7 +21,7 @@ _SHOWN = 20  # risks, in print
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class LimitedFluctuation:
+class LimitedFluctuation(Printable):
     """The result of `limited_fluctuation`.
 
     Attributes
@@ -54,12 +55,6 @@ class LimitedFluctuation:
             part = f" (the first {_SHOWN} of {len(table):,})" * (len(table) > _SHOWN)
             tables[f"Credibility{part}"] = table.head(_SHOWN)
         return Report(title="Limited fluctuation credibility", facts=facts, tables=tables)
-
-    def __repr__(self) -> str:
-        return self._report().as_text()
-
-    def _repr_html_(self) -> str:
-        return self._report().as_html()
 
 
 @lists_keywords

@@ -9,24 +9,28 @@ from hiercred.columns.labels import Coded
 from hiercred.columns.numbers import decode_numbers
 from hiercred.formula.design.variables import Variable
 from hiercred.formula.expressions.patterns import Patterns
+from hiercred.portfolio.cells import Sums
 from hiercred.portfolio.read import Portfolio
 from hiercred.results.record import Experience, Totals
 
 
 def by_group(portfolio: Portfolio, charged: Floats) -> Totals:
     """``charged`` is each entry's weight times its premium."""
-    cells, entries = portfolio.cells, portfolio.entries
-    group = cells.group.astype(np.intp)  # once here, not in each bincount
+    return _summed(portfolio.cells.sums, portfolio.cells.group, portfolio.entries.group, charged)
+
+
+def _summed(cells: Sums, of_cells: Codes, of_entries: Codes, charged: Floats) -> Totals:
+    codes = of_cells.astype(np.intp)  # once here, not in each bincount
     return Totals(
-        n=cells.group_rows,
-        weight=sum_by(group, cells.sums.weight, 0),
-        actual=sum_by(group, cells.sums.weight * cells.sums.mean, 0),
-        fitted=sum_by(group if cells is entries else entries.group, charged, 0),
+        n=sum_by(codes, cells.count, 0),
+        weight=sum_by(codes, cells.weight, 0),
+        actual=sum_by(codes, cells.weight * cells.mean, 0),
+        fitted=sum_by(codes if of_entries is of_cells else of_entries, charged, 0),
     )
 
 
 def by_variable(portfolio: Portfolio, charged: Floats) -> dict[str, Experience]:
-    """For each fixed factor by level, and for each variable of one numeric column by band."""
+    """The experience of each fixed factor by level, and of each numeric column by band."""
     design, patterns = portfolio.fixed.design, portfolio.patterns
     variables = {
         name: variable
@@ -49,21 +53,12 @@ def by_variable(portfolio: Portfolio, charged: Floats) -> dict[str, Experience]:
 
 
 def _by_pattern(portfolio: Portfolio, charged: Floats) -> Totals:
-    is_by_row = bool(portfolio.patterns.continuous)
-    cells = portfolio.entries if is_by_row else portfolio.cells
-    sums = cells.sums
-    if is_by_row:
+    entries, cells = portfolio.entries, portfolio.cells
+    if portfolio.patterns.continuous:  # each row is a pattern of its own
+        sums = entries.sums
         n = np.ones(len(charged)) if sums.count is None else sums.count
         return Totals(n=n, weight=sums.weight, actual=sums.weight * sums.mean, fitted=charged)
-    pattern = cells.pattern.astype(np.intp)  # once here, not in each bincount
-    return Totals(
-        n=sum_by(pattern, sums.count, 0),
-        weight=sum_by(pattern, sums.weight, 0),
-        actual=sum_by(pattern, sums.weight * sums.mean, 0),
-        fitted=sum_by(
-            pattern if cells is portfolio.entries else portfolio.entries.pattern, charged, 0
-        ),
-    )
+    return _summed(cells.sums, cells.pattern, entries.pattern, charged)
 
 
 def _bands(variable: Variable, patterns: Patterns) -> Codes:

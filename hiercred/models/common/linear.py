@@ -26,11 +26,8 @@ class Residuals:
     @classmethod
     def of(cls, portfolio: Portfolio, mean: float | None = None) -> Residuals:
         """Take off the least squares fit, or a known mean."""
-        cells, design, offset = (
-            portfolio.cells,
-            portfolio.fixed.basis.matrix,
-            portfolio.fixed.offset,
-        )
+        cells, fixed = portfolio.cells, portfolio.fixed
+        design, offset = fixed.basis.matrix, fixed.offset
         if mean is not None:
             return cls(design.select(np.zeros(1, bool)), np.array([mean]), offset + mean)
         weights = sum_by(cells.pattern, cells.sums.weight, cells.shape[0])

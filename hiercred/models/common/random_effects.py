@@ -18,7 +18,7 @@ from hiercred.results.record import TermEstimate
 
 
 def orthonormal(portfolio: Portfolio, fitted: design.LearntDesign) -> tuple[Floats, Floats]:
-    """A design made orthonormal under the weights, column by column; and the way back.
+    """Make a design's columns orthonormal under the weights, one after the other.
 
     Returns its values per pattern, and the matrix that turns its coefficients into the user's.
     """
@@ -85,19 +85,14 @@ class RandomEffects:
                 intercept = np.ones(posterior.dependence.shape[1])
                 premium_se = posterior.combination(lineage.sum(axis=0), members, intercept)[1]
             matrix = covariance[own, own] if formula.random[position].has_slopes else None
-            variance = float(covariance[own.start, own.start])
-            terms.append(
-                (
-                    effects,
-                    TermEstimate(
-                        raw_variance=variance,
-                        effect_se=errors,
-                        premium_se=premium_se,
-                        covariance=matrix,
-                        edf=posterior.edf(own),
-                    ),
-                )
+            estimate = TermEstimate(
+                raw_variance=float(covariance[own.start, own.start]),
+                effect_se=errors,
+                premium_se=premium_se,
+                covariance=matrix,
+                edf=posterior.edf(own),
             )
+            terms.append((effects, estimate))
         return terms
 
     def singular_notes(self, singular: Sequence[bool]) -> list[Note]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -13,12 +13,13 @@ from hiercred.arrays import Codes, Floats
 from hiercred.columns.keys import locate
 from hiercred.errors import HiercredError, preview
 from hiercred.formula.syntax.parse import Formula
+from hiercred.io.headings import distinct
 from hiercred.results.predictor import Effects, Predictor
 from hiercred.results.record import Record
 
 
 def choose_term(predictor: Predictor, term: str | None) -> int:
-    """The term's position; by default that of the term that refines all the others."""
+    """The term's index. By default it is that of the term that refines all the others."""
     if not predictor.terms:
         raise HiercredError("The fit has no random term. rating_tables() lists its fixed factors.")
     position = predictor.formula.finest() if term is None else predictor.position(term)
@@ -80,20 +81,13 @@ def tabulate(predictor: Predictor, position: int, columns: Mapping[str, Any]) ->
     """The columns that are not None, by level."""
     present = {name: column for name, column in columns.items() if column is not None}
     index = predictor.index(predictor.terms[position])
-    return pd.DataFrame(present, index.set_names(_apart(index.names, present)), copy=True)
-
-
-def _apart(grouping: Iterable[Any], ours: Collection[str]) -> list[str]:
-    """The grouping columns' names, marked where a table has a column of the same name."""
-    return [f"{name} (level)" if name in ours else name for name in grouping]
+    index = index.set_names(list(distinct(index.names, present, "level").values()))
+    return pd.DataFrame(present, index, copy=True)
 
 
 def level_table(record: Record, position: int) -> pd.DataFrame:
-    predictor, estimate, seen = (
-        record.predictor,
-        record.estimates[position],
-        record.experience[position],
-    )
+    predictor, estimate = record.predictor, record.estimates[position]
+    seen = record.experience[position]
     effects = predictor.terms[position]
     values, premium = predictor.inverse_link(effects.values), premiums(predictor, position)
     errors = estimate.effect_se * (values if predictor.log_link else 1)
@@ -102,7 +96,7 @@ def level_table(record: Record, position: int) -> pd.DataFrame:
         "weight": seen.weight,
         "observed": seen.observed,
         "fitted": seen.fitted,
-        # A mixed model's z weighs nothing in its effect, so only its exhibit has it.
+        # A mixed model's effect is no weighted mean with z, so only its exhibit shows z.
         "z": None if record.statistics.variances_on_log_scale else estimate.z,
     }
     for j, name in enumerate(effects.columns):
@@ -129,11 +123,6 @@ def credibility_matrices(record: Record) -> pd.DataFrame | None:
     term = record.predictor.terms[0]
     index = record.predictor.index(term).repeat(len(term.columns)).to_frame(index=False)
     rows = [*(index[name] for name in term.grouping), term.columns * len(matrices)]
-    return pd.DataFrame(
-        matrices.reshape(-1, len(term.columns)),
-        pd.MultiIndex.from_arrays(
-            rows, names=[*_apart(term.grouping, ["coefficient"]), "coefficient"]
-        ),
-        term.columns,
-        copy=True,
-    )
+    names = [*distinct(term.grouping, ["coefficient"], "level").values(), "coefficient"]
+    lines = pd.MultiIndex.from_arrays(rows, names=names)
+    return pd.DataFrame(matrices.reshape(-1, len(term.columns)), lines, term.columns, copy=True)

@@ -147,7 +147,7 @@ def _price(predictor: Predictor, checked: Checked) -> _NewRows:
 def _added(
     record: Record, entries: _NewRows, linear: Floats, leaf: int, old: LeafSums, decay: float
 ) -> LeafSums:
-    """A hierarchy's old sums scaled by ``decay``, plus the entries' at μ on the link scale."""
+    """A hierarchy's old sums times ``decay``, plus the new rows' sums at the means ``linear``."""
     joined = entries.joined
     size = len(joined.predictor.terms[leaf].keys)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -185,7 +185,7 @@ def _with_effects(predictor: Predictor, renewed: dict[int, Renewed]) -> Predicto
 def _estimate(
     record: Record, predictor: Predictor, renewed: dict[int, Renewed], position: int
 ) -> TermEstimate:
-    """A premium's error is that of each hierarchy in it, given the others' relativities."""
+    """A premium's error adds up each hierarchy's, which takes the others' effects as known."""
     estimate, lineage = renewed[position].estimate, predictor.formula.lineage(position)
     if record.estimates[position].premium_se is None or estimate.premium_se is None:
         return replace(estimate, premium_se=None)
