@@ -7,7 +7,7 @@ docs/methods.md, `Equations` solves (M2), and its `objective` is (M3) and its `g
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement, product
 
@@ -24,8 +24,9 @@ from hiercred.estimators.lmm.components import (
 )
 from hiercred.estimators.lmm.factorisation import Factorisation, Layout
 from hiercred.estimators.lmm.posterior import Posterior
+from hiercred.estimators.lmm.whitening import Whitener
 from hiercred.formula.matrices.matrix import DesignMatrix
-from hiercred.portfolio.cells import Cells
+from hiercred.portfolio.cells import Cells, Sums
 
 _STEP = 5e-5  # for the central difference in the errors' correlation
 
@@ -155,10 +156,24 @@ class Equations:
 
 @dataclass(frozen=True)
 class Correlated:
-    """Errors with one correlation: its bounds, and the cross-products at any value of it."""
+    """Rows whose errors have one unknown correlation."""
 
-    bounds: tuple[float, float]
-    products: Callable[[float], Products]
+    whitener: Whitener
+    rows: Floats  # √w·[Z X y], in the whitener's order
+    log_weights: float
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.whitener.bounds
+
+    def products(self, layout: Layout, correlation: float) -> Products:
+        white, logdet = self.whitener.apply(self.rows, correlation)
+        size, columns, groups = len(white), len(layout.codes), len(layout.codes[0])
+        sums = Sums(count=None, weight=np.ones(size), mean=white[:, -1], squares=None)
+        group = self.whitener.group
+        cells = Cells(sums=sums, pattern=np.arange(size), group=group, shape=(size, groups))
+        design, z = DesignMatrix.dense(white[:, columns:-1]), list(white.T[:columns])
+        return cross_products(layout, cells, design, z, self.log_weights - logdet)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,7 +212,9 @@ class LinearLikelihood:
         if key not in self._last:
             self._last.clear()
             scale = float(np.exp(others[0])) if self.searches_scale else self.within
-            products = self.correlated.products(others[-1]) if self.correlated else self.products
+            products = self.products
+            if self.correlated:
+                products = self.correlated.products(self.layout, others[-1])
             equations = Equations(self.layout, products, lambda_ / np.sqrt(scale or 1.0))
             self._last[key] = (equations, *equations.objective(self.reml, scale))
         return self._last[key]

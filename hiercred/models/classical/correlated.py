@@ -8,13 +8,11 @@ import pandas as pd
 from hiercred.arrays import Floats
 from hiercred.columns.numbers import decode_numbers
 from hiercred.errors import DataError
-from hiercred.estimators.lmm.reml import Correlated, Products, cross_products
+from hiercred.estimators.lmm.reml import Correlated
 from hiercred.estimators.lmm.whitening import Whitener
 from hiercred.formula.design.variables import Flaw
-from hiercred.formula.matrices.matrix import DesignMatrix
 from hiercred.models.common.linear import Residuals
 from hiercred.models.common.random_effects import RandomEffects
-from hiercred.portfolio.cells import Cells, Sums
 from hiercred.portfolio.checks import refuse
 from hiercred.portfolio.read import Portfolio
 
@@ -48,24 +46,10 @@ def correlated_errors(
             "is then the same model."
         )
 
-    whitener, columns = Whitener(structure, group, gap), len(random.values)
     z = [np.ones(size) if values is None else values[pattern] for values in random.values]
     rows = np.column_stack([*z, residuals.design.take(pattern), entries.sums.mean[order]])
     rows *= np.sqrt(weight[order])[:, None]
-    log_weights = portfolio.rows.log_weights()
-
-    def products(correlation: float) -> Products:
-        white, logdet = whitener.apply(rows, correlation)
-        sums = Sums(count=None, weight=np.ones(size), mean=white[:, -1], squares=None)
-        cells = Cells(
-            sums=sums, pattern=np.arange(size), group=group, shape=(size, entries.shape[1])
-        )
-        design = DesignMatrix.dense(white[:, columns:-1])
-        return cross_products(
-            random.layout, cells, design, list(white.T[:columns]), log_weights - logdet
-        )
-
-    return Correlated(whitener.bounds, products)
+    return Correlated(Whitener(structure, group, gap), rows, portfolio.rows.log_weights())
 
 
 def _periods(portfolio: Portfolio, name: str) -> Floats:
