@@ -13,6 +13,30 @@ from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.columns.numbers import as_numbers
 from hiercred.errors import DataError, HiercredError, preview
 
+_BUCKETS = 1 << 16
+
+
+def find_bands(cuts: Floats, x: Floats) -> Codes:
+    """Each value's band, which is the number of cuts at or below it. NaN gets any band."""
+    if len(x) < _BUCKETS or len(cuts) < 2:
+        return np.searchsorted(cuts, x, "right").astype(np.int32)
+
+    def buckets(values: Floats) -> Codes:
+        with np.errstate(all="ignore"):
+            place = values - cuts[0]
+            place *= (_BUCKETS - 3) / (cuts[-1] - cuts[0])
+            place += 1.5
+        return np.fmin(np.fmax(place, 0, out=place), _BUCKETS - 1, out=place).astype(np.uint16)
+
+    # The range is split into many equal buckets. Only those that hold a cut need a search.
+    with_cut = buckets(cuts)
+    of_bucket = np.searchsorted(with_cut, np.arange(_BUCKETS)).astype(np.int32)
+    of_bucket[with_cut] = -1
+    bands = of_bucket[buckets(x)]
+    doubtful = np.flatnonzero(bands < 0)
+    bands[doubtful] = np.searchsorted(cuts, x[doubtful], "right")
+    return bands
+
 
 def ranks(values: Floats) -> Codes:
     """Number the distinct values from the lowest. Values equal but for rounding are ties."""
@@ -56,7 +80,7 @@ def _cut(column: pd.Series, weights: Floats, bins: Any) -> pd.Series:
     values = as_numbers(column, f"Column {column.name!r}")
     cuts = _equal_weight_cuts(values, weights, bins) if is_count(bins) else _checked_cuts(bins)
     edges = np.concatenate([[-np.inf], cuts, [np.inf]])
-    band = np.where(np.isnan(values), -1, np.searchsorted(cuts, values, side="right"))
+    band = np.where(np.isnan(values), -1, find_bands(cuts, values))
     bands = pd.IntervalIndex.from_breaks(edges, closed="left")
     return pd.Series(pd.Categorical.from_codes(band, bands, ordered=True), name=column.name)
 

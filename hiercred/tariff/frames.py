@@ -20,7 +20,7 @@ from hiercred.tariff.lookup import Lookup
 
 PER_UNIT = "per unit of"
 _KEY_MARK = " (level)"  # follows a key column's name that is also one of our headings
-_SIZES = ("exposure", "weight")  # details wherever they stand
+_SIZES = ("exposure", "weight")  # these are details even where they stand before the relativity
 _OURS = ("relativity", "from", "to", PER_UNIT, *_SIZES)
 
 
@@ -56,18 +56,18 @@ def _details(table: Lookup, listed: Codes) -> pd.DataFrame:
 
 
 def _with_room(labels: pd.Index, table: Lookup) -> pd.Index:
-    """Labels in a type that the default's blank does not turn into floats."""
+    """Keep integer labels as integers when the blank default row is added."""
     return labels.astype(object) if table.has_default and labels.dtype.kind in "iub" else labels
 
 
 def _banded_column(name: str, labelled: Sequence[str]) -> str:
-    """The column of ``from`` and ``to``: what the table's name has beside the labels' columns."""
+    """The column that ``from`` and ``to`` divide: the table's name less its labelled columns."""
     return ":".join(part for part in name.split(":") if part not in labelled)
 
 
 @dataclass(frozen=True)
 class _Heading:
-    """Where a table has one key: in a heading of labels, or in the two of a band."""
+    """The headings under which one key stands: one for labels, or two for a band."""
 
     column: str
     headings: tuple[str, ...]

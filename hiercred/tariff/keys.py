@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 
 from hiercred.arrays import Codes, Floats
+from hiercred.columns.bands import find_bands
 from hiercred.columns.labels import Coded, encode, match
 from hiercred.columns.numbers import as_numbers
 
 UNLISTED = -1  # the code of a label that the key does not have
 UNUSABLE = -2  # the code of a value that no table can price, such as a missing one
-
-_BUCKETS = 1 << 16
 
 
 class Columns:
@@ -90,29 +89,12 @@ class Bands:
         return self.of(rows.numbers(self.column))
 
     def of(self, x: Floats) -> Codes:
-        if len(x) < _BUCKETS or len(self.cuts) < 2:
-            return self._search(x)
-        # Most of a fine, even row of buckets lie within one band, and need no search.
-        marks = self._bucket(np.concatenate([self.cuts, list(self.strays)]))
-        bands = np.searchsorted(marks[: len(self.cuts)], np.arange(_BUCKETS)).astype(np.int32)
-        bands[marks] = UNUSABLE
-        codes = bands[self._bucket(x)]
-        doubtful = np.flatnonzero((codes == UNUSABLE) | ~np.isfinite(x))
-        codes[doubtful] = self._search(x[doubtful])
-        return codes
-
-    def _bucket(self, x: Floats) -> Codes:
-        with np.errstate(all="ignore"):
-            place = x - self.cuts[0]
-            place *= (_BUCKETS - 3) / (self.cuts[-1] - self.cuts[0])
-            place += 1.5
-        return np.fmin(np.fmax(place, 0, out=place), _BUCKETS - 1, out=place).astype(np.uint16)
-
-    def _search(self, x: Floats) -> Codes:
-        if self.strays:
-            stray = pd.Index(list(self.strays)).get_indexer(x)
-            x = np.where(stray < 0, x, np.array(list(self.strays.values()))[stray])
-        codes = np.searchsorted(self.cuts, x, "right").astype(np.int32)
+        # Each stray gets a piece of its own, one float wide, which has the band of its decimal.
+        strays = np.array(list(self.strays))
+        cuts = np.union1d(self.cuts, [strays, np.nextafter(strays, np.inf)])
+        starts = np.append(-np.inf, cuts)
+        starts[np.searchsorted(starts, strays)] = list(self.strays.values())
+        codes = find_bands(self.cuts, starts)[find_bands(cuts, x)]
         codes[~np.isfinite(x)] = UNUSABLE
         return codes
 

@@ -31,22 +31,16 @@ class Lookup:
     # of other lines cut through its own.
     first: Codes
     last: Codes
-    relativity: Floats  # of each line, and then of the default if there is one
-    has_default: bool
-    details: pd.DataFrame  # for the reader, beside each relativity: the exposure, the parts
+    relativity: Floats  # one for each line, and then one for the default if there is one
+    has_default: bool = False
+    details: pd.DataFrame  # what a reader sees beside each relativity, such as the exposure
     is_terse: bool = False  # the lines that equal the default are known, but not listed
 
     @classmethod
     def per_unit(cls, key: PerUnit, relativity: float) -> Lookup:
         code = np.zeros((1, 1), np.int32)
-        return cls(
-            keys=(key,),
-            first=code,
-            last=code,
-            relativity=np.array([relativity]),
-            has_default=False,
-            details=pd.DataFrame(index=pd.RangeIndex(1)),
-        )
+        values, details = np.array([relativity]), pd.DataFrame(index=pd.RangeIndex(1))
+        return cls(keys=(key,), first=code, last=code, relativity=values, details=details)
 
     @property
     def size(self) -> int:
@@ -79,8 +73,8 @@ class Lookup:
         return Slots(codes, line)
 
     def lines(self, rows: Columns) -> Codes:
-        """Each row's place among the relativities; else UNLISTED or UNUSABLE."""
-        codes = [key.code(rows) - UNUSABLE for key in self.keys]  # from zero
+        """Each row's place among the relativities, or UNLISTED or UNUSABLE if it has none."""
+        codes = [key.code(rows) - UNUSABLE for key in self.keys]  # shifted to start at zero
         sizes = [len(key) - UNUSABLE for key in self.keys]
         if len(self.keys) == 1:
             return self.lines_of(np.arange(sizes[0])[:, None] + UNUSABLE)[codes[0]]
@@ -88,7 +82,7 @@ class Lookup:
         return self.lines_of(cases + UNUSABLE)[case]
 
     def lines_of(self, codes: Codes) -> Codes:
-        """The same for combinations of codes (combinations × keys)."""
+        """The line of each combination of codes (combinations × keys), as `lines` gives it."""
         fallback = self.size if self.has_default else UNLISTED
         lines = np.full(len(codes), fallback, np.int32)
         if self.size:
@@ -103,7 +97,7 @@ class Lookup:
         return values * rows.numbers(self.columns[0]) if self.is_per_unit else values
 
     def levels(self, lines: Codes) -> list[Any]:
-        """Lines by their labels or intervals, in a tuple for several keys. The default is None."""
+        """Each line's label or interval, or a tuple of them. The default's level is None."""
         keyed = lines[lines < self.size]
         per_key = []
         for key, first, last in zip(

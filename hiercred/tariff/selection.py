@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hiercred.arrays import Codes, Floats, Mask, sum_by
+from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.errors import DataError, HiercredError, nearest, preview
 from hiercred.tariff import pricing
 from hiercred.tariff.book import Book, read_book
@@ -22,13 +22,9 @@ REASONS = ("set", "bounded", "balanced")
 _ROUNDING_ERROR = 1e-12
 
 
-@dataclass(frozen=True)
-class Bounds:
-    low: float = 0.0
-    high: float = np.inf
-
-    def clip(self, values: Floats) -> Floats:
-        return np.clip(values, self.low, self.high)
+class Bounds(NamedTuple):
+    low: float
+    high: float
 
 
 def select(plan: Plan, name: str, values: Any, bounds: Any, data: Any, weights: Any) -> Plan:
@@ -42,7 +38,7 @@ def select(plan: Plan, name: str, values: Any, bounds: Any, data: Any, weights: 
     if data is None and weights is not None:
         raise HiercredError("weights= are those of data=, which is missing.")
     table, limits = plan.tables[name], _read_bounds(bounds)
-    before, after = table.relativity, limits.clip(table.relativity)
+    before, after = table.relativity, table.relativity.clip(*limits)
     is_set = np.zeros(len(before), bool)
     if values is not None:
         lines, chosen = _read_values(name, table, values, limits)
@@ -56,33 +52,21 @@ def select(plan: Plan, name: str, values: Any, bounds: Any, data: Any, weights: 
         if abs(stakes @ after - total) > _ROUNDING_ERROR * total:
             after[~is_set] = _balance(name, before[~is_set], stakes[~is_set], limits, needed, total)
             if plan.origin is not None and plan.origin.decimals is not None:
-                after[~is_set] = limits.clip(after[~is_set].round(plan.origin.decimals))
+                after[~is_set] = after[~is_set].round(plan.origin.decimals).clip(*limits)
                 base_rate *= float(total / (stakes @ after))
 
     changed = replace(table, relativity=after)
     is_bounded = ~is_set & ((after == limits.low) | (after == limits.high))
     reasons = dict(zip(REASONS, (is_set, is_bounded, ~is_set & ~is_bounded), strict=True))
     recorded = ((after != before) & (table.listed() | changed.listed())) | is_set
-    return replace(
-        plan,
-        base_rate=base_rate,
-        tables={**plan.tables, name: changed},
-        selections=(*plan.selections, *_record(plan, name, after, reasons, recorded)),
-    )
-
-
-def _record(
-    plan: Plan, name: str, after: Floats, reasons: dict[str, Mask], recorded: Mask
-) -> list[Selection]:
     step = plan.selections[-1].step + 1 if plan.selections else 1
-    before = plan.tables[name].relativity
-    return [
-        Selection(
-            step=step, table=name, reason=reason, lines=at, before=before[at], after=after[at]
-        )
-        for reason, where in reasons.items()
+    made = [
+        Selection(step=step, table=name, reason=why, lines=at, before=before[at], after=after[at])
+        for why, where in reasons.items()
         if len(at := np.flatnonzero(where & recorded))
     ]
+    tables = {**plan.tables, name: changed}
+    return replace(plan, base_rate=base_rate, tables=tables, selections=(*plan.selections, *made))
 
 
 def history(plan: Plan) -> pd.DataFrame:
@@ -105,13 +89,10 @@ def history(plan: Plan) -> pd.DataFrame:
 
 
 def _read_bounds(bounds: Any) -> Bounds:
-    if bounds is None:
-        return Bounds()
+    bounds = (None, None) if bounds is None else bounds
     if isinstance(bounds, list | tuple | np.ndarray) and len(bounds) == 2:
-        low, high = (
-            0.0 if bounds[0] is None else bounds[0],
-            np.inf if bounds[1] is None else bounds[1],
-        )
+        low = 0.0 if bounds[0] is None else bounds[0]
+        high = np.inf if bounds[1] is None else bounds[1]
         are_numbers = isinstance(low, Real) and isinstance(high, Real)
         if are_numbers and 0 <= float(low) <= float(high) and np.isfinite(float(low)) and high:
             return Bounds(float(low), float(high))
@@ -206,7 +187,7 @@ def _balance(
     from scipy.optimize import brentq
 
     def excess(log_scale: float) -> float:
-        return float(stakes @ limits.clip(relativity * np.exp(log_scale)) - needed)
+        return float(stakes @ np.clip(relativity * np.exp(log_scale), *limits) - needed)
 
     reach = 50.0  # far enough to press every relativity against a bound
     least, most = excess(-reach), excess(reach)
@@ -220,4 +201,5 @@ def _balance(
         )
     if least >= 0 or most <= 0:
         return np.full(len(relativity), limits.low if least >= 0 else limits.high)
-    return limits.clip(relativity * np.exp(brentq(excess, -reach, reach, xtol=1e-15, maxiter=500)))
+    log_scale = brentq(excess, -reach, reach, xtol=1e-15, maxiter=500)
+    return np.clip(relativity * np.exp(log_scale), *limits)

@@ -14,7 +14,7 @@ from hiercred.io.files import Destination, FilePath
 from hiercred.results.fit import Fit
 from hiercred.results.pricer import Target
 from hiercred.tariff import pricing, selection, storage, summary
-from hiercred.tariff.build import build
+from hiercred.tariff.building import build
 from hiercred.tariff.export import engines, sql, workbook
 from hiercred.tariff.export.dialects import DIALECTS
 from hiercred.tariff.frames import read_frame, write_frame
@@ -110,16 +110,7 @@ class Tariff:
         1  25.0  60.0        1.00
         2  60.0   inf        0.83
         """
-        plan = build.from_fits(
-            parts,
-            data,
-            weights=weights,
-            response=response,
-            bands=bands,
-            base=base,
-            decimals=decimals,
-        )
-        return cls._of(plan)
+        return cls._of(build.from_fits(parts, data, weights, response, bands, base, decimals))
 
     @property
     def base_rate(self) -> float:

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hiercred.arrays import Floats
-from hiercred.errors import HiercredError
+from hiercred.arrays import Floats, Mask
 from hiercred.formula.design.design import Design
-from hiercred.formula.design.subdesign import design_columns, own_null
+from hiercred.formula.design.jumps import midpoints, refine
+from hiercred.formula.design.subdesign import FEW, Subdesign, check_lines, crossing
 from hiercred.formula.design.variables import Variable
 from hiercred.formula.matrices.smooth_columns import SmoothColumns
 from hiercred.io.headings import distinct
@@ -21,7 +21,6 @@ from hiercred.results.tables import levels
 from hiercred.results.tables.explain import part_names
 
 _ACCURACY = 1e-5  # of interpolation in a curve's table, as a share of its range
-_MAX_LINES = 2_000_000
 _SURFACE_POINTS = 101  # along each axis
 _HOLDS = " Beyond the table, take its nearest line."
 
@@ -74,23 +73,23 @@ def keys_apart(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _grid(variable: Variable) -> Floats:
-    """Values that span all that a variable can price of its column, or else its fitted range.
+    """The values of its column at which a curve is listed, from one of its bounds to the other.
 
-    They are its whole numbers, if those are few. Otherwise steps are halved until a straight line
-    follows each of the factor's columns across every one.
+    They are the whole numbers, if those are few. Otherwise they lie so close together that a
+    straight line between neighbours follows each of the variable's columns.
     """
     (low, high), (column,) = variable.bounds, variable.expression.columns
-    if variable.whole and high - low < 1000:
+    if variable.whole and high - low < FEW:
         return np.union1d(np.arange(np.ceil(low), np.floor(high) + 1), [low, high])
-    points = np.unique(np.linspace(low, high, 101))
-    for _ in range(40):
-        middles = (points[1:] + points[:-1]) / 2
-        ends, between = (variable.evaluate({column: x})[0] for x in (points, middles))
-        bends = abs(between - (ends[1:] + ends[:-1]) / 2) > _ACCURACY * np.ptp(ends, axis=0)
-        if not bends.any() or len(points) > 50_000:
-            break
-        points = np.union1d(points, middles[bends.any(axis=1)])
-    return points
+
+    def columns_at(x: Floats) -> Floats:
+        return variable.evaluate({column: x})[0]
+
+    def bends(points: Floats, heights: Floats, _: Floats) -> Mask:
+        gaps = abs(columns_at(midpoints(points)) - midpoints(heights))
+        return (gaps > _ACCURACY * np.ptp(heights, axis=0)).any(axis=1)
+
+    return refine(columns_at, np.unique(np.linspace(low, high, 101)), bends, rounds=40)[0]
 
 
 def _is_curve(variable: Variable) -> bool:
@@ -99,7 +98,7 @@ def _is_curve(variable: Variable) -> bool:
 
 
 def _axis(variable: Variable) -> tuple[pd.Index | None, np.ndarray]:
-    """The lines that a factor adds to a table (None for a plain number), and its value on each."""
+    """The lines that a variable adds to a table (None for a plain number), and its values."""
     name = variable.expression.name
     if variable.levels is not None:
         return variable.levels.rename(name), np.arange(len(variable.levels))
@@ -115,19 +114,8 @@ def _learnt(variables: Iterable[Variable]) -> str:
     return "".join(f" {f.expression.name} uses {state}." for f in variables for state in f.states)
 
 
-def _on_grid(
-    design: Design, values: dict[str, np.ndarray], size: int, coefficients: Floats
-) -> Floats:
-    """The linear predictor from the blocks whose factors all have values."""
-    total = np.zeros((size, *coefficients.shape[1:]))
-    for subterm in design.subterms:
-        if all(name in values for name in subterm.variables):
-            total += subterm.build(values, size) @ coefficients[subterm.start : subterm.stop]
-    return total
-
-
 def curve_columns(design: Design) -> dict[str, Variable]:
-    """The numeric columns that have a term of their own, each with one of its factors."""
+    """The numeric columns that have a term of their own, each with one of its variables."""
     alone = [design.variables[names[0]] for names in design.terms().values() if len(names) == 1]
     return {variable.expression.columns[0]: variable for variable in alone if len(variable.span)}
 
@@ -135,12 +123,13 @@ def curve_columns(design: Design) -> dict[str, Variable]:
 def curve(design: Design, column: str, coefficients: Floats) -> tuple[Floats, Floats]:
     """A column's range, and along it the intercept plus all numeric terms of that column alone."""
     points = _grid(curve_columns(design)[column])
-    values = {
-        name: variable.evaluate({column: points})[0]
+    variables = {
+        name: variable
         for name, variable in design.variables.items()
         if variable.expression.columns == (column,) and len(variable.span)
     }
-    return points, _on_grid(design, values, len(points), coefficients)
+    values = {name: variable.evaluate({column: points})[0] for name, variable in variables.items()}
+    return points, Subdesign(design, variables, coefficients).at(values, len(points))[0]
 
 
 def fixed_table(predictor: Predictor, term: str) -> RatingTable:
@@ -149,18 +138,17 @@ def fixed_table(predictor: Predictor, term: str) -> RatingTable:
         return _surface_table(predictor, term)
     axes = {name: _axis(design.variables[name]) for name in design.terms()[term]}
     shape = [len(values) for _, values in axes.values()]
-    if np.prod(shape, dtype=float) > _MAX_LINES:
-        raise HiercredError(f"The table of {term} would have more than {_MAX_LINES:,} lines.")
-    lines = np.indices(shape).reshape(len(shape), -1)
-    values = {name: axes[name][1][line] for name, line in zip(axes, lines, strict=True)}
-    linear = _on_grid(design, values, lines.shape[1], design.padded(predictor.coefficients, term))
+    check_lines(term, shape, "Simplify the term.")
+    lines = crossing(shape)
+    values = {name: axes[name][1][line] for name, line in zip(axes, lines.T, strict=True)}
+    own = {name: design.variables[name] for name in axes}
+    subdesign = Subdesign(design, own, design.padded(predictor.coefficients, term))
+    linear, is_open = subdesign.at(values, len(lines))
 
-    variables = [design.variables[name] for name in axes]
-    numeric = [f.expression.name for f in variables if f.levels is None and not _is_curve(f)]
-    if not numeric:  # blank the combinations, such as empty cells, that the data do not determine
-        null = own_null(design, design_columns(design, axes))
-        departures = _on_grid(design, values, len(linear), null)
-        linear[(abs(departures) > 1).any(axis=1)] = np.nan
+    variables = list(own.values())
+    numeric = [v.expression.name for v in variables if v.levels is None and not _is_curve(v)]
+    if not numeric:
+        linear[is_open] = np.nan  # such as the cells that had no rows
 
     indexes = [index for index, _ in axes.values() if index is not None]
     index = pd.MultiIndex.from_product(indexes) if len(indexes) > 1 else (indexes or [None])[0]

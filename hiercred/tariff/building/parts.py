@@ -13,13 +13,13 @@ from hiercred.arrays import Floats
 from hiercred.columns.keys import locate
 from hiercred.columns.labels import Coded, match
 from hiercred.errors import FormulaError, HiercredError
-from hiercred.formula.expressions.expression import Expression
-from hiercred.formula.syntax.parse import columns_of
-from hiercred.formula.expressions.patterns import Column
+from hiercred.formula.design.subdesign import Subdesign
 from hiercred.formula.design.variables import Variable
+from hiercred.formula.expressions.expression import Expression
+from hiercred.formula.expressions.patterns import Column
+from hiercred.formula.syntax.parse import columns_of
 from hiercred.results.fit import Fit, record_of
 from hiercred.results.predictor import Effects, Predictor
-from hiercred.formula.design.subdesign import Subdesign
 
 _LONE_PART = "fit"
 
@@ -92,7 +92,7 @@ class Bundle:
 
     @property
     def variables(self) -> list[Variable]:
-        return [v for piece in self.fixed.values() for v in piece.design.variables.values()]
+        return [v for piece in self.fixed.values() for v in piece.variables.values()]
 
     def logs(self, columns: Mapping[str, Column]) -> Floats:
         """Points × parts: the log relativities, with NaN where a fit has no price."""

@@ -9,21 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from hiercred.arrays import Codes, Floats
+from hiercred.arrays import Floats
 from hiercred.columns.labels import Coded
 from hiercred.errors import HiercredError, nearest, preview
-from hiercred.formula.expressions.patterns import Column
-from hiercred.formula.expressions.patterns import take
-from hiercred.tariff.build.domains import Range
+from hiercred.formula.design.subdesign import FEW, crossing
+from hiercred.formula.expressions.patterns import Column, take
+from hiercred.tariff.building.domains import Range
+from hiercred.tariff.building.parts import Bundle
+from hiercred.tariff.building.profile import Profile, follow
 from hiercred.tariff.keys import Bands, Labels
-from hiercred.tariff.build.parts import Bundle
-from hiercred.tariff.build.profile import Profile
-from hiercred.tariff.build.profile import follow
 
-TOLERANCE = 0.005  # of a premium, from the product of the fits
-MAX_LINES = 250_000  # of a table whose bands are chosen here
-_FEW = 1000  # whole numbers, which each get a band
-_CURVES = 64  # followed along a column, each at other values of the table's other keys
+TOLERANCE = 0.005  # the share by which a premium may depart from the product of the fits
+MAX_LINES = 250_000  # the most lines of a table whose bands are chosen here
+_CURVES = 64  # the most combinations of a table's other keys at which a column is followed
 
 Domains = Mapping[str, Labels | Range]
 
@@ -97,7 +95,7 @@ def choose_axes(
 
 
 def _settled_axes(bundle: Bundle, domains: Domains, given: Mapping[str, Floats]) -> dict[str, Axis]:
-    """Those that need no search: labels, the user's bands, and few whole numbers."""
+    """The axes that need no search: labels, the user's bands, and a few whole numbers."""
     axes, few = {}, {}
     for column in bundle.columns:
         domain = domains[column]
@@ -105,14 +103,14 @@ def _settled_axes(bundle: Bundle, domains: Domains, given: Mapping[str, Floats])
             axes[column] = Axis(key=domain, points=Coded(np.arange(len(domain)), domain.labels))
         elif column in given:
             axes[column] = replace(_axis(domain, given[column]), is_given=True)
-        elif domain.whole and domain.high - domain.low < _FEW:
+        elif domain.whole and domain.high - domain.low < FEW:
             few[column] = _axis(domain, np.arange(domain.low, domain.high) + 1)
     every = axes | few
     return every if prod(len(axis.key) for axis in every.values()) <= MAX_LINES else axes
 
 
 def _cuts(profiles: Mapping[str, Profile], change: float, room: int) -> dict[str, Floats]:
-    """As fine as asked, or as the room for lines allows."""
+    """Cuts as fine as ``change`` asks, or coarser ones if those would not fit in ``room`` lines."""
     travel = max((profile.travel[-1] for profile in profiles.values()), default=0.0)
     change = max(change, travel / MAX_LINES)
     while True:
@@ -133,11 +131,6 @@ def _axis(domain: Range, cuts: Floats) -> Axis:
     is_sliver = high - low < 1e-8 * np.maximum(abs(low), 1)  # it ends just after x <= low fails
     middle = np.where(is_sliver, low, low / 2 + high / 2)
     return Axis(key=Bands(domain.column, cuts), points=np.floor(middle) if domain.whole else middle)
-
-
-def crossing(sizes: Sequence[int]) -> Codes:
-    """Every combination of codes (combinations × keys). The last key varies fastest."""
-    return np.indices(tuple(sizes), np.int32).reshape(len(sizes), prod(sizes)).T
 
 
 def _profile(bundle: Bundle, domain: Range, domains: Domains) -> Profile:

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from hiercred.arrays import Floats
-from hiercred.columns.labels import Coded, kinds, match, plain_index
-from hiercred.formula.expressions.patterns import Column
+from hiercred.columns.labels import Coded, kinds, union
 from hiercred.formula.design.variables import Variable
+from hiercred.formula.expressions.patterns import Column
 from hiercred.tariff.keys import Columns, Labels
 
 _SAMPLE = 200  # rows on which to try whether a factor takes numbers between its levels
@@ -26,7 +24,7 @@ class Range:
     low: float
     high: float
     whole: bool
-    values: Floats  # those in the data, distinct and increasing
+    values: Floats  # the data's distinct values, in increasing order
     marks: Floats  # where a term may jump or bend
 
 
@@ -46,17 +44,8 @@ def find_domains(variables: list[Variable], rows: Columns) -> dict[str, Labels |
     return domains
 
 
-def union(column: str, indexes: Iterable[pd.Index]) -> pd.Index:
-    """Each label once, in the order of first mention."""
-    labels, *others = indexes
-    for other in others:
-        new = other[match(Coded(np.arange(len(other)), other), labels, column) < 0]
-        labels = plain_index([*labels, *new]) if len(new) else labels
-    return labels
-
-
 def _takes_as_label(variable: Variable, column: str, rows: Columns) -> bool:
-    """Whether it refuses all numbers beside those in the data: ``C(x)``, but not ``I(x > 3)``."""
+    """Whether the variable refuses numbers between its levels, as ``C(x)`` does."""
     if variable.levels is None:
         return False
     x = rows.numbers(column)

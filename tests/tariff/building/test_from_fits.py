@@ -155,6 +155,16 @@ def test_a_band_has_the_exposure_weighted_mean_of_its_rows():
     assert_allclose(table["exposure"], sums["w"])
 
 
+def test_the_mean_departure_is_weighted_by_the_exposure():
+    data = BOOK.assign(exposure=np.where(BOOK["age"] < 40, 5.0, 0.2) * BOOK["exposure"])
+    fit = hc.glm("frequency ~ bs(age, df=4)", data, weights="exposure", power=1.5)
+    tariff = hc.Tariff.from_fits(fit, data, bands={"age": [40, 45, 50, 55, 60, 65, 70]})
+    shares = abs(by_hand(tariff.base_rate, tariff.tables, data) / fit.predict(data) - 1)
+    mean = (data["exposure"] * shares).sum() / data["exposure"].sum()
+    assert tariff.departure.tolist() == pytest.approx([shares.max(), mean], rel=1e-10)
+    assert mean > 1.5 * shares.mean()
+
+
 def test_bands_beyond_the_data_carry_a_trend_on():
     tariff = tariff_of("zone", bands={"zone": [2, 3, 4, 5, 6]})
     assert departure(tariff, frequency("zone"), {"zone": [1, 4, 5, 6]}) < 1e-13

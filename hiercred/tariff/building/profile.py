@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from hiercred.arrays import Floats
-from hiercred.tariff.build.domains import Range
+from hiercred.arrays import Floats, Mask
+from hiercred.formula.design.jumps import Curves, changes_of, refine
+from hiercred.tariff.building.domains import Range
 
-Curves = Callable[[Floats], Floats]  # points -> points × curves, of log relativities
-
-_START = 257  # points, evenly spaced; and as many quantiles
+_START = 257  # the search starts from this many evenly spaced points, and as many quantiles
 _FINE = 1e-3  # a step is halved while the log relativity changes by more
 _FLAT = 1e-11
-_MAX_POINTS = 50_000
 _SLACK = 0.1  # the share of a band's change by which each cut may move to a round number
 
 
@@ -23,15 +20,15 @@ _SLACK = 0.1  # the share of a band's change by which each cut may move to a rou
 class Profile:
     domain: Range
     points: Floats
-    travel: Floats  # up to each point, the sum of the steepest curve's changes, without the jumps
-    jumps: Floats  # cuts
+    travel: Floats  # how far the steepest curve has moved up to each point, leaving out jumps
+    jumps: Floats  # the cuts at which a curve jumps
 
     @property
     def is_stepwise(self) -> bool:
         return not self.travel[-1]
 
     def cuts(self, change: float) -> Floats:
-        """Cuts between which no log relativity changes by more than so much."""
+        """Cuts between which no log relativity changes by more than ``change``."""
         cuts = self.jumps if self.is_stepwise else np.append(self.jumps, self._every(change))
         return np.unique(np.ceil(cuts) + 0.0 if self.domain.whole else cuts)
 
@@ -44,23 +41,8 @@ class Profile:
 
 
 def follow(curves: Curves, domain: Range) -> Profile:
-    """Halve each step that is steep, or whose change does not shrink with it, as at a jump."""
-    points = _starting_points(domain)
-    heights = curves(points)
-    changes = _changes(heights)
-    is_suspect = changes > _FLAT
-    for _ in range(80):  # enough to reach neighbouring doubles
-        middles = points[:-1] / 2 + points[1:] / 2
-        has_room = (points[:-1] < middles) & (middles < points[1:])
-        split = np.flatnonzero(has_room & (is_suspect | (changes > _FINE)))
-        if not len(split) or len(points) > _MAX_POINTS:
-            break
-        points = np.insert(points, split + 1, middles[split])
-        heights = np.insert(heights, split + 1, curves(middles[split]), axis=0)
-        before, changes = np.insert(changes, split, changes[split]), _changes(heights)
-        was_suspect = np.insert(is_suspect, split, is_suspect[split])
-        is_suspect = was_suspect & (changes > np.maximum(0.9 * before, _FLAT))
-
+    points, heights = refine(curves, _starting_points(domain), _is_steep_or_abrupt)
+    changes = changes_of(heights)
     scale = np.maximum(abs(points[1:]), min(domain.high - domain.low, 1))
     is_jump = (changes > _FLAT) & (np.diff(points) < 1e-15 * scale)
     changes[is_jump | (changes <= _FLAT)] = 0.0
@@ -83,8 +65,9 @@ def _starting_points(domain: Range) -> Floats:
     return np.unique(points[(points >= domain.low) & (points <= domain.high)])
 
 
-def _changes(heights: Floats) -> Floats:
-    return np.fmax.reduce(abs(np.diff(heights, axis=0)), axis=1, initial=0.0)
+def _is_steep_or_abrupt(points: Floats, heights: Floats, earlier: Floats) -> Mask:
+    """A step whose change did not shrink when it was halved may hold a jump."""
+    return changes_of(heights) > np.clip(0.9 * earlier, _FLAT, _FINE)
 
 
 def roundest(low: Floats, high: Floats) -> Floats:

@@ -2,51 +2,39 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from math import prod
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from hiercred.arrays import Codes, Floats, map_levels, sum_by
 from hiercred.columns.keys import combine
-from hiercred.columns.labels import Coded, match
-from hiercred.errors import HiercredError, counted, warn
-from hiercred.formula.expressions.patterns import Column
-from hiercred.formula.expressions.patterns import take
-from hiercred.tariff.build.banding import Axis
-from hiercred.tariff.build.banding import crossing
-from hiercred.tariff.build.domains import union
+from hiercred.columns.labels import Coded, match, union
+from hiercred.errors import counted, warn
+from hiercred.formula.design.subdesign import check_lines, crossing
+from hiercred.formula.expressions.patterns import Column, take
+from hiercred.tariff.building.banding import Axis
+from hiercred.tariff.building.parts import Bundle
 from hiercred.tariff.keys import Bands, Columns, Key, Labels
 from hiercred.tariff.lookup import Lookup
-from hiercred.tariff.build.parts import Bundle
 
-_MAX_LINES = 2_000_000
 _SAME = 1e-13  # neighbouring bands whose log relativities differ by less are one
 
 
-@dataclass(frozen=True, kw_only=True)
-class Draft:
-    """A table on the fits' own base, before rounding."""
-
-    keys: tuple[Key, ...]
-    codes: Codes  # lines × keys
-    logs: Floats  # lines × parts, and a last line for the default if there is one
-    parts: list[str]
-
-    def lookup(self) -> Lookup:
-        return Lookup(
-            keys=self.keys,
-            first=self.codes,
-            last=self.codes,
-            relativity=np.exp(self.logs.sum(axis=1)),
-            has_default=len(self.logs) > len(self.codes),
-            details=pd.DataFrame(np.exp(self.logs), columns=self.parts),
-            is_terse=True,
-        )
+def _lookup(keys: Sequence[Key], codes: Codes, logs: Floats, bundle: Bundle) -> Lookup:
+    """A table on the fits' own base. ``logs`` is lines × parts, and may end in a default."""
+    return Lookup(
+        keys=tuple(keys),
+        first=codes,
+        last=codes,
+        relativity=np.exp(logs.sum(axis=1)),
+        has_default=len(logs) > len(codes),
+        details=pd.DataFrame(np.exp(logs), columns=bundle.parts),
+        is_terse=True,
+    )
 
 
-def draft_random(bundle: Bundle) -> Draft:
+def draft_random(bundle: Bundle) -> Lookup:
     """Every level that a part has seen, and a default that leaves the parent's premium as it is."""
     keys = tuple(
         Labels(column, union(column, [piece.labels[column] for piece in bundle.random]))
@@ -62,19 +50,15 @@ def draft_random(bundle: Bundle) -> Draft:
         coded.append((codes, len(key)))
     _, lines = combine(coded, len(coded[0][0]))
     logs = bundle.logs({k.column: Coded(c, k.labels) for k, c in zip(keys, lines.T, strict=True)})
-    return Draft(keys=keys, codes=lines, logs=np.pad(logs, ((0, 1), (0, 0))), parts=bundle.parts)
+    return _lookup(keys, lines, np.pad(logs, ((0, 1), (0, 0))), bundle)
 
 
 def draft_fixed(
     name: str, bundle: Bundle, axes: list[Axis], rows: Columns, exposure: Floats
-) -> Draft:
+) -> Lookup:
     """Every combination of labels and bands that the fits can price."""
     shape = [len(axis.key) for axis in axes]
-    if prod(shape) > _MAX_LINES:
-        raise HiercredError(
-            f"The table {name!r} would have {prod(shape):,} lines, and the limit is "
-            f"{_MAX_LINES:,}. Pass coarser bands=, or simplify its terms."
-        )
+    check_lines(name, shape, "Pass coarser bands=, or simplify its terms.")
     points = zip(axes, crossing(shape).T, strict=True)
     logs = bundle.logs({axis.key.column: take(axis.points, codes) for axis, codes in points})
     is_banded = any(isinstance(axis.key, Bands) for axis in axes)
@@ -89,8 +73,7 @@ def draft_fixed(
             grid, keys[position] = _join_equal_bands(grid, position, axis.key)
     logs = grid.reshape(-1, grid.shape[-1])
     is_priced = ~np.isnan(logs[:, 0])
-    codes = crossing(grid.shape[:-1])[is_priced]
-    return Draft(keys=tuple(keys), codes=codes, logs=logs[is_priced], parts=bundle.parts)
+    return _lookup(keys, crossing(grid.shape[:-1])[is_priced], logs[is_priced], bundle)
 
 
 def _average_rows(
@@ -127,11 +110,9 @@ def _fill_gaps(name: str, grid: Floats, keys: list[Labels | Bands]) -> Floats:
         is_gap = np.isnan(grid[..., 0])
         others = tuple(k for k in range(len(keys)) if k != position)
         is_priced = ~is_gap.all(axis=others, keepdims=True)  # for some value of the other keys
-        after_first = np.maximum.accumulate(is_priced, position)
-        before_last = np.flip(
-            np.maximum.accumulate(np.flip(is_priced, position), position), position
-        )
-        undetermined |= is_gap & ~np.isnan(filled[..., 0]) & after_first & before_last
+        seen = np.cumsum(is_priced, position)
+        is_inside = (seen > 0) & (is_priced | (seen < seen.max()))
+        undetermined |= is_gap & ~np.isnan(filled[..., 0]) & is_inside
         grid = filled
     if undetermined.any():
         warn(

@@ -11,35 +11,34 @@ import numpy as np
 
 from hiercred.arrays import Floats, sum_by
 from hiercred.errors import DataError, HiercredError, warn
+from hiercred.io.headings import distinct, unused
 from hiercred.portfolio.table import column_names, open_source
 from hiercred.results.fit import Fit, record_of
-from hiercred.io.headings import distinct
-from hiercred.io.headings import unused
 from hiercred.results.predictor import Predictor
 from hiercred.results.sample import parse_response
 from hiercred.results.totals import notes_on_total
-from hiercred.tariff.build import banding
-from hiercred.tariff.build import bases
-from hiercred.tariff.build import drafts
 from hiercred.tariff import pricing
 from hiercred.tariff.book import Book, read_book
-from hiercred.tariff.build.domains import Range
-from hiercred.tariff.build.domains import find_domains
+from hiercred.tariff.building import banding, bases, drafts
+from hiercred.tariff.building.domains import Range, find_domains
+from hiercred.tariff.building.parts import (
+    bundle_fixed_terms,
+    multiplier_columns,
+    read_parts,
+    with_random_terms,
+)
 from hiercred.tariff.keys import Columns, PerUnit
 from hiercred.tariff.lookup import Lookup
-from hiercred.tariff.build.parts import bundle_fixed_terms
-from hiercred.tariff.build.parts import multiplier_columns
-from hiercred.tariff.build.parts import read_parts
-from hiercred.tariff.build.parts import with_random_terms
 from hiercred.tariff.plan import Origin, Plan
 
 
 def from_fits(
-    parts: Any, data: Any, *, weights: Any, response: Any, bands: Any, base: Any, decimals: Any
+    parts: Any, data: Any, weights: Any, response: Any, bands: Any, base: Any, decimals: Any
 ) -> Plan:
     fits = read_parts(parts)
     decimals = _read_decimals(decimals)
     predictors = {part: record_of(fit).predictor for part, fit in fits.items()}
+    targets = [fit._target() for fit in fits.values()]
     source = open_source(data)
     if weights is None:
         weights = _part_with_exposure(fits)._target().weights_for(source)
@@ -54,7 +53,9 @@ def from_fits(
         purpose="Tariff.from_fits",
     )
     if response is not None:
-        _warn_of_total(response, book, fits, source)
+        expression = parse_response(response, source).response
+        for note in notes_on_total(expression, book.weights, targets, column_names(source)):
+            warn(note.message, note.category)
     fitted = _product_of_fits(predictors, book.rows)
     multipliers = [column for p in predictors.values() for column in multiplier_columns(p)]
     exposure = book.weights
@@ -75,7 +76,7 @@ def from_fits(
     load = 1.0 if response is None else _load(book, premiums, response)
     origin = Origin(
         formulas={part: fit.formula for part, fit in fits.items()},
-        response=response or _lone_response(fits),
+        response=response or (targets[0].response if len(fits) == 1 else None),
         is_balanced=response is not None,
         weights=weights if isinstance(weights, str) else None,
         weights_were_array=not (weights is None or isinstance(weights, str)),
@@ -89,15 +90,8 @@ def from_fits(
 
 
 def _part_with_exposure(fits: Mapping[str, Fit]) -> Fit:
-    """Not a severity, whose weights are claims: that has a power from 2 up, or the fewer rows."""
+    """A severity is weighted by claims, so pass over powers from 2 up, and take the most rows."""
     return max(fits.values(), key=lambda fit: (fit.power is None or fit.power < 2, fit.nobs))
-
-
-def _warn_of_total(response: str, book: Book, fits: Mapping[str, Fit], source: Any) -> None:
-    expression = parse_response(response, source).response
-    targets = [fit._target() for fit in fits.values()]
-    for note in notes_on_total(expression, book.weights, targets, column_names(source)):
-        warn(note.message, note.category)
 
 
 def _read_decimals(decimals: Any) -> int | None:
@@ -131,12 +125,11 @@ def _draft_tables(
         name = ":".join(bundle.columns)
         if bundle.fixed:
             name = unused(name, tables)
-            draft = drafts.draft_fixed(name, bundle, axes[position], rows, exposure)
+            table = drafts.draft_fixed(name, bundle, axes[position], rows, exposure)
         else:
             name = distinct([name], tables, "groups")[name]
-            draft = drafts.draft_random(bundle)
-        table = draft.lookup()
-        shown = [part for part in predictors if part in draft.parts and len(predictors) > 1]
+            table = drafts.draft_random(bundle)
+        shown = [part for part in predictors if part in bundle.parts and len(predictors) > 1]
         tables[name] = replace(table, details=table.details[shown])
     return tables
 
@@ -192,8 +185,3 @@ def _load(book: Book, premiums: Floats, response: str) -> float:
     if not load > 0:
         raise DataError(f"The total of {response} is not above zero, so no premium can match it.")
     return load
-
-
-def _lone_response(fits: Mapping[str, Fit]) -> str | None:
-    """That of a lone part. A product has no name."""
-    return next(iter(fits.values()))._target().response if len(fits) == 1 else None
