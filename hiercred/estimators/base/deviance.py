@@ -64,17 +64,6 @@ class Means:
             squares += cells.sums.squares
         return float(squares @ mean**-power)
 
-    def pooled_pearson(self, power: float) -> float:
-        """The same with the mean of the groups' Uᵖ in the place of each one's own.
-
-        A thin group's claims raise its own U, which makes `pearson` too small. This one is not.
-        """
-        cells, relativity = self.cells, np.exp(self.of_group)
-        squares = cells.raw_squares.per_group(raised(self.of_pattern, -power))
-        squares -= 2 * relativity * cells.totals.per_group(raised(self.of_pattern, 1 - power))
-        squares += relativity**2 * cells.weights.per_group(raised(self.of_pattern, 2 - power))
-        return float(squares.sum() / np.average(relativity**power, weights=cells.group_rows))
-
 
 def unit_deviance(response: Floats, mean: Floats, power: float) -> Floats:
     """The deviance of each row at unit weight, in a form that keeps its digits near y = μ."""

@@ -1,4 +1,4 @@
-"""A Tweedie GLM with a log link, fitted to sums per covariate pattern."""
+"""The parts of one step of Newton's method for a Tweedie GLM with a log link."""
 
 from __future__ import annotations
 
@@ -37,39 +37,12 @@ class Point:
         )
 
 
-@dataclass(frozen=True)
-class GlmFit:
-    point: Point
-    iterations: int
-    converged: bool
-
-
-def fit_glm(
-    design: DesignMatrix,
-    totals: Floats,
-    weights: Floats,
-    power: float,
-    start: Point,
-    tol: float,
-    max_iter: int,
-) -> GlmFit:
-    """Newton's method from ``start``, until a step moves no log mean by more than ``tol``.
-
-    The error left is then about tol². ``totals`` and ``weights`` are Σwy and Σw per pattern.
-    """
-    point = start
-    for iteration in range(1, max_iter + 1):
-        observed, expected = totals * point.on_totals, weights * point.on_weights
-        score = design.transposed_dot(observed - expected)
-        curvature = expected if power == 1 else (power - 1) * observed + (2 - power) * expected
-        hessian = design.gram(curvature)
-        if not 1 <= power <= 2 and np.linalg.eigvalsh(hessian)[0] <= 0:
-            hessian = design.gram(expected)  # Fisher's scoring, which always descends
-        step = solve_scaled(hessian, score)
-        point, size = advance(design, point, step, observed, expected, power)
-        if size <= tol:
-            return GlmFit(point, iteration, True)
-    return GlmFit(point, max_iter, False)
+def safe_hessian(design: DesignMatrix, curvature: Floats, expected: Floats) -> Floats:
+    """Return Newton's Hessian, or Fisher's where a step with Newton's might not descend."""
+    hessian = design.gram(curvature)
+    if curvature.min() < 0 and np.linalg.eigvalsh(hessian)[0] < -1e-14 * hessian.trace():
+        return design.gram(expected)
+    return hessian
 
 
 def advance(
@@ -81,7 +54,7 @@ def advance(
     power: float,
     penalty_root: Floats | None = None,
 ) -> tuple[Point, float]:
-    """Take as much of the step as gains. Also returns the step's largest move of a log mean."""
+    """Halve the step until it gains. Also return the whole step's largest move of a log mean."""
 
     def cost(share: float) -> float:
         if penalty_root is None:
@@ -111,6 +84,16 @@ def growth(move: Floats, exponent: float) -> Floats:
     return np.expm1(exponent * move) / exponent if exponent else move
 
 
-def gain(observed: Floats, expected: Floats, move: Floats, power: float) -> float:
-    """How much the quasi-likelihood rises when the log means move."""
-    return float(observed @ growth(move, 1 - power) - expected @ growth(move, 2 - power))
+def gains(
+    actual: Floats, expected: Floats, move: Floats, power: float, in_expected: Floats | None = None
+) -> Floats:
+    """How much each entry's quasi-likelihood rises when its log mean moves: equation (Q1).
+
+    Under a posterior the move differs between the two parts, and ``in_expected`` is the second's.
+    """
+    rise = actual * growth(move, 1 - power)
+    return rise - expected * growth(move if in_expected is None else in_expected, 2 - power)
+
+
+def gain(actual: Floats, expected: Floats, move: Floats, power: float) -> float:
+    return float(gains(actual, expected, move, power).sum())

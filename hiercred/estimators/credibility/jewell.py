@@ -1,7 +1,9 @@
 """Jewell's hierarchical credibility model, at any depth.
 
 Variances are estimated from the bottom up and premiums computed from the top down, as in
-Bühlmann and Gisler (2005), chapter 6. One tier is the Bühlmann–Straub model.
+Bühlmann and Gisler (2005), chapter 6. One tier is the Bühlmann–Straub model. The pass is
+written in z here, since a tier's K is estimated on the way up and may be zero. Code that knows
+every K uses `recursion`.
 
 For the levels i of one tier, and their parents, the names stand for:
 
@@ -213,7 +215,7 @@ def between_variance(
 
 @dataclass(frozen=True, kw_only=True)
 class _Climbed:
-    """What the way up learns of a tier."""
+    """What the upward pass has found for one tier."""
 
     between: Between
     k: float

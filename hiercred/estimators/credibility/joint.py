@@ -6,56 +6,72 @@ On the log scale, with working weights W and each tier's constant K on the diago
 
 Jewell's recursion solves one hierarchy's part of that system exactly. Crossed hierarchies take
 conjugate gradients with those solutions as the preconditioner, so no levels × levels matrix is
-formed. scipy's take one column at a time, and would need the system's own product besides.
+formed. scipy's solver takes one column at a time, and needs a product with the whole system.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import permutations
-from typing import Any
 
 import numpy as np
 import scipy
 
-from hiercred.arrays import Codes, Floats, sum_by
+from hiercred.arrays import Floats, sum_by
 from hiercred.estimators.base.deviance import Means
 from hiercred.estimators.base.irls import raised
-from hiercred.estimators.credibility.recursion import Hierarchy
+from hiercred.estimators.credibility.recursion import Hierarchy, Recursion, tier_levels
 from hiercred.formula.matrices.matrix import DesignMatrix
+from hiercred.portfolio.cells import Cells
 
 _PRECISION = 1e-7  # of each column's information
 _MAX_STEPS = 500
 
 
+@dataclass(frozen=True)
+class RandomPart:
+    """The random terms as they stand in a fit, with each group's log relativity and each K."""
+
+    cells: Cells
+    of_group: Floats
+    power: float
+    hierarchies: Sequence[Hierarchy]
+    constants: Sequence[Sequence[float]]
+
+    def ratios(self) -> Floats:
+        return 1 / np.maximum(np.concatenate(self.constants), 1e-300)
+
+    def information(self, design: DesignMatrix, log_mean: Floats) -> Floats:
+        """Return (E1) without the penalty. A K of zero is raised a little to keep it regular."""
+        least = 1e-9 * float(self.cells.weights.per_group(raised(log_mean, 2 - self.power)).sum())
+        positive = [[max(k, least) for k in own] for own in self.constants]
+        means = Means(self.cells, log_mean, self.of_group)
+        return joint_information(design, 0.0, means, self.power, self.hierarchies, positive)
+
+
 def joint_information(
     design: DesignMatrix,
-    penalty: Floats,
+    penalty: Floats | float,
     means: Means,
     power: float,
     hierarchies: Sequence[Hierarchy],
     constants: Sequence[Sequence[float]],
 ) -> Floats:
-    """At a dispersion of 1. ``constants`` has each hierarchy's K = φ/variance, by tier."""
+    """Return (E1) at a dispersion of 1. ``constants`` has each hierarchy's K, by tier."""
     cells = means.cells
     on_patterns, on_groups = (raised(v, 2 - power) for v in (means.of_pattern, means.of_group))
     information = design.gram(cells.weights.per_pattern(on_groups) * on_patterns) + penalty
     of_group = cells.weights.per_group(on_patterns) * on_groups
     of_cell = cells.sums.weight * on_patterns[cells.pattern] * on_groups[cells.group]
-    live = [(h, k) for h, k in zip(hierarchies, constants, strict=True) if np.isfinite(k).any()]
-    if not live:
+    tiers = zip(hierarchies, constants, strict=True)
+    solvers = [_TierSolver(h, own, of_group) for h, own in tiers if np.isfinite(own).any()]
+    if not solvers:
         return information
-
-    solvers, right = [], []
-    for hierarchy, own in live:
-        # Tiers without a variance at the bottom add nothing, and are the largest.
-        depth = int(np.flatnonzero(np.isfinite(own))[-1]) + 1
-        leaf = hierarchy.leaf
-        for parent in reversed(hierarchy.parents[depth:]):
-            leaf = parent[leaf]
-        solvers.append(_TierSolver(leaf, hierarchy.parents[:depth], own, of_group))
-        size = len(hierarchy.parents[depth - 1])
-        right.append(design.premultiplied(leaf[cells.group], cells.pattern, of_cell, size))
+    right = [
+        design.premultiplied(solver.leaf[cells.group], cells.pattern, of_cell, solver.size)
+        for solver in solvers
+    ]
     explained = _quadratic_form(solvers, of_group, np.concatenate(right), information.diagonal())
     return information - (explained + explained.T) / 2
 
@@ -63,31 +79,16 @@ def joint_information(
 class _TierSolver:
     """Multiplies by (B + G⁻¹)⁻¹, where G is the covariance of the leaves' summed effects over φ."""
 
-    def __init__(
-        self, leaf: Codes, parents: Sequence[Codes], constants: Sequence[float], weights: Floats
-    ) -> None:
-        self.leaf, self.parents, self.size = leaf, parents, len(parents[-1])
-        self.ratios = [1 / k for k in constants[: len(parents)]]
-        self.complements: list[Floats] = []
-        self.to_parent: list[Any] = []
-        information = sum_by(leaf, weights, self.size)
-        for parent, ratio in zip(reversed(parents), reversed(self.ratios), strict=True):
-            complement = 1 / (1 + ratio * information)
-            information = sum_by(parent, information * complement, 0)
-            self.complements.insert(0, complement[:, None])
-            passing = scipy.sparse.csc_array((complement, parent, np.arange(len(parent) + 1)))
-            self.to_parent.insert(0, passing)
+    def __init__(self, hierarchy: Hierarchy, constants: Sequence[float], weights: Floats) -> None:
+        # The lowest tiers are the largest, and those without a variance add nothing.
+        depth = int(np.flatnonzero(np.isfinite(constants))[-1]) + 1
+        parents, ratios = hierarchy.parents[:depth], 1 / np.array(constants[:depth])
+        self.leaf = tier_levels(hierarchy.leaf, hierarchy.parents)[depth - 1]
+        self.size = len(parents[-1])
+        self.recursion = Recursion(sum_by(self.leaf, weights, self.size), parents, ratios)
 
     def solve(self, right: Floats) -> Floats:
-        totals = [right]
-        for passing in reversed(self.to_parent[1:]):
-            totals.insert(0, passing @ totals[0])
-        effects = totals[0] * (self.ratios[0] * self.complements[0])
-        for tier in range(1, len(totals)):
-            effects = effects[self.parents[tier]]
-            effects += self.ratios[tier] * totals[tier]
-            effects *= self.complements[tier]
-        return effects
+        return self.recursion.descend(self.recursion.climb(right), 0.0)[-1]
 
 
 def _quadratic_form(

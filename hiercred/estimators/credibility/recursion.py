@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 
 from hiercred.arrays import Codes, Floats, sum_by
 
@@ -28,7 +29,7 @@ class Hierarchy:
     constants: list[float | None]  # likewise K
 
     def rescaled(self, log_unit: float) -> Hierarchy:
-        """The same for the response times exp(``log_unit``), with the weights' B unchanged."""
+        """Restate the known variances for a response that is multiplied by exp(``log_unit``)."""
         variances = [v and v * float(np.exp(2 * log_unit)) for v in self.variances]
         return replace(self, variances=variances)
 
@@ -54,6 +55,41 @@ class TierSums:
     cumulative: Floats  # U, which includes the parents' effects
 
 
+class Recursion:
+    """The two passes over a hierarchy, for the leaves' B and each tier's ratio 1/K.
+
+    ``parents[k]`` gives each level of tier k its level in tier k - 1 (zeros for the top tier).
+    Every list runs from the top tier down. Both passes are linear in A, which may have columns.
+    """
+
+    def __init__(self, information: Floats, parents: Sequence[Codes], ratios: Floats) -> None:
+        self.parents, self.ratios = parents, ratios
+        self.information, self.complements = [information], [1 / (1 + ratios[-1] * information)]
+        for parent, ratio in zip(parents[:0:-1], ratios[-2::-1], strict=True):
+            information = sum_by(parent, information * self.complements[0], 0)
+            self.information.insert(0, information)
+            self.complements.insert(0, 1 / (1 + ratio * information))
+
+    def climb(self, actual: Floats) -> list[Floats]:
+        """Return each tier's A, from that of the leaves."""
+        sums = [actual]
+        for parent, share in zip(self.parents[:0:-1], self.complements[:0:-1], strict=True):
+            if actual.ndim == 1:
+                sums.insert(0, sum_by(parent, sums[0] * share, 0))
+            else:
+                passing = scipy.sparse.csc_array((share, parent, np.arange(len(parent) + 1)))
+                sums.insert(0, passing @ sums[0])
+        return sums
+
+    def descend(self, actual: Sequence[Floats], root: float) -> list[Floats]:
+        """Return the root's U and then each tier's, from each tier's A."""
+        cumulative: list[Floats] = [np.full((1, *actual[0].shape[1:]), root)]
+        tiers = zip(self.parents, self.ratios, self.complements, actual, strict=True)
+        for parent, ratio, complement, own in tiers:
+            cumulative.append((complement * (cumulative[-1][parent] + ratio * own).T).T)
+        return cumulative
+
+
 def recurse(
     actual: Floats,
     information: Floats,
@@ -61,29 +97,25 @@ def recurse(
     constants: Sequence[float] | Floats,
     root: float = 1.0,
 ) -> list[TierSums]:
-    """The tiers from the top down, from the lowest tier's A and B.
-
-    ``parents[k]`` gives each level of tier k its level in tier k - 1 (zeros for the top tier), and
-    ``constants[k]`` is that tier's K, which is positive and may be infinite.
-    """
-    climbed = []
-    for parent, k in zip(reversed(parents), reversed(constants), strict=True):
-        complement = 1 / (1 + information / k)
-        climbed.append((parent, k, actual, information, complement))
-        actual = sum_by(parent, actual * complement, 0)
-        information = sum_by(parent, information * complement, 0)
-    cumulative: Floats = np.array([root])
-    tiers = []
-    for parent, k, actual, information, complement in reversed(climbed):
-        above = cumulative[parent]
-        cumulative = complement * (above + actual / k)
-        tiers.append(
-            TierSums(
-                actual=actual,
-                information=information,
-                complement=complement,
-                above=above,
-                cumulative=cumulative,
-            )
+    """Return the tiers from the top down. Each one's K is positive, and may be infinite."""
+    recursion = Recursion(information, parents, 1 / np.asarray(constants, float))
+    sums = recursion.climb(actual)
+    cumulative = recursion.descend(sums, root)
+    return [
+        TierSums(
+            actual=sums[tier],
+            information=recursion.information[tier],
+            complement=recursion.complements[tier],
+            above=cumulative[tier][parent],
+            cumulative=cumulative[tier + 1],
         )
-    return tiers
+        for tier, parent in enumerate(parents)
+    ]
+
+
+def tier_levels(leaf: Codes, parents: Sequence[Codes]) -> list[Codes]:
+    """Return each entry's level in each tier from the top down, given its leaf."""
+    levels = [leaf]
+    for parent in reversed(parents[1:]):
+        levels.insert(0, parent[levels[0]])
+    return levels

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hiercred.arrays import Floats, sum_by
-from hiercred.estimators.base.deviance import Means
-from hiercred.estimators.base.irls import Point, fit_glm, raised, solve_scaled
-from hiercred.estimators.credibility.joint import joint_information
+from hiercred.estimators.base.dispersion import discounting_low_rates
+from hiercred.estimators.base.irls import Point, advance, raised, safe_hessian, solve_scaled
+from hiercred.estimators.credibility.joint import RandomPart
 from hiercred.estimators.credibility.recursion import Hierarchy
-from hiercred.estimators.glm.kept_matrices import Joint, KeptMatrices
-from hiercred.estimators.glm.penalised import PatternRows, PenalisedGlm
+from hiercred.estimators.glm.kept_matrices import KeptMatrices
+from hiercred.estimators.glm.penalised import PenalisedGlm
+from hiercred.estimators.glm.smoothness import WorkingModel
 from hiercred.formula.matrices.matrix import Basis
 from hiercred.portfolio.cells import Cells
+
+_NEAR = 0.5  # the first smoothness is held until a step moves no log mean by more than this
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,15 +28,14 @@ class PatternSums:
 
     totals: Floats  # Σ w·y·U^(1-p)
     weights: Floats  # Σ w·U^(2-p)
-    squares: Callable[[], Floats]  # Σ w·y²·U^(-p), which only a penalty needs
+    of_group: Floats  # log U
 
     @classmethod
     def given(cls, cells: Cells, of_group: Floats, power: float) -> PatternSums:
-        """``of_group`` is each group's log relativity."""
         return cls(
             totals=cells.totals.per_pattern(raised(of_group, 1 - power)),
             weights=cells.weights.per_pattern(raised(of_group, 2 - power)),
-            squares=lambda: cells.raw_squares.per_pattern(raised(of_group, -power)),
+            of_group=of_group,
         )
 
 
@@ -63,7 +66,7 @@ class GlmStep:
         start: FixedPart | None = None,
         hold_smoothness: bool = False,
     ) -> None:
-        self.cells, self.basis, self.power = cells, basis, power
+        self.cells, self.basis, self.offset, self.power = cells, basis, offset, power
         size = basis.matrix.shape[1]
         if start is None:
             coefficients = np.zeros(size)
@@ -78,71 +81,91 @@ class GlmStep:
         self.point = Point.at(start.coefficients, start.log_mean, power)
         self.iterations = 0
         self._start = start
-        self._of_group: Floats = np.zeros(cells.shape[1])
-        self._weights: Floats | None = None  # of the last fit's patterns
         self._holds = hold_smoothness and start.smoothness is not None
+        self._last_step, self._is_near = np.inf, start.smoothness is not None
+        self._weights: Floats | None = None  # those of the last fit's patterns
+        self._random: RandomPart | None = None
         self._penalised = None
         if basis.penalties:
-            count = sum_by(cells.pattern, cells.sums.count, cells.shape[0])
-            rows = PatternRows(count=count, offset=offset)
-            self._penalised = PenalisedGlm(basis, power, rows, start.smoothness, self._holds)
-            if start.matrices is not None:
-                self._penalised.matrices = start.matrices.resumed(basis.matrix)
+            self._penalised = PenalisedGlm(basis, start.smoothness, self._holds)
+            self._rows = sum_by(cells.pattern, cells.sums.count, cells.shape[0])
+        self._matrices = copy(start.matrices) if start.matrices else KeptMatrices(basis.matrix)
 
-    def fit(self, sums: PatternSums, tol: float, max_iter: int = 100) -> bool:
-        """Refit until a step moves no log mean by more than ``tol``. Says whether it converged."""
-        if self._penalised is None:
-            newton = fit_glm(
-                self.basis.matrix, sums.totals, sums.weights, self.power, self.point, tol, max_iter
-            )
-        else:
-            self._weights = sums.weights
-            newton = self._penalised.fit(
-                sums.totals, sums.weights, sums.squares(), self.point, tol, max_iter
-            )
-        self.point = newton.point
-        self.iterations += newton.iterations
-        return newton.converged
+    def fit_given(
+        self,
+        of_group: Floats,
+        tol: float,
+        max_iter: int = 100,
+        hierarchies: Sequence[Hierarchy] = (),
+        constants: Sequence[Sequence[float]] = (),
+    ) -> bool:
+        """Refit with each group's log relativity as an offset.
 
-    def fit_given(self, of_group: Floats, tol: float, max_iter: int = 100) -> bool:
-        """Refit with each group's log relativity as an offset."""
-        self._of_group = of_group
+        The choice of smoothness allows for the ``hierarchies``, with each tier's K. A smooth of
+        something that varies only between groups, such as place, has less information than it
+        would if the relativities were known, and is otherwise often smoothed away.
+        """
+        random = RandomPart(self.cells, of_group, self.power, hierarchies, constants)
+        self._random = random if constants and random.ratios().any() else None
         return self.fit(PatternSums.given(self.cells, of_group, self.power), tol, max_iter)
 
-    def allow_for(
-        self, hierarchies: Sequence[Hierarchy], constants: Sequence[Sequence[float]]
-    ) -> None:
-        """Let the choice of smoothness know the random terms, with each tier's K.
+    def fit(self, sums: PatternSums, tol: float, max_iter: int = 100) -> bool:
+        """Take Newton's steps until one moves no log mean by more than ``tol``, and say if so."""
+        design, power, penalised = self.basis.matrix, self.power, self._penalised
+        self._weights = sums.weights
+        for iteration in range(1, max_iter + 1):
+            point, is_chosen = self.point, penalised is None or penalised.holds or self._is_near
+            actual, expected = sums.totals * point.on_totals, sums.weights * point.on_weights
+            score = design.transposed_dot(actual - expected)
+            curvature = expected if power == 1 else (power - 1) * actual + (2 - power) * expected
+            if penalised is None:
+                step, root = solve_scaled(safe_hessian(design, curvature, expected), score), None
+            else:
+                hessian = self._matrices.hessian(curvature, expected)
+                if self._is_near and not penalised.holds:
+                    log_rate = point.log_mean - self.offset
+                    squares = self._squares(sums.of_group, actual, expected)
+                    model = WorkingModel(
+                        roughness=penalised.roughness,
+                        coefficients=point.coefficients,
+                        score=score,
+                        hessian=hessian,
+                        information=self._information(expected),
+                        dispersion=discounting_low_rates(
+                            squares, self._rows, log_rate, power, penalised.total_edf
+                        ),
+                    )
+                    penalised.choose(model, log_rate, iteration)
+                step, root = penalised.step(point.coefficients, score, hessian)
+            self.point, size = advance(design, point, step, actual, expected, power, root)
+            self._last_step, self._is_near = size, self._is_near or size <= _NEAR
+            self.iterations += 1
+            if size <= tol and is_chosen:
+                return True
+        return False
 
-        A smooth of something that varies only between groups, such as place, has less information
-        than it would if the relativities were known. Without this it is often smoothed away.
-        """
-        if self._penalised is None:
-            return
+    def _information(self, expected: Floats) -> Floats:
+        log_mean = self.point.log_mean
+        return self._matrices.information(log_mean, expected, self._last_step, self._random)
 
-        def joint(log_mean: Floats) -> Floats:
-            matrix, power = self.basis.matrix, self.power
-            least = 1e-9 * float(self.cells.weights.per_group(raised(log_mean, 2 - power)).sum())
-            positive = [[max(k, least) for k in own] for own in constants]
-            means = Means(self.cells, log_mean, self._of_group)
-            no_penalty = np.zeros((matrix.shape[1],) * 2)
-            return joint_information(matrix, no_penalty, means, power, hierarchies, positive)
-
-        ratios = 1 / np.maximum(np.concatenate(constants), 1e-300)
-        self._penalised.matrices.joint = Joint(joint, ratios) if ratios.any() else None
+    def _squares(self, of_group: Floats, actual: Floats, expected: Floats) -> Floats:
+        """Return each pattern's share of Pearson's statistic, which rounding cannot make zero."""
+        raw = self.cells.raw_squares.per_pattern(raised(of_group, -self.power))
+        raw *= self.point.on_totals  # in this order, a vanishing mean gives no 0 · ∞
+        raw *= self.point.on_totals
+        raw /= self.point.on_weights
+        return np.maximum(raw + expected - 2 * actual, 1e-10 * raw)
 
     def result(self) -> FixedPart:
         point, penalised = self.point, self._penalised
         fixed = replace(self._start, coefficients=point.coefficients, log_mean=point.log_mean)
         if penalised is None or self._weights is None:
             return fixed
-        return replace(
-            fixed,
-            penalty=penalised.penalty(),
-            edf=fixed.edf if self._holds else penalised.edf(point, self._weights),
-            smoothness=penalised.smoothness,
-            matrices=penalised.matrices,
-        )
+        if not self._holds:
+            information = self._information(self._weights * point.on_weights)
+            fixed = replace(fixed, edf=penalised.edf(point.coefficients, information))
+        penalty, smoothness = penalised.penalty(), penalised.smoothness
+        return replace(fixed, penalty=penalty, smoothness=smoothness, matrices=self._matrices)
 
 
 def conditional_information(

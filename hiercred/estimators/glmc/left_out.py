@@ -12,8 +12,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from hiercred.arrays import Codes, Floats, sum_by
+from hiercred.estimators.base import dispersion
 from hiercred.estimators.credibility.jewell import SMALLEST_RELATIVITY
-from hiercred.estimators.credibility.recursion import Hierarchy, recurse
+from hiercred.estimators.credibility.recursion import Hierarchy, Recursion, tier_levels
 from hiercred.estimators.glmc.units import Units
 
 
@@ -28,30 +29,21 @@ class LeftOut:
         # Each unit's A and B in the lowest tier, without the unit.
         self.rest_actual = self.actual[units.group] - units.actual / units.count
         self.rest_information = self.information[units.group] - units.expected / units.count
-        self.level = [units.group]  # each unit's level in each tier
-        for parent in reversed(parents[1:]):
-            self.level.insert(0, parent[self.level[0]])
+        self.level = tier_levels(units.group, parents)
 
     def _climb(self, ratios: Floats) -> Sequence[tuple[Floats, Floats]]:
-        """Per tier from the top down, each unit's left-out A and 1 - z. ``ratios`` are 1/K."""
-        actual, information = self.actual, self.information
-        rest_actual, rest_information = self.rest_actual, self.rest_information
-        climbed = []
-        for tier in reversed(range(len(ratios))):
-            rest_complement = 1 / (1 + ratios[tier] * rest_information)
-            climbed.append((rest_actual, rest_complement))
-            if tier:
-                parent, level = self.parents[tier], self.level[tier]
-                complement = 1 / (1 + ratios[tier] * information)
-                passed_actual, passed_information = actual * complement, information * complement
-                actual = sum_by(parent, passed_actual, 0)
-                information = sum_by(parent, passed_information, 0)
-                # What the level's siblings pass up, and what it passes up without the unit.
-                rest_actual = rest_actual * rest_complement
-                rest_actual += (actual[parent] - passed_actual)[level]
-                rest_information = rest_information * rest_complement
-                rest_information += (information[parent] - passed_information)[level]
-        return climbed[::-1]
+        """Return each unit's left-out A and 1 - z, per tier from the top. ``ratios`` are 1/K."""
+        whole = Recursion(self.information, self.parents, ratios)
+        rests = [self.rest_actual, self.rest_information]
+        climbed = [(rests[0], 1 / (1 + ratios[-1] * rests[1]))]
+        sums = whole.climb(self.actual), whole.information
+        for tier in reversed(range(1, len(ratios))):
+            for part, own in enumerate(sums):
+                # The parent gets what the level's siblings pass up, and the rest of the level.
+                siblings = own[tier - 1][self.parents[tier]] - own[tier] * whole.complements[tier]
+                rests[part] = siblings[self.level[tier]] + rests[part] * climbed[0][1]
+            climbed.insert(0, (rests[0], 1 / (1 + ratios[tier - 1] * rests[1])))
+        return climbed
 
     def log_relativities(self, ratios: Floats) -> Floats:
         """Each unit's left-out log U, from U = 1 at the root."""
@@ -71,12 +63,12 @@ class LeftOut:
 def _collective(units: Units, parents: Sequence[Codes], ratios: Floats) -> float:
     """The credibility-weighted mean of a/b. The groups must be the hierarchy's leaves."""
     actual, information = (sum_by(units.group, v, 0) for v in (units.actual, units.expected))
-    with np.errstate(divide="ignore"):
-        top = recurse(actual, information, parents, 1 / ratios)[0]
-    return float(top.actual @ top.complement / (top.information @ top.complement))
+    whole = Recursion(information, parents, ratios)
+    complement = whole.complements[0]
+    return float(whole.climb(actual)[0] @ complement / (whole.information[0] @ complement))
 
 
-# The hierarchy's number and its units, given the others -> its ratios 1/K.
+# It takes a hierarchy's number and its units given the others, and returns its ratios 1/K.
 ChooseRatios = Callable[[int, Units], Floats]
 
 
@@ -118,11 +110,8 @@ class Sweeps:
         return np.asarray(sum(self.parts, self.log_collective))
 
     def dispersion(self) -> float:
-        """φ from the left-out residuals, less what the relativities' own errors add to them."""
         units = self.units.given(self.log_collective, self.power)
         relativity = np.exp(self.log_relativities() - self.log_collective)
-        error = sum(left_out.errors(ratios) for left_out, ratios in self._last.values())
-        squares = (units.actual - units.expected * relativity) ** 2
-        return float(
-            (squares / (units.count + units.expected * error)).sum() / units.expected.sum()
-        )
+        error = np.asarray(sum(own.errors(ratios) for own, ratios in self._last.values()))
+        residual = units.actual - units.expected * relativity
+        return dispersion.of_left_out_units(residual, units.expected, units.count, error)

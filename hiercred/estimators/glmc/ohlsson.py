@@ -46,7 +46,7 @@ class CredibilityStep:
     power: float
 
     def log_relativities(self) -> Floats:
-        """Each leaf's, its parents' included."""
+        """Return each leaf's log relativity, with those of its parents added."""
         total = np.zeros(1)
         for tier in self.fit.tiers:
             total = total[tier.parent] + np.log(tier.relativity)
@@ -86,16 +86,16 @@ def fit_glmc(
     glm = GlmStep(
         cells, basis, offset, power, start.fixed if isinstance(start, Solution) else start
     )
-    if isinstance(start, Solution):
-        glm.allow_for(hierarchies, [step.constants() for step in start.steps])
     rounds = _Rounds(glm, hierarchies, settings)
-    state = start.state if isinstance(start, Solution) else np.zeros(rounds.size)
+    state: Floats = np.zeros(rounds.size)
+    if isinstance(start, Solution):
+        state, rounds.steps = start.state, list(start.steps)
     if settings.as_actuare_015:
         end = _iterate_as_actuare(rounds, state)
     else:
         end = solve_fixed_point(rounds.step, state, settings.tol, settings.max_iter, _not_far)
     of_group = rounds.of_group(end.value)
-    glm_converged = glm.fit_given(of_group, 1e-7)
+    glm_converged = rounds.fit_fixed(of_group, 1e-7)
     return Solution(
         fixed=glm.result(),
         means=Means(cells, glm.point.log_mean, of_group),
@@ -136,12 +136,8 @@ class _Rounds:
     """
 
     def __init__(self, glm: GlmStep, hierarchies: Sequence[Hierarchy], settings: Settings) -> None:
-        self.glm, self.cells, self.hierarchies, self.settings = (
-            glm,
-            glm.cells,
-            hierarchies,
-            settings,
-        )
+        self.glm, self.cells = glm, glm.cells
+        self.hierarchies, self.settings = hierarchies, settings
         self.ends = np.cumsum([len(hierarchy.parents[-1]) for hierarchy in hierarchies])
         self.tracks_collectives = settings.dispersion is not None or any(
             k is not None for hierarchy in hierarchies for k in hierarchy.constants
@@ -157,12 +153,18 @@ class _Rounds:
         parts = zip(np.split(state, self.ends), self.hierarchies, strict=False)
         return np.sum([part[hierarchy.leaf] for part, hierarchy in parts], axis=0)
 
+    def fit_fixed(self, of_group: Floats, tol: float) -> bool:
+        constants = [step.constants() for step in self.steps]
+        return self.glm.fit_given(of_group, tol, hierarchies=self.hierarchies, constants=constants)
+
     def step(self, state: Floats) -> Floats:
         settings = self.settings
         of_group = self.of_group(state)
-        self.glm.fit_given(of_group, 1e-6 if settings.as_actuare_015 else 1e-2)
+        self.fit_fixed(of_group, 1e-6 if settings.as_actuare_015 else 1e-2)
         self.log_unit = -float(self.glm.basis.to_user[0] @ self.glm.point.coefficients)
-        power = 2.0 if settings.as_actuare_015 else self.glm.power  # its fault: weights w
+        power = (
+            2.0 if settings.as_actuare_015 else self.glm.power
+        )  # that version passes the weights w
         groups = self._adjusted_groups(power)
 
         *olds, log_collectives = np.split(state, self.ends)
@@ -180,7 +182,6 @@ class _Rounds:
                 'With collective="glm" these data have no usable solution: the relativities run '
                 'into the thousands as the base rate falls. Use collective="credibility".'
             )
-        self.glm.allow_for(self.hierarchies, [step.constants() for step in self.steps])
         self.within = float(np.mean([step.within for step in self.steps]))
         if len(self.hierarchies) > 1 and self.group_freedom and settings.dispersion is None:
             self.within = self._within(groups, self.group_freedom, 1.0, power)

@@ -17,7 +17,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hiercred.arrays import Codes, Floats, sum_by
-from hiercred.estimators.base.irls import raised
+from hiercred.estimators.base.dispersion import before_credibility
+from hiercred.estimators.base.irls import gain, raised
 from hiercred.estimators.base.minimise import Minimum, minimise
 from hiercred.estimators.base.uneven import rival_variances
 from hiercred.estimators.credibility.recursion import Hierarchy
@@ -79,7 +80,7 @@ class TunedGlmc:
         )
 
     def _at(self, constants: Constants, power: float) -> Constants:
-        """K and φ have the unit of the response to the power 2 - p."""
+        """Restate K and φ at another power. Their unit is the response's to the power 2 - p."""
         sums = self.cells.sums
         unit = float(np.average(sums.mean, weights=sums.weight)) if power != constants.power else 1
         change = unit ** (constants.power - power)
@@ -138,18 +139,21 @@ def tune(
         moment_variances(balanced.by_leaf(h), h.parents) * [v != 0 for v in h.variances]
         for h in hierarchies
     ]
-    # A trace of noise stands for none, so that the constants stay positive.
+    # A dispersion of zero is raised a little, so that the constants stay positive.
     least = 1e-12 * float(balanced.expected.sum() / balanced.count.sum())
     phi = dispersion
-    if phi is None:
-        phi = _moment_dispersion(balanced, moments) if start is None else start.dispersion
+    if phi is None and start is not None:
+        phi = start.dispersion
+    elif phi is None:
+        residual, variance = balanced.actual - balanced.expected, sum(map(np.sum, moments))
+        phi = before_credibility(residual, balanced.expected, balanced.count, variance)
     phi = max(phi, least)
     searches = [_Search(h, v, phi, power) for h, v in zip(hierarchies, moments, strict=True)]
     ratios = [
         search.with_known(search.moments / phi if start is None else start.ratios[number])
         for number, search in enumerate(searches)
     ]
-    live = [number for number, search in enumerate(searches) if search.known.any()]
+    live = [number for number, search in enumerate(searches) if search.has_variance]
     sweeps = Sweeps(units, [hierarchies[number] for number in live], power, toward_glm)
     chosen = sweeps.run(
         [ratios[number] for number in live],
@@ -184,15 +188,8 @@ def moment_variances(units: Units, parents: Sequence[Codes]) -> Floats:
     return np.maximum(np.diff(cumulative, prepend=0.0), 0)
 
 
-def _moment_dispersion(units: Units, moments: Sequence[Floats]) -> float:
-    residual, expected = units.actual - units.expected, units.expected
-    squares = residual @ (residual / units.count)
-    between = sum(variances.sum() for variances in moments) * (expected @ (expected / units.count))
-    return float(max(squares - between, squares / 10) / expected.sum())
-
-
 class _Search:
-    """For one hierarchy's ratios 1/K = v/φ.
+    """The search for one hierarchy's ratios 1/K = v/φ.
 
     A ratio is searched as log(1 + ratio/noise), where 1/noise is the information of a typical
     level. The objective is nearly quadratic there, and zero is an ordinary bound.
@@ -205,6 +202,7 @@ class _Search:
             [1 / k if k is not None else np.nan if v is None else v / phi for v, k in known]
         )
         self.free = np.flatnonzero(np.isnan(self.known))
+        self.has_variance = bool(len(self.free) or (self.known > 0).any())
         self.converged = True
 
     def with_known(self, ratios: Floats) -> Floats:
@@ -228,10 +226,11 @@ class _Search:
 
         def value_at(ratios: Floats, log_u: Floats) -> float:
             excess = np.log1p(ratios[free] / knee)
-            return float(excess @ excess / 4 - units.gains(log_u, self.power).sum() / self.phi)
+            gained = gain(units.actual, units.expected, log_u, self.power)
+            return float(excess @ excess / 4 - gained / self.phi)
 
         def evaluate(x: Floats) -> tuple[float, Floats, Floats]:
-            """The objective, its gradient, and Gauss and Newton's Hessian."""
+            """The objective, its gradient, and the Gauss–Newton Hessian."""
             ratios = ratios_at(x)
             log_u = left_out.log_relativities(ratios)
             steps = x + _DIFFERENCE * np.eye(len(x))

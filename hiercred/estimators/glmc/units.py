@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hiercred.arrays import Codes, Floats, map_levels, sum_by
-from hiercred.estimators.base.irls import growth, raised
+from hiercred.estimators.base.irls import raised
 from hiercred.estimators.credibility.recursion import Hierarchy
 from hiercred.portfolio.cells import Cells
 
@@ -66,22 +66,17 @@ class Units:
         )
 
     def by_leaf(self, hierarchy: Hierarchy) -> Units:
-        """The same with the hierarchy's leaves as the groups."""
+        """Return the same units with the hierarchy's leaves as their groups."""
         return replace(self, group=hierarchy.leaf[self.group])
 
     def given(self, log_relativity: Floats | float, power: float) -> Units:
-        """The same with a relativity taken into μ."""
+        """Return the same units with a relativity taken into μ."""
         actual = self.actual if power == 1 else self.actual * np.exp((1 - power) * log_relativity)
         expected = self.expected * np.exp((2 - power) * log_relativity)
         return replace(self, actual=actual, expected=expected)
 
-    def gains(self, log_relativity: Floats, power: float) -> Floats:
-        """How much of each entry's half deviance a relativity removes."""
-        rise = self.actual * growth(log_relativity, 1 - power)
-        return rise - self.expected * growth(log_relativity, 2 - power)
-
     def pooled(self, groups: int) -> Units:
-        """The same in fewer entries, if there are many."""
+        """Pool the units into fewer entries, if there are many."""
         if not _pooling_pays(len(self.group), groups):
             return self
         kept = np.flatnonzero(self.actual > 0)
@@ -92,7 +87,7 @@ class Units:
         return claims._with_claimless(*sums)
 
     def _with_claimless(self, expected: Floats, squares: Floats) -> Units:
-        """These units, which have claims, and an entry per group for the Σb and Σb² of the rest."""
+        """Add an entry per group for its units without claims, whose Σb and Σb² are given."""
         filled = np.flatnonzero(squares)
         claimless = Units(
             group=filled,
@@ -106,13 +101,13 @@ class Units:
         return Units(**{name: np.append(first, second) for (name, first), second in parts})
 
     def _by_side(self, claimless: Floats) -> Units:
-        """Two entries per group: for the units above its own mean, and for the others.
+        """Pool each group's units into two entries: those above its own mean, and the others.
 
         ``claimless`` is each group's Σb over the units without claims.
         """
         size = len(claimless)
         actual, expected = (sum_by(self.group, v, size) for v in (self.actual, self.expected))
-        # A shade below the mean, lest rounding decide the side of a unit that equals it.
+        # The cut lies just below the mean, so that rounding cannot move a unit that equals it.
         mean = actual / (expected + claimless) * (1 - 1e-5)
         residual = self.actual - self.expected * mean[self.group]
         side = 2 * self.group + (residual > 0)

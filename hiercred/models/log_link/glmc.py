@@ -138,15 +138,14 @@ def glmc(
     estimates = [estimate for _, estimate in terms]
     pearson = shared.pearson_dispersion(portfolio, solution, law.power)
     is_joint = is_tuned if covariance is None else covariance == "joint"
+    constants = [step.constants() for step in solution.steps]
+    by_fold = units_at if folds else None
     verdict = overfit_check.check(
-        portfolio,
-        solution.means,
-        law.power,
-        hierarchies,
-        [step.constants() for step in solution.steps],
-        partial(glmc_notes.cause_of_overfitting, is_tuned, variances is not None or k is not None),
-        units_at if folds else None,
+        portfolio, solution.means, law.power, hierarchies, constants, units_at=by_fold
     )
+    if verdict.overfits:
+        has_given = variances is not None or k is not None
+        verdict = verdict.blaming(glmc_notes.cause_of_overfitting(is_tuned, has_given))
     with np.errstate(over="ignore"):
         within = solution.within * np.exp(-solution.steps[0].power * solution.log_unit)
     how = "cross-validated constants" if is_tuned else f"{method} estimators"

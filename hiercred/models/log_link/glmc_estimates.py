@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from hiercred.arrays import Floats
+from hiercred.estimators.base.dispersion import allowing_for_thin_groups
 from hiercred.estimators.credibility.joint import joint_information
 from hiercred.estimators.credibility.recursion import Hierarchy
 from hiercred.estimators.glm.glm_step import conditional_information, covariance_for_user
@@ -61,12 +62,10 @@ def fixed_covariance(
     if not (is_joint and (pearson or largest)):
         information = conditional_information(means.cells, basis, fixed, means.of_group, power)
         return covariance_for_user(basis, information, pearson)
-    # The relativities too have used up degrees of freedom.
-    freedom = portfolio.nobs - fixed.edf.sum()
-    used = sum(tier.edf for step in solution.steps for tier in step.fit.tiers)
-    pooled = replace(means, cells=portfolio.cells).pooled_pearson(power)
-    dispersion = max(pearson * freedom, pooled) / max(freedom - used, 1)
-    # Without a trace of noise, the random terms' share would cancel every digit of the information.
+    edf = fixed.edf.sum() + sum(tier.edf for step in solution.steps for tier in step.fit.tiers)
+    observed = replace(means, cells=portfolio.cells)  # without the token claims
+    dispersion = allowing_for_thin_groups(observed, power, portfolio.nobs, edf)
+    # At a dispersion of zero, the random terms' share would cancel every digit of the information.
     total = float(solution.steps[0].sums().information.sum())
     dispersion = max(dispersion, 1e-11 * total * largest)
     constants = [[dispersion / v if v else np.inf for v in own] for own in variances]

@@ -10,7 +10,8 @@ import numpy as np
 from hiercred.arrays import Floats
 from hiercred.errors import Note, OverfitWarning
 from hiercred.estimators.base.deviance import Means
-from hiercred.estimators.base.irls import raised
+from hiercred.estimators.base.dispersion import pearson
+from hiercred.estimators.base.irls import gains, raised
 from hiercred.estimators.credibility.recursion import Hierarchy
 from hiercred.estimators.glmc.left_out import Sweeps
 from hiercred.estimators.glmc.units import Units, UnitsAt
@@ -30,6 +31,19 @@ class Verdict:
     gain_se: float | None = None
     notes: tuple[Note, ...] = ()
 
+    @property
+    def overfits(self) -> bool:
+        return self.gain is not None and self.gain < -max(_ERRORS * (self.gain_se or 0), 1e-6)
+
+    def blaming(self, cause: str) -> Verdict:
+        """Add the warning of overfitting. ``cause`` words its likely cause and the remedy."""
+        message = (
+            "The random terms overfit: with each row left out in turn, they price it worse than "
+            f"the fixed part alone, adding {-(self.gain or 0):.2g}% (± {self.gain_se:.1g}) to the "
+            f"deviance. {cause}"
+        )
+        return replace(self, notes=(*self.notes, Note(message, OverfitWarning)))
+
 
 def check(
     portfolio: Portfolio,
@@ -37,13 +51,13 @@ def check(
     power: float,
     hierarchies: Sequence[Hierarchy],
     constants: Sequence[Sequence[float]],
-    cause: Callable[[], str],
+    cause: Callable[[], str] | None = None,
+    *,
     units_at: UnitsAt | None = None,
 ) -> Verdict:
     """Price each row with the fit's own constants and the row left out, and look for a wild row.
 
-    ``cause`` words the likely cause of overfitting, and its remedy. The cells of a lazy source can
-    only be left out by fold, through ``units_at``.
+    The cells of a lazy source can only be left out by fold, through ``units_at``.
     """
     has_rows = portfolio.table.counts is None
     if not (has_rows or units_at):
@@ -63,16 +77,12 @@ def check(
         return Verdict(notes=tuple(notes))
     sweeps = Sweeps(units, hierarchies, power)
     sweeps.run([1 / np.maximum(own, least / units.count.sum()) for own in constants])
-    gains = 100 * units.gains(sweeps.log_relativities(), power) / half_deviance
-    gain = float(gains.sum())
-    error = float(np.sqrt(max(gains @ (gains / units.count) - gain**2 / units.count.sum(), 0)))
-    if gain < -max(_ERRORS * error, 1e-6):
-        message = (
-            "The random terms overfit: with each row left out in turn, they price it worse than "
-            f"the fixed part alone, adding {-gain:.2g}% (± {error:.1g}) to the deviance. {cause()}"
-        )
-        notes.append(Note(message, OverfitWarning))
-    return Verdict(gain, error, tuple(notes))
+    each = gains(units.actual, units.expected, sweeps.log_relativities(), power)
+    each *= 100 / half_deviance
+    gain = float(each.sum())
+    error = float(np.sqrt(max(each @ (each / units.count) - gain**2 / units.count.sum(), 0)))
+    verdict = Verdict(gain, error, tuple(notes))
+    return verdict.blaming(cause()) if cause and verdict.overfits else verdict
 
 
 def _dominant_row(portfolio: Portfolio, means: Means, power: float) -> list[Note]:
@@ -103,9 +113,9 @@ def _dominant_row(portfolio: Portfolio, means: Means, power: float) -> list[Note
 
 
 def overdispersion(portfolio: Portfolio, means: Means, coefficients: float) -> list[Note]:
-    """For a Poisson mixed model, whose dispersion is taken to be 1."""
-    freedom = portfolio.nobs - coefficients
-    dispersion = replace(means, cells=portfolio.cells).pearson(1) / max(freedom, 1)
+    """Warn if the counts vary more than a Poisson mixed model allows."""
+    statistic = replace(means, cells=portfolio.cells).pearson(1)
+    dispersion = pearson(statistic, portfolio.nobs, coefficients)
     if dispersion < _OVERDISPERSED:
         return []
     # A Poisson count of mean m adds 2 + 1/m to the variance of Pearson's statistic.
@@ -116,7 +126,7 @@ def overdispersion(portfolio: Portfolio, means: Means, coefficients: float) -> l
     )
     informative = expected > 1e-4 * np.median(expected)  # not the fixed levels without claims
     spread = np.sqrt((count * (2 + count / expected))[informative].sum())
-    if (dispersion - 1) * freedom < 4 * spread:
+    if (dispersion - 1) * (portfolio.nobs - coefficients) < 4 * spread:
         return []
     message = (
         f"The counts are overdispersed: Pearson's dispersion is {dispersion:.3g}, where a Poisson "

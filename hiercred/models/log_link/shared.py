@@ -8,6 +8,7 @@ from itertools import chain
 from typing import Any, TypeVar
 
 from hiercred.errors import BoundaryWarning, Note
+from hiercred.estimators.base import dispersion
 from hiercred.estimators.base.tweedie import POWER_BOUNDS
 from hiercred.estimators.credibility.jewell import Tier
 from hiercred.estimators.credibility.recursion import Hierarchy
@@ -35,12 +36,8 @@ def read_for(
     parsed, source = read_formula(formula, data)
     syntax.check(parsed)
     needs_claims = power is not None and power >= 2
-    return read(
-        parsed,
-        source,
-        Reading(weights, missing, "positive" if needs_claims else "non-negative"),
-        extra,
-    )
+    reading = Reading(weights, missing, "positive" if needs_claims else "non-negative")
+    return read(parsed, source, reading, extra)
 
 
 def hierarchies(portfolio: Portfolio, known: Known) -> list[Hierarchy]:
@@ -96,7 +93,7 @@ def fit_with_power(
         solution = fit_at(power, solution)
         best = fit_family(family, solution.means, best)
         rounds += solution.iterations
-        dispersion, new_power = family.unpack(best.x)
+        scale, new_power = family.unpack(best.x)
         settled, power = abs(new_power - power) < 1e-7, new_power
         if settled or not solution.converged:
             break
@@ -105,7 +102,7 @@ def fit_with_power(
     return replace(solution, iterations=rounds, converged=converged), Law(
         power=power,
         power_se=family.power_error(solution.means, best.x),
-        dispersion=dispersion,
+        dispersion=scale,
         llf=best.llf,
         notes=tuple(power_on_bound(power)),
     )
@@ -113,7 +110,7 @@ def fit_with_power(
 
 def pearson_dispersion(portfolio: Portfolio, solution: GivenPower, power: float) -> float:
     means = replace(solution.means, cells=portfolio.cells)  # without the token claims
-    return means.pearson(power) / (portfolio.nobs - float(solution.fixed.edf.sum()))
+    return dispersion.pearson(means.pearson(power), portfolio.nobs, float(solution.fixed.edf.sum()))
 
 
 def glm_figures(

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from hiercred.estimators.base.irls import gains
 from hiercred.estimators.glmc import units as pooling
 from hiercred.estimators.glmc.left_out import LeftOut
 from hiercred.estimators.glmc.tuning import moment_variances
@@ -67,7 +68,8 @@ def test_pooled_units_keep_the_cost_of_leaving_out(power, monkeypatch):
 
     def gain(units, count):
         units = Units(group=units.group, actual=units.actual, expected=units.expected, count=count)
-        return units.gains(LeftOut(units, PARENTS).log_relativities(ratios), power).sum()
+        moves = LeftOut(units, PARENTS).log_relativities(ratios)
+        return gains(units.actual, units.expected, moves, power).sum()
 
     in_sample = gain(units, np.full(2000, np.inf))
     cost = in_sample - gain(units, units.count)

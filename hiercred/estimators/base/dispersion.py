@@ -1,0 +1,59 @@
+"""The estimates of the dispersion φ that need no likelihood.
+
+All of them rest on squared residuals. Each name says what sets that one apart from Pearson's.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hiercred.arrays import Floats
+from hiercred.estimators.base.deviance import Means
+from hiercred.estimators.base.irls import raised
+
+_LOW_RATE = 0.1  # as a share of the mean rate
+
+
+def pearson(statistic: float, rows: float, edf: float) -> float:
+    """Divide Pearson's statistic by the degrees of freedom that are left, or at least by one."""
+    return statistic / max(rows - edf, 1.0)
+
+
+def allowing_for_thin_groups(means: Means, power: float, rows: float, edf: float) -> float:
+    """A thin group's claims raise its own relativity U, which makes Pearson's statistic too small.
+
+    So the statistic is at least the same sum with the mean of Uᵖ in the place of each group's own.
+    """
+    cells, relativity = means.cells, np.exp(means.of_group)
+    squares = cells.raw_squares.per_group(raised(means.of_pattern, -power))
+    squares -= 2 * relativity * cells.totals.per_group(raised(means.of_pattern, 1 - power))
+    squares += relativity**2 * cells.weights.per_group(raised(means.of_pattern, 2 - power))
+    pooled = float(squares.sum() / np.average(relativity**power, weights=cells.group_rows))
+    return pearson(max(means.pearson(power), pooled), rows, edf)
+
+
+def discounting_low_rates(
+    squares: Floats, rows: Floats, log_rate: Floats, power: float, edf: float
+) -> float:
+    """Patterns with a very low rate count in proportion to it. ``squares`` is each one's statistic.
+
+    Otherwise one claim where a curve is low would straighten every curve.
+    """
+    shares = raised(log_rate - log_rate.max(), max(2 - power, 0))
+    shares = np.minimum(shares * (rows.sum() / (_LOW_RATE * (rows @ shares))), 1.0)
+    return pearson(float(shares @ squares), float(rows @ shares), edf)
+
+
+def before_credibility(residual: Floats, expected: Floats, count: Floats, variance: float) -> float:
+    """These residuals still hold the relativities, so their ``variance`` is taken from the squares.
+
+    Each entry adds up the a - b and the b of ``count`` equal units.
+    """
+    squares = residual @ (residual / count)
+    between = variance * (expected @ (expected / count))
+    return float(max(squares - between, squares / 10) / expected.sum())
+
+
+def of_left_out_units(residual: Floats, expected: Floats, count: Floats, error: Floats) -> float:
+    """These residuals also hold each left-out relativity's own ``error``, which is over φ."""
+    return float((residual**2 / (count + expected * error)).sum() / expected.sum())
