@@ -27,10 +27,12 @@ def solve_fixed_point(
     max_iter: int,
     admissible: Callable[[Floats, Floats], Floats] | None = None,
     memory: int = 20,
+    reach: float = np.inf,
 ) -> FixedPoint:
     """Iterate ``step`` until it moves no element by more than ``tol``.
 
-    ``admissible(extrapolated, plain)`` returns the point to try instead of an extrapolated one.
+    An extrapolation moves no element further than ``reach`` from the plain step's result, and
+    ``admissible(extrapolated, plain)`` returns the point to try in its place.
     When the residual grows tenfold or stalls, the last extrapolation is undone, the history is
     forgotten, and some plain steps follow.
     """
@@ -62,7 +64,8 @@ def solve_fixed_point(
             changes /= lengths[:, None]
             gram = changes @ changes.T + 1e-14 * np.eye(len(changes))
             mix = np.linalg.solve(gram, changes @ residual) / lengths
-            x = value - mix @ np.diff(values, axis=0)
+            leap = mix @ np.diff(values, axis=0)
+            x = value - leap / max(abs(leap).max() / reach, 1)
             if admissible is not None:
                 x = admissible(x, value)
     return FixedPoint(value, max_iter, False)

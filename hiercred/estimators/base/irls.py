@@ -73,7 +73,7 @@ def advance(
 
 
 def solve_scaled(matrix: Floats, right: Floats) -> Floats:
-    """Solve a positive semidefinite system. A trace of ridge keeps a singular one finite."""
+    """Solve a positive semidefinite system. A tiny ridge keeps a singular one finite."""
     scale = np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
     unit = matrix / np.outer(scale, scale) + 1e-14 * np.eye(len(scale))
     return (np.linalg.solve(unit, (right.T / scale).T).T / scale).T

@@ -47,10 +47,10 @@ def minimise(
     for iteration in range(max_iter + 1):
         step = _newton_step(hessian, gradient, x <= lower, x >= upper)
         decrease = -float(gradient @ step)
-        # Judged by the first Hessian too, lest a poor update should end the search early.
+        # The first Hessian judges the step too, so that a poor update cannot end the search.
         plain = -float(gradient @ _newton_step(first, gradient, x <= lower, x >= upper))
         near = near + 1 if max(decrease, plain) < 1e-5 else 0
-        # Twenty steps within 0.003 standard errors: rounding allows no better.
+        # After twenty steps within 0.003 standard errors, rounding allows nothing better.
         if (decrease <= tol**2 and plain <= 1e4 * tol**2) or near == 20:
             return Minimum(x=x, value=value, hessian=hessian, iterations=iteration, converged=True)
         if iteration == max_iter:

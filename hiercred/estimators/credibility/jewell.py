@@ -29,12 +29,6 @@ SMALLEST_RELATIVITY = 1e-12  # a claimless level with z = 1 would otherwise have
 
 
 @dataclass(frozen=True)
-class RelativeErrors:
-    effect: Floats
-    premium: Floats
-
-
-@dataclass(frozen=True)
 class LinkEffects:
     values: Floats
     effect_se: Floats
@@ -85,22 +79,15 @@ class Tier:
         ratio = np.divide(self.premium, above, out=np.ones(len(above)), where=above > 0)
         return np.maximum(ratio, SMALLEST_RELATIVITY)
 
-    def relative_errors(self) -> RelativeErrors:
-        """The standard errors of relativity and premium over their values (delta method)."""
+    def on_link_scale(self, log_link: bool) -> LinkEffects:
+        """Return the deviations, or the log relativities with errors by the delta method."""
+        premium_se = np.sqrt(self.premium_error)
+        if not log_link:
+            return LinkEffects(self.deviation, np.sqrt(self.deviation_error), premium_se)
         relativity = self.relativity
         size = np.where(self.parent_premium > 0, self.parent_premium, 1.0) * relativity
         error = self.own_error + (1 - self.credibility - relativity) ** 2 * self.parent_error
-        return RelativeErrors(
-            effect=np.sqrt(error) / size, premium=np.sqrt(self.premium_error) / size
-        )
-
-    def on_link_scale(self, log_link: bool) -> LinkEffects:
-        """The log relativities or else the deviations, with their standard errors."""
-        if log_link:
-            errors = self.relative_errors()
-            return LinkEffects(np.log(self.relativity), errors.effect, errors.premium)
-        effect_se, premium_se = np.sqrt(self.deviation_error), np.sqrt(self.premium_error)
-        return LinkEffects(self.deviation, effect_se, premium_se)
+        return LinkEffects(np.log(relativity), np.sqrt(error) / size, premium_se / size)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -213,17 +200,6 @@ def between_variance(
     return METHODS[method](siblings, Stopping()).variance if siblings.freedom else 0.0
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Climbed:
-    """What the upward pass has found for one tier."""
-
-    between: Between
-    k: float
-    parent: Codes
-    credibility: Floats
-    mean: Floats
-
-
 def fit_hierarchy(
     weight: Floats,
     mean: Floats,
@@ -259,9 +235,7 @@ def fit_hierarchy(
             if (variance := between.variance) > 0:
                 k = row_within / variance
                 credibility = weight * variance / (weight * variance + within)
-        climbed.append(
-            _Climbed(between=between, k=k, parent=parent, credibility=credibility, mean=mean)
-        )
+        climbed.append((between, k, parent, credibility, mean))
         passed = information
         if credibility.any():  # otherwise the tier passes its own weights and within variance up
             weight, within, passed = credibility, between.variance, k * credibility
@@ -270,34 +244,30 @@ def fit_hierarchy(
 
     top = float(mean[0]) if collective is None else collective
     top_error = float(within / weight[0]) if collective is None else 0.0
+    premium: Floats = np.array([top])
+    error: Floats = np.array([top_error])
+    fitted = []
+    for between, k, parent, credibility, mean in reversed(climbed):
+        above = premium[parent]
+        tier = Tier(
+            raw_variance=between.variance,
+            variance=max(between.variance, 0.0),
+            k=k,
+            parent=parent,
+            credibility=credibility,
+            premium=above + credibility * (mean - above),
+            parent_premium=above,
+            parent_error=error[parent],
+        )
+        premium, error = tier.premium, tier.premium_error
+        fitted.append(tier)
     return HierarchyFit(
         mean=top,
         mean_error=top_error,
-        tiers=_descend(climbed[::-1], top, top_error),
-        iterations=max(tier.between.iterations for tier in climbed),
-        converged=all(tier.between.converged for tier in climbed),
+        tiers=tuple(fitted),
+        iterations=max(between.iterations for between, *_ in climbed),
+        converged=all(between.converged for between, *_ in climbed),
     )
-
-
-def _descend(climbed: Sequence[_Climbed], top: float, top_error: float) -> tuple[Tier, ...]:
-    premium: Floats = np.array([top])
-    error: Floats = np.array([top_error])
-    tiers = []
-    for step in climbed:
-        above = premium[step.parent]
-        tier = Tier(
-            raw_variance=step.between.variance,
-            variance=max(step.between.variance, 0.0),
-            k=step.k,
-            parent=step.parent,
-            credibility=step.credibility,
-            premium=above + step.credibility * (step.mean - above),
-            parent_premium=above,
-            parent_error=error[step.parent],
-        )
-        premium, error = tier.premium, tier.premium_error
-        tiers.append(tier)
-    return tuple(tiers)
 
 
 def _pool(weight: Floats, mean: Floats, parent: Codes) -> tuple[Floats, Floats]:

@@ -14,7 +14,7 @@ from hiercred.estimators.base.irls import Point, advance, raised, safe_hessian, 
 from hiercred.estimators.credibility.joint import RandomPart
 from hiercred.estimators.credibility.recursion import Hierarchy
 from hiercred.estimators.glm.kept_matrices import KeptMatrices
-from hiercred.estimators.glm.penalised import PenalisedGlm
+from hiercred.estimators.glm.penalised import PenalisedGlm, column_edf
 from hiercred.estimators.glm.smoothness import WorkingModel
 from hiercred.formula.matrices.matrix import Basis
 from hiercred.portfolio.cells import Cells
@@ -161,10 +161,11 @@ class GlmStep:
         fixed = replace(self._start, coefficients=point.coefficients, log_mean=point.log_mean)
         if penalised is None or self._weights is None:
             return fixed
-        if not self._holds:
-            information = self._information(self._weights * point.on_weights)
-            fixed = replace(fixed, edf=penalised.edf(point.coefficients, information))
         penalty, smoothness = penalised.penalty(), penalised.smoothness
+        if not self._holds:
+            information = self._information(self._weights * point.on_weights) + penalty
+            is_free = point.coefficients > self.basis.lower
+            fixed = replace(fixed, edf=column_edf(information, penalty, is_free))
         return replace(fixed, penalty=penalty, smoothness=smoothness, matrices=self._matrices)
 
 

@@ -52,13 +52,15 @@ class PenalisedGlm:
         root = self.roughness.weighted(self.smoothness)
         return root.T @ root
 
-    def edf(self, coefficients: Floats, information: Floats) -> Floats:
-        """The diagonal of (information + penalty)⁻¹·information. A column on its bound has none."""
-        free = ~self.bounded | (coefficients > 0)
-        information, penalty = information[np.ix_(free, free)], self.penalty()[np.ix_(free, free)]
-        edf = np.zeros(len(free))
-        edf[free] = 1 - solve_scaled(information + penalty, penalty).diagonal()
-        return edf
+
+def column_edf(information: Floats, penalty: Floats, is_free: Mask) -> Floats:
+    """Return the diagonal of 1 - information⁻¹·penalty. The information includes the penalty.
+
+    A column that is not free lies on its bound, and has no degrees of freedom.
+    """
+    free, edf = np.ix_(is_free, is_free), np.zeros(len(is_free))
+    edf[is_free] = 1 - solve_scaled(information[free], penalty[free]).diagonal()
+    return edf
 
 
 class _Damping:

@@ -56,12 +56,12 @@ class Roughness:
         return np.log(((self._inverse @ hessian) * self._inverse).sum(axis=1) @ self.member)
 
     def first_smoothness(self, hessian: Floats) -> Floats:
-        """A start that lets each term bend, since a straight line can be a local optimum."""
+        """Start where each term can bend, since a straight line can be a local optimum."""
         return np.exp(self.log_information(hessian) + _LOG_START)
 
 
 def cholesky(matrix: Floats) -> Floats:
-    """The lower factor. A trace of ridge keeps that of a singular matrix finite."""
+    """Return the lower factor. A tiny ridge keeps that of a singular matrix finite."""
     return np.linalg.cholesky(matrix + np.diag(1e-13 * matrix.diagonal() + 1e-300))
 
 
@@ -110,7 +110,7 @@ class WorkingModel:
         )
 
     def best_smoothness(self, start: Floats) -> tuple[Floats, float]:
-        """λ, but for the square of a small last move, and the fixed part's degrees of freedom."""
+        """Return λ and the fixed part's degrees of freedom. A small last move is not checked."""
         low, high = self.roughness.log_information(self.hessian) + _LOG_BOUNDS[:, None]
         position = np.clip(np.log(start), low, high)
         here = self._criterion(position)
@@ -130,7 +130,7 @@ class WorkingModel:
 
 
 def _newton_move(here: _Criterion, room: Floats) -> Floats:
-    """Downhill, also where the criterion is concave. A λ next to its bound goes onto it."""
+    """Move downhill, also where the criterion is concave. A λ next to its bound goes onto it."""
     free = abs(room) > _SMALL_MOVE
     curvatures, directions = np.linalg.eigh(here.hessian[np.ix_(free, free)])
     along = -(here.gradient[free] @ directions) / np.maximum(abs(curvatures), 1e-7)

@@ -93,7 +93,7 @@ def fit_glmc(
     if settings.as_actuare_015:
         end = _iterate_as_actuare(rounds, state)
     else:
-        end = solve_fixed_point(rounds.step, state, settings.tol, settings.max_iter, _not_far)
+        end = solve_fixed_point(rounds.step, state, settings.tol, settings.max_iter, reach=1)
     of_group = rounds.of_group(end.value)
     glm_converged = rounds.fit_fixed(of_group, 1e-7)
     return Solution(
@@ -106,11 +106,6 @@ def fit_glmc(
         iterations=end.iterations,
         converged=end.converged and glm_converged,
     )
-
-
-def _not_far(extrapolated: Floats, plain: Floats) -> Floats:
-    leap = abs(extrapolated - plain).max()
-    return extrapolated if leap <= 1 else plain + (extrapolated - plain) / leap
 
 
 def _iterate_as_actuare(rounds: _Rounds, state: Floats) -> FixedPoint:

@@ -42,6 +42,7 @@ class Constants:
     converged: bool = True
 
 
+@dataclass
 class TunedGlmc:
     """GLMC with tuned constants, at one power after another.
 
@@ -49,18 +50,13 @@ class TunedGlmc:
     The final fit is the ordinary GLMC with the constants held.
     """
 
-    def __init__(
-        self,
-        cells: Cells,
-        basis: Basis,
-        offset: Floats,
-        hierarchies: Sequence[Hierarchy],
-        settings: Settings,
-        units_at: UnitsAt,
-    ) -> None:
-        self.cells, self.basis, self.offset = cells, basis, offset
-        self.hierarchies, self.settings, self.units_at = hierarchies, settings, units_at
-        self.constants: Constants | None = None
+    cells: Cells
+    basis: Basis
+    offset: Floats
+    hierarchies: Sequence[Hierarchy]
+    settings: Settings
+    units_at: UnitsAt
+    constants: Constants | None = None
 
     def fit(self, power: float, start: Solution | None) -> Solution:
         rounds, is_first = 0, start is None
@@ -95,18 +91,11 @@ class TunedGlmc:
         self, constants: Constants, power: float, start: Solution | FixedPart, tol: float
     ) -> Solution:
         constants = self._at(constants, power)
-        held = [
-            replace(
-                hierarchy,
-                constants=[
-                    (1 / ratio if ratio else np.inf) if variance is None and k is None else k
-                    for ratio, variance, k in zip(
-                        ratios, hierarchy.variances, hierarchy.constants, strict=True
-                    )
-                ],
-            )
-            for hierarchy, ratios in zip(self.hierarchies, constants.ratios, strict=True)
-        ]
+        held = []
+        for hierarchy, ratios in zip(self.hierarchies, constants.ratios, strict=True):
+            tiers = zip(ratios, hierarchy.variances, hierarchy.constants, strict=True)
+            own = [(1 / r if r else np.inf) if v is None and k is None else k for r, v, k in tiers]
+            held.append(replace(hierarchy, constants=own))
         settings = replace(self.settings, dispersion=constants.dispersion, tol=tol)
         return fit_glmc(self.cells, self.basis, self.offset, held, settings, power, start)
 

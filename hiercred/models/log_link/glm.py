@@ -87,12 +87,5 @@ def glm(
         covariance=covariance_for_user(basis, information, pearson),
         **shared.glm_figures(portfolio, solution, law, pearson),
     )
-    return assemble(
-        portfolio,
-        solution.fixed.coefficients,
-        [],
-        statistics,
-        [*notes, *law.notes],
-        log_link=True,
-        balance=balance,
-    )
+    coefficients, notes = solution.fixed.coefficients, [*notes, *law.notes]
+    return assemble(portfolio, coefficients, [], statistics, notes, log_link=True, balance=balance)

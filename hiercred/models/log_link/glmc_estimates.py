@@ -23,7 +23,7 @@ def term_estimates(portfolio: Portfolio, solution: Solution) -> list[tuple[Float
     hierarchy_of = {k: n for n, positions in enumerate(formula.hierarchies()) for k in positions}
     tiers = shared.by_term(portfolio, solution)
     constants = shared.in_term_order(portfolio, (step.constants() for step in solution.steps))
-    errors = [tier.relative_errors() for tier in tiers]
+    effects = [tier.on_link_scale(log_link=True) for tier in tiers]
     with np.errstate(over="ignore"):
         unit = np.exp(-2 * solution.log_unit)
     terms = []
@@ -31,18 +31,18 @@ def term_estimates(portfolio: Portfolio, solution: Solution) -> list[tuple[Float
         premium_se = None
         if not formula.covariates:  # each hierarchy's error is given the others' relativities
             lowest = {hierarchy_of[k]: k for k in formula.lineage(position)}.values()
-            squares = [errors[k].premium[levels[position].parents(levels[k])] ** 2 for k in lowest]
-            premium_se = np.sqrt(np.sum(squares, axis=0))
+            errors = [effects[k].premium_se[levels[position].parents(levels[k])] for k in lowest]
+            premium_se = np.linalg.norm(errors, axis=0)
         estimate = TermEstimate(
             raw_variance=tier.raw_variance and tier.raw_variance * unit,
-            effect_se=errors[position].effect[:, None],
+            effect_se=effects[position].effect_se[:, None],
             premium_se=premium_se,
             z=tier.credibility,
             relative_variance=tier.variance,
             k=constants[position],
             edf=tier.edf,
         )
-        terms.append((np.log(tier.relativity), estimate))
+        terms.append((effects[position].values, estimate))
     return terms
 
 

@@ -28,15 +28,12 @@ _JOINT = (
 
 def remarks(is_tuned: bool, folds: str | None, is_joint: bool) -> tuple[str, ...]:
     errors = _JOINT if is_joint else _CONDITIONAL
-    return (_how_tuned(folds), errors) if is_tuned else (errors,)
-
-
-def _how_tuned(folds: str | None) -> str:
     unit = "each row" if folds is None else f"a group's rows with one value of {folds!r}"
-    return (
+    tuning = (
         "The credibility constants were chosen by cross-validation: they give the least deviance "
         f"when {unit} is left out in turn and priced from the others."
     )
+    return (tuning, errors) if is_tuned else (errors,)
 
 
 def cause_of_overfitting(is_tuned: bool, has_given: bool) -> str:

@@ -167,3 +167,21 @@ def test_clients_make_the_french_price_better_not_worse():
         fits["cv"] = hc.glmc(f"{fixed} + {random}", train, power=1, method="cv")
         scores = hc.compare(fits, test).scores.loc["cv"]
     assert scores["gain"] > 2 * scores["gain_se"]
+
+
+@pytest.mark.parametrize("power", [0.0, 1.6])
+def test_a_given_residual_sets_the_dispersion_that_weighs_the_penalty(power):
+    """A large dispersion makes the penalty of (K2) matter, and (K2) is written out here."""
+    data, dispersion = counts(1, levels=60, rows=600).eval("y = 500 * y"), 60 * 400 ** (2 - power)
+    mean = np.average(data["y"], weights=data["w"])
+    fit = cv("y ~ (1 | g)", data, power=power, variances={"Residual": dispersion * mean**power})
+    residual = data["w"] * (data["y"] - mean) * mean ** (1 - power)
+    expected = data["w"] * mean ** (2 - power)
+    pairs = np.equal.outer(*[data["g"].to_numpy()] * 2) & ~np.eye(len(data), dtype=bool)
+    moment = (residual @ pairs @ residual) / (expected @ pairs @ expected)
+
+    def objective(k):
+        half_deviance = left_out_deviance(data, mean, k, power, np.arange(len(data))) / 2
+        return half_deviance / dispersion + np.log1p(dispersion / k / (4 * moment + 0.05)) ** 2 / 4
+
+    assert np.argmin([objective(fit.k["g"] * factor) for factor in (0.85, 1, 1.15)]) == 1
