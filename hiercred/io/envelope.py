@@ -1,4 +1,4 @@
-"""What every saved file has around its content: a format's name, a version and a checksum."""
+"""Every saved file wraps its content in a format's name, a version and a checksum."""
 
 from __future__ import annotations
 
@@ -10,31 +10,20 @@ from typing import Any, TypeVar
 
 from hiercred.errors import HiercredError
 from hiercred.io.files import FilePath, write_atomically
-from hiercred.io.values import Fields
+from hiercred.io.values import FROM_DAMAGE, Fields
 
 _T = TypeVar("_T")
 
-VERSION = 2  # of all formats alike
+VERSION = 2  # All formats share this number.
 FIT, TARIFF = "hiercred-fit", "hiercred-tariff"
 _CONTENT_KEYS = {FIT: "fit", TARIFF: "tariff"}
 _FIRST_VERSIONS = {FIT: 1, TARIFF: 2}
-# What code may raise when it is given values that no save wrote.
-_FROM_DAMAGE = (
-    ArithmeticError,
-    AttributeError,
-    LookupError,
-    MemoryError,
-    RecursionError,
-    TypeError,
-    ValueError,
-)
 
 
 def checksum(content: Any) -> str:
-    """Catches damage that leaves valid JSON, such as one changed digit. Layout does not count."""
-    return hashlib.sha256(
-        json.dumps(content, sort_keys=True, separators=(",", ":")).encode()
-    ).hexdigest()
+    """The checksum changes with any digit of the content, but not with spacing or key order."""
+    text = json.dumps(content, sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def write(path: FilePath, format_name: str, content: dict[str, Any]) -> None:
@@ -69,7 +58,7 @@ def read(path: FilePath, readers: Mapping[str, Callable[[Fields, int], _T]]) -> 
         return readers[format_name](Fields(document[key], key), version)
     except HiercredError:
         raise
-    except _FROM_DAMAGE as error:
+    except (*FROM_DAMAGE, MemoryError, RecursionError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         raise HiercredError(f"{path} is damaged: {cause}.") from None
 

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 
 
 def distinct(names: Iterable[str], taken: Collection[object], remark: str) -> dict[str, str]:
-    """Each name as it is; or, if it is taken, with the remark in brackets: ``weight (level)``."""
+    """Give each name a heading. A name that is taken gets the remark, as in ``weight (level)``."""
     headings = {name: name for name in names}
     for name in headings:
         if name in taken:
@@ -15,7 +15,7 @@ def distinct(names: Iterable[str], taken: Collection[object], remark: str) -> di
 
 
 def unused(name: str, taken: Collection[object]) -> str:
-    """The name, numbered if it is taken."""
+    """Add a number to the name if it is taken."""
     candidate, copy = name, 1
     while candidate in taken:
         copy += 1

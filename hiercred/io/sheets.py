@@ -1,4 +1,4 @@
-"""What the workbooks of fits and tariffs share: an overview, and a plain sheet per table."""
+"""Write an Excel workbook that has an overview, and then a plain sheet for each table."""
 
 from __future__ import annotations
 
@@ -18,24 +18,24 @@ from hiercred.errors import HiercredError, require
 from hiercred.io.files import Destination, write_to
 
 OVERVIEW = "Overview"
-MAX_ROWS = 1_048_575  # below a row of headings
+MAX_ROWS = 1_048_575  # Excel allows this many below a row of headings.
 AMOUNT, RATIO = "#,##0.00", "0.0000"
 
 _HEADING = {"bold": True, "bg_color": "#DDE6F0", "bottom": 1}
 _SUPPORT = {"bold": True, "bg_color": "#F0F0F0", "bottom": 1}
 _LEFT = {"align": "left", "indent": 1}
-_RIGHT = {"align": "right", "indent": 2}  # clear of the filter's button
+_RIGHT = {"align": "right", "indent": 2}  # The indent keeps a heading clear of its filter button.
 _TEXT = {"num_format": "@", **_LEFT}
-_PAGE_WIDTH = 130  # of the overview, in characters
+_PAGE_WIDTH = 130  # The overview is this many characters wide.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Sheet:
-    """A table from its first cell on, so that a program can read it as it is."""
+    """A table that starts in the sheet's first cell, so that a program can read it."""
 
     name: str
     table: pd.DataFrame  # its index is not written
-    formats: Mapping[str, str] = field(default_factory=dict)  # of numbers, by heading
+    formats: Mapping[str, str] = field(default_factory=dict)  # Excel's number formats, by heading
     support: Collection[str] = ()  # the headings of columns that no price depends on
 
 
@@ -123,7 +123,7 @@ def _write_sheet(book: Any, sheet: Sheet) -> None:
 
 
 def _write_cell(page: Any, row: int, column: int, value: Any, style: Any) -> None:
-    """Text goes in as text, whatever it looks like. What is not finite stays blank."""
+    """Write text as text, even if it looks like a formula. NaN and infinity stay blank."""
     if isinstance(value, str):
         page.write_string(row, column, value, style)
     elif isinstance(value, bool):
@@ -140,7 +140,7 @@ class _Exact(float):
 
 
 def plain_cell(label: Any) -> str | float:
-    """A number stays one, so that look-ups match it, unless Excel would round it."""
+    """Turn a label into text, unless it is a number that Excel can hold without rounding."""
     label = label.item() if isinstance(label, np.number | np.bool_) else label
     if pd.isna(label) is True:
         return math.nan

@@ -21,10 +21,11 @@ from hiercred.errors import HiercredError
 _T = TypeVar("_T")
 Shape = tuple[int | None, ...]  # None stands for any length
 
-_PACKED_FROM = 1_000  # values: parsing more as JSON numbers would take most of a load's time
+_PACKED_FROM = 1_000  # Longer arrays are packed as bytes, since JSON numbers are slow to parse.
 _MAX_ENTRIES = 250_000_000
 _NOT_FINITE = ("nan", "inf", "-inf")
-_FROM_BAD_LABEL = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
+# A reader may raise these when it is given values that `save` never writes.
+FROM_DAMAGE = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 
 
 class Damage(ValueError):
@@ -37,7 +38,7 @@ def write_number(value: float) -> float | str:
 
 
 def write_array(array: np.ndarray) -> dict[str, Any]:
-    """Shape and values in row order; for a mostly empty array, only those that are not zero."""
+    """Write the shape, and the values in row order. A mostly empty array leaves out its zeros."""
     flat = array.ravel()
     written: dict[str, Any] = {"shape": list(array.shape)}
     if flat.size > 100 and np.count_nonzero(flat) < flat.size / 4:
@@ -47,10 +48,8 @@ def write_array(array: np.ndarray) -> dict[str, Any]:
         kind = "float64" if flat.dtype.kind == "f" else "int32"
         packed = flat.astype(np.dtype(kind).newbyteorder("<")).tobytes()
         return written | {kind: base64.b64encode(packed).decode()}
-    values = flat.tolist()
-    return written | {
-        "values": values if np.isfinite(flat).all() else list(map(write_number, values))
-    }
+    values = flat.tolist() if np.isfinite(flat).all() else list(map(write_number, flat))
+    return written | {"values": values}
 
 
 def read_array(
@@ -168,7 +167,7 @@ class Fields:
         written = self._typed(key, list, "a list")
         try:
             return read_labels(written, unique=unique)
-        except _FROM_BAD_LABEL as error:
+        except FROM_DAMAGE as error:
             raise self.damage(key, f"is no list of labels ({error})") from None
 
     def section(self, key: str) -> Fields:
@@ -180,13 +179,8 @@ class Fields:
 
 
 def _write_timestamp(label: pd.Timestamp) -> list[Any]:
-    if label.tzinfo is None:
-        return [label.isoformat(), label.unit, None]
-    return [
-        label.isoformat(),
-        label.unit,
-        getattr(label.tzinfo, "key", getattr(label.tzinfo, "zone", None)),
-    ]
+    zone = getattr(label.tzinfo, "key", getattr(label.tzinfo, "zone", None))
+    return [label.isoformat(), label.unit, zone]
 
 
 def _read_timestamp(value: list[Any]) -> pd.Timestamp:
@@ -194,7 +188,7 @@ def _read_timestamp(value: list[Any]) -> pd.Timestamp:
     return label if value[2] is None else label.tz_convert(value[2])
 
 
-# tag -> (type, write, read). A subclass must come before its base.
+# Each tag has a type, a writer and a reader. A subclass must come before its base class.
 _LABELS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "float": (float, str, float),
     "timestamp": (datetime.datetime, lambda v: _write_timestamp(pd.Timestamp(v)), _read_timestamp),
@@ -256,7 +250,7 @@ def read_labels(values: list[Any], *, unique: bool = True) -> pd.Index:
 
 
 def write_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
-    """A fitting function's keywords. Each is null, a label, or a mapping of such."""
+    """Write a fitting function's keywords. Each is None, a label, or a mapping of those."""
 
     def write(value: Any) -> Any:
         if isinstance(value, dict):
@@ -275,7 +269,7 @@ def read_keywords(written: Fields) -> dict[str, Any]:
             return read_keywords(written.section(name).section("mapping"))
         try:
             return None if value is None else _read_label(value)
-        except _FROM_BAD_LABEL:
+        except FROM_DAMAGE:
             raise written.damage(name, "is no keyword's value") from None
 
     return {name: read(name) for name in written}

@@ -43,7 +43,7 @@ def to_excel(record: Record, path: Destination) -> None:
 
 
 def _filed_exhibit(record: Record, position: int) -> pd.DataFrame:
-    """The exhibit, and then the rates that a filing quotes."""
+    """Add to the exhibit each level's observed and fitted rate, which a filing quotes."""
     table, experience = exhibit(record, position), record.experience[position]
     filed = table.assign(observed=experience.observed, fitted=experience.fitted)
     rates = "observed and fitted are the level's mean response and mean premium."
@@ -52,7 +52,7 @@ def _filed_exhibit(record: Record, position: int) -> pd.DataFrame:
 
 
 def _sheet(name: str, table: pd.DataFrame, beside: pd.DataFrame | None) -> Sheet:
-    """A rating table, and to its right what an exhibit adds to it."""
+    """Lay out a rating table, with its exhibit's other columns to the right."""
     formats, support = dict(_FORMATS), {}
     if beside is not None:
         shown = {"weight", "effect"} & set(table)
@@ -69,6 +69,6 @@ def _sheet(name: str, table: pd.DataFrame, beside: pd.DataFrame | None) -> Sheet
 
 
 def _format(values: pd.Series) -> str:
-    """Enough decimals for a reader to repeat the arithmetic."""
+    """Choose a format with enough decimals for a reader to repeat the arithmetic."""
     typical = values.abs().median()
     return AMOUNT if typical >= 100 else "#,##0.0000" if typical >= 0.01 else "General"

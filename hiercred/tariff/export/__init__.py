@@ -1,1 +1,1 @@
-"""A tariff outside Python's memory: SQL, lazy engines, workbooks and saved files."""
+"""A tariff outside Python's memory: SQL, lazy engines and workbooks."""

@@ -13,10 +13,8 @@ def _standard_text(text: str) -> str:
 
 
 def _postgresql_text(text: str) -> str:
-    """Whether a backslash escapes in plain quotes is a setting. After E it always does."""
-    return (
-        "E" + _standard_text(text.replace("\\", "\\\\")) if "\\" in text else _standard_text(text)
-    )
+    """A setting decides what a backslash means in plain quotes, but not in E'...'."""
+    return ("E" if "\\" in text else "") + _standard_text(text.replace("\\", "\\\\"))
 
 
 def _spark_text(text: str) -> str:
@@ -27,12 +25,12 @@ def _spark_text(text: str) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class Dialect:
-    quote: str = '"'  # of names
+    quote: str = '"'  # the mark around a name
     double: str = "DOUBLE PRECISION"
     text: Callable[[str], str] = _standard_text
-    as_text: str = "{}"  # a column of labels, to be compared letter by letter
+    as_text: str = "{}"  # makes a column compare letter by letter
     relation: str = "(VALUES\n{rows}\n) AS {alias} ({columns})"
-    forbidden: tuple[str, ...] = ("\0",)  # in a name
+    forbidden: tuple[str, ...] = ("\0",)  # what a name must not contain
 
     def name(self, name: str) -> str:
         if not name or any(part in name for part in self.forbidden):

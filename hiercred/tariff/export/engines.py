@@ -54,12 +54,12 @@ def _price_lazily(plan: Plan, source: Any, name: str) -> Any:
         from hiercred.tariff.export.polars_query import add_premium
 
         return add_premium(plan, native, name)
-    # Both engines know a source in SQL only as a view. Each call has its own, lest it replace one.
+    # SQL can name a source only as a view. Each call makes a new view, so that it replaces none.
     view = f"hiercred_{uuid.uuid4().hex}"
     if engine.is_duckdb():
         return native.query(view, sql.select(plan, view, name, DIALECTS["duckdb"]))
     if engine.is_spark_like():
-        native.createTempView(view)  # a query of Spark Connect reads it later, so it must stay
+        native.createTempView(view)  # Spark Connect reads the view later, so it is not dropped.
         return native.sparkSession.sql(sql.select(plan, view, name, DIALECTS["spark"]))
     raise DataError(
         f"price cannot run in {engine}. Its engines are Polars, DuckDB and Spark; for another, use "

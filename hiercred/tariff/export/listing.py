@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,7 +28,7 @@ def list_entries(table: Lookup) -> Listing:
     values = []
     for position, key in enumerate(table.keys):
         labels = plain_labels(key)
-        if labels.dtype.kind == "f":  # list 0.1 as a single-precision column holds it, too
+        if labels.dtype.kind == "f":  # A single-precision column holds 0.1 as 0.100000001.
             aliases = _aliases(labels.to_numpy())
             again = ~np.isnan(aliases[codes[:, position]])
             copies = codes[again]
@@ -42,7 +41,7 @@ def list_entries(table: Lookup) -> Listing:
 
 
 def plain_labels(key: Key) -> pd.Index:
-    """The labels as integers, floats, truth values, times or else text; or the bands' numbers."""
+    """Give the labels one type that engines know. A key of bands gives the bands' numbers."""
     if not isinstance(key, Labels):
         return pd.RangeIndex(len(key))
     labels, kind = key.labels, kinds(key.labels)
@@ -70,12 +69,8 @@ def plain_labels(key: Key) -> pd.Index:
     return labels
 
 
-def are_dates(times: pd.Index) -> bool:
-    return bool((times.time == datetime.time()).all())
-
-
 def _aliases(labels: Floats) -> Floats:
-    """Each label in the other precision; NaN where that is the same, or might be another label."""
+    """Write each label in the other precision. An alias that is needless or ambiguous is NaN."""
     singles, decimals = single_precision(labels)
     aliases = np.where(singles == labels, decimals, singles)
     is_ambiguous = pd.Index(aliases).duplicated(keep=False) | np.isin(aliases, labels)

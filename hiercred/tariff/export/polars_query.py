@@ -1,4 +1,4 @@
-"""A tariff as a Polars query: the joins of `sql`, in the order of the rows."""
+"""A tariff as a Polars query. It makes the joins that `sql` makes, and keeps the rows' order."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from hiercred.tariff.plan import Plan
 
 def add_premium(plan: Plan, source: pl.LazyFrame, name: str) -> pl.LazyFrame:
     schema = source.collect_schema()
-    scratch = uuid.uuid4().hex  # starts the names of the columns that come and go
+    scratch = uuid.uuid4().hex  # The names of all temporary columns start with this.
     query = source.with_columns(pl.lit(plan.base_rate, pl.Float64).alias(scratch))
     for table in plan.tables.values():
         query = _multiply(query, table, schema, scratch)
@@ -25,7 +25,7 @@ def add_premium(plan: Plan, source: pl.LazyFrame, name: str) -> pl.LazyFrame:
 
 
 def _multiply(query: pl.LazyFrame, table: Lookup, schema: Any, premium: str) -> pl.LazyFrame:
-    # By position, since Polars reads a name such as ^a$ as a pattern.
+    # Columns are taken by position, since Polars reads a name such as ^a$ as a pattern.
     columns = [pl.nth(schema.names().index(name)) for name in table.columns]
     if table.is_per_unit:
         units = columns[0].cast(pl.Float64)
@@ -83,7 +83,7 @@ def _with_band(query: pl.LazyFrame, key: Bands, column: pl.Expr, name: str) -> p
     )
     for power in reversed(range(len(key.cuts).bit_length())):
         step = 1 << power
-        reached = np.arange(0, len(key) - step, 2 * step)  # the numbers that can still grow by it
+        reached = np.arange(0, len(key) - step, 2 * step)  # These bands can still move up a step.
         cut = band.replace_strict(
             reached, key.cuts[reached + step - 1], default=np.inf, return_dtype=pl.Float64
         )

@@ -7,7 +7,6 @@ Bands are found by nested CASEs. A row that a table cannot price gets NULL.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 from textwrap import indent
 
@@ -16,22 +15,14 @@ import pandas as pd
 
 from hiercred.errors import HiercredError
 from hiercred.tariff.export.dialects import Dialect
-from hiercred.tariff.export.listing import are_dates, list_entries, plain_labels
+from hiercred.tariff.export.listing import list_entries, plain_labels
 from hiercred.tariff.keys import Bands, Key, Labels
 from hiercred.tariff.lookup import Lookup
 from hiercred.tariff.plan import Plan
 
-_BRANCHES = 12  # of one CASE
+_BRANCHES = 12  # One CASE has at most this many branches.
 # NaN is above every number in these engines, so this leaves out NaN, infinity and NULL.
 _IS_FINITE = "{} BETWEEN -1e308 AND 1e308"
-
-
-@dataclass(frozen=True)
-class _Step:
-    """One table in the query."""
-
-    multiplier: str
-    join: str | None = None
 
 
 def table_name(table: str | Sequence[str], dialect: Dialect) -> str:
@@ -42,32 +33,33 @@ def table_name(table: str | Sequence[str], dialect: Dialect) -> str:
 
 
 def select(plan: Plan, source: str, name: str, dialect: Dialect) -> str:
-    """The query on ``source``, which is SQL already."""
+    """Write the query. ``source`` is the table's name, which has been quoted."""
     tables = plan.tables.values()
     steps = [_step(table, f"t{number}", dialect) for number, table in enumerate(tables, 1)]
     base_rate = f"CAST({_number(plan.base_rate)} AS {dialect.double})"
-    premium = "\n* ".join([base_rate, *(step.multiplier for step in steps)])
+    premium = "\n* ".join([base_rate, *(multiplier for multiplier, _ in steps)])
     return "\n".join(
         [
             "SELECT source.*,",
             indent(f"{premium}\nAS {dialect.name(name)}", "  ").replace("\0", "\n"),
             f"FROM {source} AS source",
-            *(step.join.replace("\0", "\n") for step in steps if step.join),
+            *(join.replace("\0", "\n") for _, join in steps if join),
         ]
     )
 
 
-def _step(table: Lookup, alias: str, dialect: Dialect) -> _Step:
+def _step(table: Lookup, alias: str, dialect: Dialect) -> tuple[str, str | None]:
+    """Write a table's multiplier, and the join that it needs."""
     # A line break in a name is kept out of the way of the indentation.
     columns = [f"source.{dialect.name(key.column)}".replace("\n", "\0") for key in table.keys]
     key, column = table.keys[0], columns[0]
     if table.is_per_unit:
         units = f"CAST({column} AS {dialect.double})"
         usable = f"{units} BETWEEN 0 AND 1e308"
-        return _Step(f"CASE WHEN {usable} THEN {_number(table.relativity[0])} * {units} END")
+        return f"CASE WHEN {usable} THEN {_number(table.relativity[0])} * {units} END", None
     if len(columns) == 1 and isinstance(key, Bands):
         relativities = table.relativity[table.lines_of(np.arange(len(key))[:, None])]
-        return _Step(_by_band(key, column, list(map(_number, relativities))))
+        return _by_band(key, column, list(map(_number, relativities))), None
 
     listing, pairs = list_entries(table), list(zip(table.keys, columns, strict=True))
     choices, join = [], None
@@ -89,7 +81,7 @@ def _step(table: Lookup, alias: str, dialect: Dialect) -> _Step:
     if table.has_default:
         present = " AND ".join(_is_present(*pair) for pair in pairs)
         choices.append(f"CASE WHEN {present} THEN {_number(table.relativity[-1])} END")
-    return _Step(choices[0] if len(choices) == 1 else f"COALESCE({', '.join(choices)})", join)
+    return choices[0] if len(choices) == 1 else f"COALESCE({', '.join(choices)})", join
 
 
 def _value(key: Key, column: str, dialect: Dialect) -> str:
@@ -129,7 +121,7 @@ def _by_band(key: Bands, column: str, results: list[str]) -> str:
 
 
 def _number(value: float) -> str:
-    """With an exponent, or else the engines would read a decimal of limited precision."""
+    """A number needs an exponent, or the engines would read it as a short decimal."""
     text = repr(float(value))
     return text if "e" in text else f"{text.removesuffix('.0')}e0"
 
@@ -137,7 +129,7 @@ def _number(value: float) -> str:
 def _literals(values: pd.Index, dialect: Dialect) -> list[str]:
     kind = values.dtype.kind
     if kind == "M":
-        if are_dates(values):
+        if values.is_normalized:
             return [f"DATE '{time.date()}'" for time in values]
         return [f"TIMESTAMP '{time}'" for time in values]
     if kind == "f":

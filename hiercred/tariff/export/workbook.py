@@ -27,7 +27,7 @@ from hiercred.tariff.selection import history
 
 _QUOTES = "Test quotes"
 _DEFAULT = "Default: any level that is not listed"
-_SELECTIONS_SHOWN = 10_000  # lines; the tariff's history has them all
+_SELECTIONS_SHOWN = 10_000  # The overview lists at most this many changed relativities.
 _RULE = (
     "The base rate times one relativity from each table. A quote with a missing value has no "
     "price. Columns with grey headings are for the reader, and play no part in it."
@@ -54,10 +54,8 @@ def to_excel(plan: Plan, path: Destination, quotes: Any) -> None:
 def _table_sheet(sheet: str, name: str, table: Lookup) -> Sheet:
     frame = write_frame(name, table)
     support = list(frame.columns[frame.columns.get_loc("relativity") + 1 :])
-    formats = {heading: AMOUNT if heading == "exposure" else RATIO for heading in support}
-    formats = {
-        heading: style for heading, style in formats.items() if frame[heading].dtype == float
-    }
+    numeric = frame[support].select_dtypes(float)
+    formats = {heading: AMOUNT if heading == "exposure" else RATIO for heading in numeric}
     if table.has_default:  # it goes first, where a reader sees it
         frame = frame.iloc[np.roll(np.arange(len(frame)), 1)]
         support.append(unused("note", frame.columns))
@@ -67,7 +65,7 @@ def _table_sheet(sheet: str, name: str, table: Lookup) -> Sheet:
 
 
 def _format(table: Lookup) -> str:
-    """All the decimals of a rounded table."""
+    """Show all the decimals of a rounded table, and six of any other."""
     values = table.relativity
     decimals = next((n for n in range(2, 9) if np.array_equal(values, values.round(n))), 6)
     return "0." + "0" * decimals
@@ -91,7 +89,7 @@ def _quotes_sheet(plan: Plan, quotes: Any) -> Sheet:
 
 
 def _as_typed(values: pd.Series) -> pd.Series:
-    """0.7 for the single-precision 0.69999999, since that is how it is priced."""
+    """Show the single-precision 0.69999999 as 0.7, since that is how it is priced."""
     return pd.Series(as_numbers(values, "Quotes")) if values.dtype.kind == "f" else values
 
 
@@ -100,14 +98,8 @@ def _selections(plan: Plan) -> Section:
     if changes.empty:
         return Section(["Selections"], [("None",)])
     lines: list[Any] = [
-        (
-            line.table,
-            _level(line.level),
-            line.before,
-            line.after,
-            f"{line.reason} (step {line.step})",
-        )
-        for line in changes.head(_SELECTIONS_SHOWN).itertuples()
+        (c.table, _level(c.level), c.before, c.after, f"{c.reason} (step {c.step})")
+        for c in changes.head(_SELECTIONS_SHOWN).itertuples()
     ]
     if (more := len(changes) - len(lines)) > 0:
         lines.append((f"And {more:,} more, which the saved tariff's history lists.",))
