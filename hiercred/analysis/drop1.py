@@ -14,6 +14,7 @@ from hiercred.analysis.held_warnings import held_back
 from hiercred.arrays import Codes, Floats, Mask, is_nested, map_levels, sum_by
 from hiercred.columns.labels import encode
 from hiercred.errors import DataError, HiercredError
+from hiercred.estimators.base.dispersion import pearson
 from hiercred.estimators.base.uneven import complements_for_testing
 from hiercred.estimators.lmm.variance_score import NullModel, RandomColumns, score_test
 from hiercred.formula.design.design import Design
@@ -140,7 +141,7 @@ class _FittedRows:
         self.column_edf = np.ones(self.design.shape[1]) if edf is None else edf
         used = self.column_edf.sum() + sum(estimate.edf or 0.0 for estimate in record.estimates)
         self.freedom = max(float(record.nobs - used), 1.0)
-        self.dispersion = self._dispersion()
+        self.dispersion = pearson(self._squares(), record.nobs, float(used))
 
     def working(self, premiums: Floats) -> tuple[Floats, Floats]:
         """The working residuals and weights at these premiums, for a dispersion of 1."""
@@ -149,14 +150,14 @@ class _FittedRows:
             return response - premiums, weights
         return response / premiums - 1, weights * premiums ** (2 - self.power)
 
-    def _dispersion(self) -> float:
+    def _squares(self) -> float:
         residuals, weights = self.working(self.premiums)
         squares = float(weights @ residuals**2)
         # Residuals below this are what rounding, or the end of an iteration, has left.
         trace = 1e-8 if self.record.predictor.log_link else 1e-14 * abs(self.premiums).max()
         if not squares > trace**2 * weights.sum():
             raise HiercredError("The fit explains the response exactly, so no term can be tested.")
-        return squares / self.freedom
+        return squares
 
     def columns_of(self, term: str) -> Mask:
         design = self.record.predictor.design

@@ -8,6 +8,7 @@ from statsmodels.genmod import families
 
 import hiercred as hc
 from benchmarks.calibration import Scenario
+from hiercred.estimators.base.uneven import complements_for_testing
 from hiercred.estimators.lmm import variance_score
 from tests.examples import every_model, portfolio, quietly
 
@@ -101,3 +102,25 @@ def test_other_rows_are_refused():
     for other in (DATA.iloc[1:], DATA.assign(y=2 * DATA["y"])):
         with pytest.raises(hc.DataError, match="rows that the fit was made on"):
             hc.drop1(fit, other)
+
+
+@pytest.mark.parametrize("power", [1.6, 2])
+def test_the_score_test_weighs_the_rows_by_the_power(power):
+    """The dense formula has the exact mean under the null, where the test simulates it."""
+    rng = np.random.default_rng(0)
+    g, x, w = np.arange(900) % 60, rng.normal(size=900), rng.uniform(0.5, 4, 900)
+    mean = np.exp(2 * x + rng.normal(0, 0.2, 60)[g])
+    shape = 8 * w * mean ** (2 - power)
+    data = pd.DataFrame({"g": g, "x": x, "w": w, "y": rng.gamma(shape, mean / shape)})
+    fit = hc.glmc("y ~ x + (1 | g)", data, weights="w", power=power, balance=False)
+
+    mu, design = fit.predict(data, terms=[]).to_numpy(), np.c_[np.ones(900), x]
+    working = w * mu ** (2 - power)
+    weighted = design * working[:, None]
+    projection = np.diag(working) - weighted @ np.linalg.solve(design.T @ weighted, weighted.T)
+    scale = np.sqrt(complements_for_testing(np.bincount(g, working)))[g]
+    scores = scale * (projection @ (data["y"].to_numpy() / mu - 1))
+    covariance, pairs = projection * np.outer(scale, scale), (g[:, None] == g) - np.eye(900)
+    expected = (pairs * covariance).sum() * (scores @ scores) / covariance.trace()
+    statistic = (scores @ pairs @ scores - expected) / np.sqrt(2 * scores**2 @ pairs @ scores**2)
+    assert hc.drop1(fit, data).loc["g", "statistic"] == pytest.approx(statistic, rel=0.1)

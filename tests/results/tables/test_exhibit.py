@@ -213,3 +213,14 @@ def test_influence_finds_a_large_claim_and_keeps_the_users_columns():
     assert table.index[0] == 123
     assert_allclose(table["share"].sort_index(), pearson / pearson.sum())
     assert (table["share (data)"] == "mine").all()
+
+
+@pytest.mark.parametrize("power", [1.4, 2])
+def test_a_mixed_models_lower_tier_is_indicated_given_its_parents(power):
+    options = {"weights": "w", "power": power, "balance": False, "approximation": "laplace"}
+    fit = hc.glmm("y ~ area + x + (1 | a/b)", DATA, **options)
+    mu, levels = fit.predict(DATA, terms=["a"]), [DATA["a"], DATA["b"]]
+    actual = (DATA["w"] * DATA["y"] * mu ** (1 - power)).groupby(levels).sum()
+    information = (DATA["w"] * mu ** (2 - power)).groupby(levels).sum()
+    assert_allclose(fit.exhibit("a:b")["information"], information, rtol=1e-6)
+    assert_allclose(fit.exhibit("a:b")["indicated"], actual / information, rtol=1e-6)
