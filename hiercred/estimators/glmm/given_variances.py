@@ -12,7 +12,7 @@ import numpy as np
 
 from hiercred.arrays import Codes, Floats
 from hiercred.estimators.base.acceleration import solve_fixed_point
-from hiercred.estimators.credibility.recursion import LeafSums
+from hiercred.estimators.credibility.recursion import LeafSums, tier_levels
 from hiercred.estimators.glmm.laplace import find_mode
 from hiercred.estimators.glmm.mean_field import MeanField, Term
 from hiercred.estimators.glmm.quadrature import LevelLikelihood
@@ -41,9 +41,7 @@ def hierarchy_posterior(
 
     The sums are taken at the price of a level that the fit has not seen.
     """
-    levels: list[Codes] = [np.arange(len(sums.actual))]  # each leaf's level, in each tier
-    for parent in reversed(parents[1:]):
-        levels.insert(0, parent[levels[0]])
+    levels = tier_levels(np.arange(len(sums.actual)), parents)
     leaves = LevelLikelihood(sums.actual / dispersion, sums.information / dispersion, power)
     posterior = _by_laplace if approximation == "laplace" else _by_quadrature
     return posterior(Layout(levels), leaves, np.asarray(variances, float))

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from hiercred.arrays import Codes, Floats, sum_by
-from hiercred.estimators.base.irls import growth, raised
+from hiercred.estimators.base.irls import gains, growth, raised
 from hiercred.estimators.base.uneven import rival_variances
 from hiercred.portfolio.cells import Cells
 
@@ -57,10 +57,9 @@ class LevelLikelihood:
         actual, expected = sum_by(level, self.actual, size), sum_by(level, self.expected, size)
         return LevelLikelihood(actual, expected, self.power)
 
-    def value(self, in_actual: Floats, in_expected: Floats) -> Floats:
-        """ℓ, where u is ``in_actual`` in the part with A, and ``in_expected`` in that with B."""
-        gained = self.actual * growth(in_actual, 1 - self.power)
-        return gained - self.expected * growth(in_expected, 2 - self.power)
+    def value(self, in_actual: Floats, in_expected: Floats | None = None) -> Floats:
+        """ℓ, where u is ``in_actual``, or in the part with B ``in_expected``."""
+        return gains(self.actual, self.expected, in_actual, self.power, in_expected)
 
     def derivative(self, order: int) -> Floats:
         """The derivative of this order of ℓ, at u = 0."""
@@ -141,7 +140,7 @@ def _integrate_chunk(likelihood: LevelLikelihood, variance: float) -> LevelPoste
             slopes[row] = (tilted - m) / e
     log_mean = in_expected if power == 1 else np.log1p(mean(np.expm1(distance)))
     cumulants[0] += mode
-    laplace = likelihood.value(mode, mode) - (mode**2 / variance + np.log(shrinkage)) / 2
+    laplace = likelihood.value(mode) - (mode**2 / variance + np.log(shrinkage)) / 2
     return LevelPosterior(
         log_marginal=laplace + np.log(total),
         laplace_gap=np.log(total),
@@ -228,17 +227,16 @@ class TermLikelihood:
 
     def better_variance(self) -> float | None:
         """A variance that fits better, if uneven levels have made a false maximum near zero."""
-        gains = {
+        rises = {
             variance: self._gain(*TermLikelihood(self.levels, variance).improved(True))
             for variance in rival_variances(self.levels.expected, self.variance)
         }
-        best = max(gains, key=gains.__getitem__, default=None)
-        return best if best is not None and gains[best] > 0 else None
+        best = max(rises, key=rises.__getitem__, default=None)
+        return best if best is not None and rises[best] > 0 else None
 
     def _gain(self, other: TermLikelihood, shift: float) -> float:
         """How much higher the other's log-likelihood is, whose intercept is shifted."""
-        move = np.array(shift)
-        return other.value + float(self.levels.value(move, move).sum()) - self.value
+        return other.value + float(self.levels.value(np.array(shift)).sum()) - self.value
 
     def laplace_bias(self) -> float:
         """To first order, how far Laplace's approximation would move the variance: (Q7)."""

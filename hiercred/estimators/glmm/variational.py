@@ -100,7 +100,7 @@ class QuadratureSearch:
             return self._state()
 
         # `tol` is in standard errors, and those of log means are seldom below a hundredth.
-        end = solve_fixed_point(step, self._state(), tol / 100, max_iter, _within_reach, memory=12)
+        end = solve_fixed_point(step, self._state(), tol / 100, max_iter, memory=12, reach=0.5)
         self._restore(end.value)
         groups, family = self.groups(), self.model.family
         self.field.integrate(groups)
@@ -218,10 +218,6 @@ class QuadratureSearch:
         self.family = replace(self.family, x=np.clip(family_x, *self.model.family.bounds))
         self._set_coefficients(np.maximum(coefficients, self.model.basis.lower))
         self.field.restore(effects)
-
-
-def _within_reach(extrapolated: Floats, plain: Floats) -> Floats:
-    return plain + (extrapolated - plain) / max(1.0, 2 * abs(extrapolated - plain).max())
 
 
 def _overlap(model: MixedModel, level: Codes, size: int) -> _Overlap:

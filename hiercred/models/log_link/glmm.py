@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hiercred.errors import DataError, choose
+from hiercred.estimators.base import dispersion
 from hiercred.estimators.base.deviance import Means
 from hiercred.estimators.glm.power import Family
 from hiercred.estimators.glmm.mixed_model import MixedModel
@@ -163,26 +164,29 @@ def _verdict(
 ) -> overfit_check.Verdict:
     """Check the fit for overfitting, and a Poisson fit for overdispersion too."""
     portfolio, model, fit = solver.portfolio, solver.model, solved.fit
-
-    def cause() -> str:
-        if solved.approximation == "laplace" and (reason := solver.laplace_inaccuracy(solved)):
-            return f'The likely cause is that {reason}. Use approximation="quadrature".'
-        pearson = replace(means, cells=portfolio.cells).pearson(fit.power)
-        pearson /= max(portfolio.nobs - coefficients, 1)
-        if pearson > _HEAVY_TAIL * fit.dispersion:
-            return (
-                "The likely cause is a heavier tail than the model's: Pearson's dispersion is "
-                f"{pearson:.3g} and the likelihood's {fit.dispersion:.3g}, so large claims are "
-                'read as differences between groups. Cap the claims, or use glmc(method="cv").'
-            )
-        return 'The variances are likely too large. glmc(method="cv") tunes them for pricing.'
-
     constants = fit.constants(model)
-    verdict = overfit_check.check(portfolio, means, fit.power, model.hierarchies, constants, cause)
+    verdict = overfit_check.check(portfolio, means, fit.power, model.hierarchies, constants)
+    if verdict.overfits:
+        verdict = verdict.blaming(_cause_of_overfit(solver, solved, means, coefficients))
     if fit.power != 1:
         return verdict
     overdispersion = overfit_check.overdispersion(portfolio, means, coefficients)
     return replace(verdict, notes=(*verdict.notes, *overdispersion))
+
+
+def _cause_of_overfit(solver: Solver, solved: Solved, means: Means, coefficients: float) -> str:
+    portfolio, fit = solver.portfolio, solved.fit
+    if solved.approximation == "laplace" and (reason := solver.laplace_inaccuracy(solved)):
+        return f'The likely cause is that {reason}. Use approximation="quadrature".'
+    statistic = replace(means, cells=portfolio.cells).pearson(fit.power)
+    pearson = dispersion.pearson(statistic, portfolio.nobs, coefficients)
+    if pearson > _HEAVY_TAIL * fit.dispersion:
+        return (
+            "The likely cause is a heavier tail than the model's: Pearson's dispersion is "
+            f"{pearson:.3g} and the likelihood's {fit.dispersion:.3g}, so large claims are "
+            'read as differences between groups. Cap the claims, or use glmc(method="cv").'
+        )
+    return 'The variances are likely too large. glmc(method="cv") tunes them for pricing.'
 
 
 def _refuse_exact_groups(portfolio: Portfolio) -> None:

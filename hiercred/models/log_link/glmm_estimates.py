@@ -11,6 +11,7 @@ from hiercred.arrays import Floats, map_levels
 from hiercred.estimators.base.deviance import Means
 from hiercred.estimators.base.irls import solve_scaled
 from hiercred.estimators.credibility.recursion import LeafSums
+from hiercred.estimators.glm.penalised import column_edf
 from hiercred.estimators.glmm.given_variances import TierPosterior, hierarchy_posterior
 from hiercred.estimators.glmm.mean_field import MeanField
 from hiercred.estimators.glmm.mixed_model import MixedModel
@@ -81,13 +82,16 @@ def statistics_of(
 ) -> Statistics:
     fit, covariance, to_user = solved.fit, solved.errors.covariance, model.basis.to_user
     means = replace(means, cells=portfolio.cells)  # without the token claims
-    column_edf = _column_edf(model, fit.coefficients, covariance)
-    parameters = float(column_edf.sum()) + len(model.levels) + model.family.size
+    edf: Floats = np.ones(len(covariance))
+    if model.basis.penalties:
+        information = solve_scaled(covariance, np.eye(len(edf)))
+        edf = column_edf(information, model.precision, fit.coefficients > model.basis.lower)
+    parameters = float(edf.sum()) + len(model.levels) + model.family.size
     return Statistics(
         model="glmm",
         title=f"Tweedie mixed model ({solved.title})",
         covariance=to_user @ covariance @ to_user.T,
-        column_edf=column_edf,
+        column_edf=edf,
         variances_on_log_scale=True,
         approximation=solved.approximation,
         converged=fit.converged,
@@ -101,14 +105,3 @@ def statistics_of(
         aic=None if solved.llf_is_bound else 2 * (parameters - fit.llf),
         remarks=tuple(solved.remarks),
     )
-
-
-def _column_edf(model: MixedModel, coefficients: Floats, covariance: Floats) -> Floats:
-    """The diagonal of I - Cov(β)·S. A monotone curve's coefficient on its bound counts for none."""
-    if not model.basis.penalties:
-        return np.ones(len(coefficients))
-    is_free = coefficients > model.basis.lower
-    free, edf = np.ix_(is_free, is_free), np.zeros(len(coefficients))
-    information = solve_scaled(covariance, np.eye(len(edf)))
-    edf[is_free] = 1 - solve_scaled(information[free], model.precision[free]).diagonal()
-    return edf
