@@ -19,11 +19,15 @@ from hiercred.tariff.selection import REASONS
 
 
 def save(plan: Plan, path: FilePath) -> None:
+    envelope.write(path, envelope.TARIFF, write(plan))
+
+
+def write(plan: Plan) -> dict[str, Any]:
     origin = None
     if plan.origin is not None:  # lists keep their order, whatever a tool does to a JSON object
         formulas = plan.origin.formulas
         origin = asdict(plan.origin) | {"parts": [*formulas], "formulas": [*formulas.values()]}
-    content = {
+    return {
         "base_rate": plan.base_rate,
         "origin": origin,
         "tables": [_write_table(name, table) for name, table in plan.tables.items()],
@@ -33,7 +37,6 @@ def save(plan: Plan, path: FilePath) -> None:
             for s in plan.selections
         ],
     }
-    envelope.write(path, envelope.TARIFF, content)
 
 
 def _write_table(name: str, table: Lookup) -> dict[str, Any]:

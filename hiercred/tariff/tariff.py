@@ -241,7 +241,7 @@ class Tariff:
         dialect : {"ansi", "duckdb", "postgresql", "spark"}
             SQLite runs "ansi".
         name : str
-            The new column.
+            The new column. The query fails if the table has a column of that name already.
 
         Returns
         -------
@@ -249,18 +249,11 @@ class Tariff:
 
         Examples
         --------
-        >>> area = pd.DataFrame({"area": ["city", "rural"], "relativity": [1.25, 1.0]})
-        >>> print(hc.Tariff(200, {"area": area}).to_sql("quotes", "spark"))
-        SELECT source.*,
-          CAST(200e0 AS DOUBLE)
-          * t1.relativity
-          AS `premium`
-        FROM `quotes` AS source
-        LEFT JOIN (VALUES
-          ('city', 1.25e0),
-          ('rural', 1e0)
-        ) AS t1 (k1, relativity)
-        ON t1.k1 = source.`area`
+        >>> import duckdb
+        >>> quotes = pd.DataFrame({"area": ["city", "rural"]})
+        >>> tariff = hc.Tariff(200, {"area": {"city": 1.25, "rural": 1.0}})
+        >>> sorted(duckdb.sql(tariff.to_sql("quotes", "duckdb")).fetchall())
+        [('city', 250.0), ('rural', 200.0)]
         """
         choose("dialect", dialect, DIALECTS)
         engines.check_name(name, self._plan.columns, ignore_case=True)
@@ -331,7 +324,7 @@ class Tariff:
 
         Parameters
         ----------
-        path : str or Path
+        path : str, Path or open file
             The file, which `hiercred.load` reads in this and every later release.
 
         Examples
