@@ -32,7 +32,7 @@ def screen(
     support: Support,
     missing: str,
 ) -> Screened:
-    """Check weights, missing values and the response. Entries of weight zero are not looked at."""
+    """Check weights, missing values and the response. Entries of weight zero do not count."""
     choose("missing", missing, ("raise", "drop"))
     check = partial(_refuse_any, table)
     y, w = table.response, table.weights
@@ -47,7 +47,7 @@ def screen(
 
     gaps = {response: np.isnan(y), **{name: is_missing(column) for name, column in columns}}
     gaps = {name: gap & live for name, gap in gaps.items() if live[gap].any()}
-    notes = []
+    notes = [] if live.all() else _weightless_losses(table, response)
     if gaps:
         dropped = np.logical_or.reduce(list(gaps.values()))
         listed = ", ".join(f"{name!r} ({table.count(gap):,})" for name, gap in gaps.items())
@@ -60,7 +60,7 @@ def screen(
         raise DataError(_NO_ROWS)
 
     problem = f"The response {response} is"
-    remedy = "Correct those rows, or give them a weight of zero."
+    remedy = "Correct those rows, or leave them out."
     check(np.isinf(y) & live, f"{problem} infinite", remedy)
     if support != "any":
         remedy = "This model takes no negative values; the additive ones do."
@@ -72,6 +72,19 @@ def screen(
         )
         check((y == 0) & live, f"{problem} zero", remedy)
     return Screened(None if live.all() else live, notes)
+
+
+def _weightless_losses(table: Table, response: str) -> list[Note]:
+    """A loss over an exposure of zero is infinite, where no loss gives NaN."""
+    lost = np.isinf(table.response) & (table.weights == 0)
+    if not lost.any():
+        return []
+    message = (
+        f"There is a loss but no weight in {table.describe(lost)}: the response {response} is "
+        "infinite there. Those losses are in no total, so premiums that balance fall short of "
+        "them. Give the rows their exposure, or add their losses to rows that have some."
+    )
+    return [Note(message)]
 
 
 def refuse(table: Table, live: Mask | None, flaw: Flaw) -> None:

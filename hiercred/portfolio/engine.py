@@ -6,7 +6,7 @@ narwhals turns the one query here into Polars, DuckDB or Spark.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -19,22 +19,24 @@ from hiercred.errors import DataError
 from hiercred.formula.expressions.expression import Expression
 from hiercred.portfolio.collect import collect_sums
 from hiercred.portfolio.convert import convert, is_gap
+from hiercred.portfolio.large_claims import Cap
 from hiercred.portfolio.response import with_response
 from hiercred.portfolio.rows import Claims
 from hiercred.portfolio.table import Support, Table, check_columns, column_names
 
 # Faulty rows are grouped apart by these codes, and come back as entries with the same fault.
 # So the one data check finds them, and words its errors as it does for rows in memory.
-_SOUND, _BAD_WEIGHT, _MISSING, _INFINITE, _NEGATIVE, _ZERO = range(6)
-_STAND_IN = np.array([0.0, 1.0, np.nan, np.inf, -1.0, 0.0])
+_SOUND, _BAD_WEIGHT, _MISSING, _INFINITE, _NEGATIVE, _ZERO, _WEIGHTLESS_LOSS = range(7)
+_STAND_IN = np.array([0.0, 1.0, np.nan, np.inf, -1.0, 0.0, np.inf])
 
 
 @dataclass(frozen=True)
 class Query:
-    """The rows of weight other than zero, as keys c0, c1, ..., then y, w and fault."""
+    """The rows that have a weight or a loss, as keys c0, c1, ..., then y, w and fault."""
 
     rows: Any
     keys: dict[str, str]  # the name in the query -> the user's
+    cap: Cap | None = None  # if there is one, y is capped, and two more columns say how
 
     @classmethod
     def of(
@@ -59,6 +61,7 @@ class Query:
         y, w = nw.col("y"), nw.col("w")
         tests = {
             _BAD_WEIGHT: w.is_null() | ~w.is_finite() | (w < 0),
+            _WEIGHTLESS_LOSS: w == 0,
             _MISSING: y.is_null() | y.is_nan(),
             _INFINITE: ~y.is_finite(),
             **({_NEGATIVE: y < 0} if support != "any" else {}),
@@ -68,41 +71,61 @@ class Query:
         for code, test in reversed(tests.items()):
             fault = nw.when(test).then(nw.lit(code)).otherwise(fault)
         sound = nw.col("fault") == _SOUND
-        rows = rows.filter(w.is_null() | (w != 0)).with_columns(fault=fault)
+        is_infinite = (~y.is_finite() & ~y.is_nan()).fill_null(False)
+        rows = rows.filter(w.is_null() | (w != 0) | is_infinite).with_columns(fault=fault)
         rows = rows.with_columns(
             y=nw.when(sound).then(y).otherwise(0.0), w=nw.when(sound).then(w).otherwise(1.0)
         )
         return cls(rows, {aliases[name]: name for name in keys})
 
-    def cells(self) -> Table:
+    def capped(self, cap: Cap | None) -> Query:
+        """The same rows after `Cap.apply`."""
+        if cap is None or (cap := cap.settled(self)) is None:
+            return self
+        y, w, amount = nw.col("y"), nw.col("w"), nw.lit(repr(cap.amount)).cast(nw.Float64)
+        size, limit = (y, amount) if cap.per_unit else (w * y, amount / w)
+        rows = self.rows.with_columns(uncapped=w * y, above=(size > amount).cast(nw.Int32))
+        rows = rows.with_columns(y=nw.when(nw.col("above") == 1).then(limit).otherwise(y))
+        return replace(self, rows=rows, cap=cap)
+
+    def cells(self, counts_claims: bool) -> Table:
         """Sum the rows by cell."""
         y, w, keys = nw.col("y"), nw.col("w"), [*self.keys, "fault"]
-        rows = self.rows.with_columns(total=w * y)
-        sums = self._sum(rows.with_columns(squares=w * y * y), keys)
+        rows, further = self.rows.with_columns(total=w * y), []
+        if counts_claims:
+            rows, further = rows.with_columns(claims=(y > 0).cast(nw.Int32)), ["claims"]
+        if self.cap is not None:
+            further += ["uncapped", "above"]
+        sums = self._sum(rows.with_columns(squares=w * y * y), keys, further)
         raw = sums["squares"].to_numpy(float)
         squares = np.maximum(raw - (sums["total"] ** 2 / sums["w"]).to_numpy(float), 0)
         shared = sums["count"].to_numpy() > 1
         if squares[shared].sum() < 1e-5 * raw[shared].sum():
             # The subtraction lost its digits. Go over the rows again, about each cell's mean.
             rows = rows.with_columns(
-                above=nw.col("total").sum().over(keys), below=w.sum().over(keys)
+                cell_total=nw.col("total").sum().over(keys), cell_weight=w.sum().over(keys)
             )
-            gap = y - nw.col("above") / nw.col("below")
-            sums = self._sum(rows.with_columns(squares=w * gap * gap), keys)
+            gap = y - nw.col("cell_total") / nw.col("cell_weight")
+            sums = self._sum(rows.with_columns(squares=w * gap * gap), keys, further)
             squares = sums["squares"].to_numpy(float)
 
         fault, counts = sums["fault"].to_numpy(int), sums["count"].to_numpy(float)
         weights, totals = sums["w"].to_numpy(float), sums["total"].to_numpy(float)
+        more = {name: sums[name].to_numpy(float) for name in further}
+        response = more.get("uncapped", totals) / weights
         return Table(
             frame=sums[list(self.keys)].rename(columns=self.keys),
-            response=np.where(fault == _SOUND, totals / weights, _STAND_IN[fault]),
-            weights=np.where(fault == _BAD_WEIGHT, np.nan, weights),
+            response=np.where(fault == _SOUND, response, _STAND_IN[fault]),
+            weights=np.where(fault == _BAD_WEIGHT, np.nan, weights * (fault != _WEIGHTLESS_LOSS)),
             counts=counts,
             squares=np.where(counts > 1, squares, 0.0),
+            claims=more.get("claims"),
+            capped=None if self.cap is None else totals / weights,
+            above=more.get("above"),
         )
 
-    def _sum(self, rows: Any, keys: list[str]) -> pd.DataFrame:
-        sums = [nw.len().alias("count"), nw.col("w", "total", "squares").sum()]
+    def _sum(self, rows: Any, keys: list[str], further: list[str]) -> pd.DataFrame:
+        sums = [nw.len().alias("count"), nw.col("w", "total", "squares", *further).sum()]
         remedy = "Band or round the continuous covariates and offsets"
         return collect_sums(rows, keys, sums, self.keys, "cells", remedy)
 
@@ -115,6 +138,9 @@ class Query:
 
     def _claim_rows(self) -> Any:
         return self._live().filter(nw.col("y") > 0)
+
+    def count(self) -> int:
+        return int(self._live().select(nw.len()).collect().item())
 
     def log_weights(self) -> float:
         return float(self._live().select(nw.col("w").log().sum()).collect().to_numpy()[0, 0])

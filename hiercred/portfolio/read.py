@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hiercred.arrays import Mask
+from hiercred.arrays import Floats, Mask
 from hiercred.columns.labels import Coded, encode, lookalikes
 from hiercred.errors import DataError, Note
 from hiercred.formula.design import design
@@ -20,6 +20,7 @@ from hiercred.formula.syntax.parse import Formula, parse
 from hiercred.portfolio.cells import Cells, Sums
 from hiercred.portfolio.checks import refuse, screen
 from hiercred.portfolio.groups import Groups, find_groups
+from hiercred.portfolio.large_claims import Cap, Capping
 from hiercred.portfolio.rows import RowsInMemory, RowSource
 from hiercred.portfolio.table import (
     Support,
@@ -35,6 +36,9 @@ from hiercred.portfolio.table import (
     to_pandas,
 )
 
+if TYPE_CHECKING:
+    from hiercred.portfolio.engine import Query
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -43,6 +47,7 @@ class Reading:
     weights: Any  # a column's name, an array, or None
     missing: str
     support: Support
+    cap: Cap | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +56,9 @@ class Checked:
 
     table: Table
     live: Mask | None
-    sums: Sums
+    sums: Sums  # of the capped response, as are the rows
+    capping: Capping | None
+    claims: Floats | None  # each entry's rows with a claim; None unless the formula has a smooth
     covariates: dict[str, Column]
     labels: dict[str, Coded]
     rows: RowSource
@@ -64,7 +71,9 @@ class Portfolio:
     reading: Reading
     table: Table
     live: Mask | None
-    entries: Cells  # the live entries, one by one
+    entries: Cells  # the live entries, one by one; they, the cells and the rows are capped
+    capping: Capping | None
+    claims: Floats | None  # as in Checked
     cells: Cells
     patterns: Patterns
     fixed: design.LearntDesign
@@ -107,9 +116,9 @@ def check(
     """
     labelled = list(dict.fromkeys([*formula.grouping, *extra]))
     keys = list(dict.fromkeys([*formula.covariates, *labelled, *carried]))
-    query = None
+    query, counts_claims = None, any(expression.is_smooth for expression in formula.expressions)
     if is_lazy(source):
-        query, table = _sum_in_engine(formula, source, reading, keys)
+        query, table = _sum_in_engine(formula, source, reading, keys, counts_claims)
     else:
         table = _rows_in_memory(formula, source, reading, keys)
 
@@ -134,16 +143,43 @@ def check(
                 "into memory. Band or round continuous covariates to leave the work to the engine."
             )
         )
-    rows = query or RowsInMemory(sums.mean, sums.weight)
+    sums, capping = _capped(sums, table, live, reading.cap, query)
+    claims = None
+    if counts_claims:
+        claims = (sums.mean > 0).astype(float) if query is None else _of_live(table.claims, live)
     return Checked(
         table=table,
         live=live,
         sums=sums,
+        capping=capping,
+        claims=claims,
         covariates=covariates,
         labels=labels,
-        rows=rows,
+        rows=query or RowsInMemory(sums.mean, sums.weight),
         notes=notes,
     )
+
+
+def _of_live(values: Any, live: Mask | None) -> Floats:
+    return values if live is None else values[live]
+
+
+def _capped(
+    sums: Sums, table: Table, live: Mask | None, cap: Cap | None, query: Query | None
+) -> tuple[Sums, Capping | None]:
+    """Cap the rows in memory, or take the sums of those that the engine has capped."""
+    if cap is not None:
+        cap = cap.settled(RowsInMemory(sums.mean, sums.weight)) if query is None else query.cap
+    if cap is None or cap.amount is None:
+        return sums, None
+    if query is None:
+        capped = cap.apply(sums.mean, sums.weight)
+        above = (capped < sums.mean).sum()
+    else:
+        capped, above = _of_live(table.capped, live), _of_live(table.above, live).sum()
+    load = float(sums.weight @ sums.mean / (sums.weight @ capped)) if above else 1.0
+    capping = Capping(amount=cap.amount, rows_above=int(above), load=load, uncapped=sums.mean)
+    return replace(sums, mean=capped), capping
 
 
 def _rows_in_memory(formula: Formula, source: Any, reading: Reading, keys: list[str]) -> Table:
@@ -156,17 +192,19 @@ def _rows_in_memory(formula: Formula, source: Any, reading: Reading, keys: list[
 
 
 def _sum_in_engine(
-    formula: Formula, source: Any, reading: Reading, keys: list[str]
-) -> tuple[RowSource, Table]:
+    formula: Formula, source: Any, reading: Reading, keys: list[str], counts_claims: bool
+) -> tuple[Query, Table]:
     from hiercred.portfolio.engine import Query, without_empty_rows
 
-    query = Query.of(source, formula.response, reading.weights, keys, reading.support)
-    table = query.cells()
+    def summed(source: Any) -> tuple[Query, Table]:
+        query = Query.of(source, formula.response, reading.weights, keys, reading.support)
+        query = query.capped(reading.cap)
+        return query, query.cells(counts_claims)
+
+    query, table = summed(source)
     is_faulty = np.isnan(table.response) | np.isnan(table.weights)
     if table.frame[is_faulty].isna().all(axis=1).any():  # only then look at the other columns
-        source = without_empty_rows(source)
-        query = Query.of(source, formula.response, reading.weights, keys, reading.support)
-        table = query.cells()
+        return summed(without_empty_rows(source))
     return query, table
 
 
@@ -209,6 +247,8 @@ def read(formula: Formula, source: Any, reading: Reading, extra: Sequence[str] =
         table=checked.table,
         live=checked.live,
         entries=entries,
+        capping=checked.capping,
+        claims=checked.claims,
         cells=entries.merged(),
         patterns=patterns,
         fixed=fixed,

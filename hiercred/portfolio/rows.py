@@ -26,6 +26,8 @@ class Claims:
 class RowSource(Protocol):
     """Goes back to the rows when a model asks."""
 
+    def count(self) -> int: ...
+
     def claims(self) -> Claims: ...
 
     def power_sums(self, exponent: float) -> Floats: ...
@@ -37,6 +39,9 @@ class RowSource(Protocol):
 class RowsInMemory:
     response: Floats
     weight: Floats
+
+    def count(self) -> int:
+        return len(self.weight)
 
     def claims(self) -> Claims:
         rows = np.flatnonzero(self.response > 0)

@@ -28,7 +28,10 @@ class Table:
     response: Floats
     weights: Floats
     counts: Floats | None = None  # rows per entry; None where the entries are the rows
-    squares: Floats | None = None  # the weighted sum of squares about each entry's response
+    squares: Floats | None = None  # the weighted sum of squares about each entry's capped response
+    claims: Floats | None = None  # each cell's rows with a response above zero, where counted
+    capped: Floats | None = None  # each cell's response after the engine has capped its rows
+    above: Floats | None = None  # each cell's rows above the cap
 
     def count(self, where: Mask) -> int:
         return int(where.sum() if self.counts is None else self.counts[where].sum())
@@ -39,7 +42,7 @@ class Table:
             return describe_rows(self.frame.index, where)
         first = self.frame.iloc[int(where.argmax())]
         labels = ", ".join(f"{name}={preview([value])}" for name, value in first.items())
-        return f"{counted(self.count(where), 'row')} (for example where {labels})"
+        return counted(self.count(where), "row") + f" (for example where {labels})" * bool(labels)
 
 
 def describe_rows(index: pd.Index, where: Mask) -> str:

@@ -13,10 +13,12 @@ import pandas as pd
 from hiercred.arrays import Floats, Mask
 from hiercred.errors import DataError, HiercredError, Note, warn
 from hiercred.formula.syntax.parse import Formula, parse
+from hiercred.portfolio.cells import Sums
+from hiercred.portfolio.large_claims import Capping
 from hiercred.portfolio.read import Reading, check
 from hiercred.portfolio.table import column_names, from_rows, is_lazy, to_pandas
 from hiercred.results.pricer import GrandTotals, Target
-from hiercred.results.record import Record, Rows
+from hiercred.results.record import Record, Rows, Totals
 from hiercred.results.totals import notes_on_total
 
 
@@ -43,6 +45,13 @@ class Sample:
             counts=self.counts[self.counts],
             notes=(),
         )
+
+
+def totals_of_entries(sums: Sums, capping: Capping | None, charged: Floats) -> Totals:
+    """Each entry's own totals, with its response before any cap."""
+    response = sums.mean if capping is None else capping.uncapped
+    n = np.ones(len(charged)) if sums.count is None else sums.count
+    return Totals(n=n, weight=sums.weight, actual=sums.weight * response, fitted=charged)
 
 
 def target_of(record: Record, rows: Rows | None) -> Target:

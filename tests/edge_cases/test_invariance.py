@@ -114,7 +114,7 @@ def test_labels_that_differ_in_case_or_spaces_get_a_warning(model):
 @every_model
 def test_rows_of_weight_zero_are_as_if_absent(model):
     idle = DATA.iloc[:4].assign(
-        w=0.0, y=[np.nan, np.inf, -5, 1e9], a=["a00", "a00", "a00", "new"], x=3.0
+        w=0.0, y=[np.nan, 0, -5, 1e9], a=["a00", "a00", "a00", "new"], x=3.0
     )
     fixed = "area + bs(x, df=5) + t" if model.covariates else None
     fit, plain = (

@@ -1,4 +1,7 @@
-"""A fit's experience: its rows' weight, response and premium, summed by level and by band."""
+"""A fit's experience: its rows' weight, response and premium, summed by level and by band.
+
+The response is the one before any cap.
+"""
 
 from __future__ import annotations
 
@@ -9,23 +12,28 @@ from hiercred.columns.labels import Coded
 from hiercred.columns.numbers import decode_numbers
 from hiercred.formula.design.variables import Variable
 from hiercred.formula.expressions.patterns import Patterns
-from hiercred.portfolio.cells import Sums
 from hiercred.portfolio.read import Portfolio
 from hiercred.results.record import Experience, Totals
+from hiercred.results.sample import totals_of_entries
 
 
 def by_group(portfolio: Portfolio, charged: Floats) -> Totals:
     """``charged`` is each entry's weight times its premium."""
-    return _summed(portfolio.cells.sums, portfolio.cells.group, portfolio.entries.group, charged)
+    return _summed(portfolio, portfolio.cells.group, portfolio.entries.group, charged)
 
 
-def _summed(cells: Sums, of_cells: Codes, of_entries: Codes, charged: Floats) -> Totals:
-    codes = of_cells.astype(np.intp)  # once here, not in each bincount
+def _summed(portfolio: Portfolio, of_cells: Codes, of_entries: Codes, charged: Floats) -> Totals:
+    cells, codes = portfolio.cells.sums, of_cells.astype(np.intp)  # once, not in each bincount
+    of_entries = codes if of_entries is of_cells else of_entries
+    if portfolio.capping is None:
+        actual = sum_by(codes, cells.weight * cells.mean, 0)
+    else:
+        actual = sum_by(of_entries, portfolio.entries.sums.weight * portfolio.capping.uncapped, 0)
     return Totals(
         n=sum_by(codes, cells.count, 0),
         weight=sum_by(codes, cells.weight, 0),
-        actual=sum_by(codes, cells.weight * cells.mean, 0),
-        fitted=sum_by(codes if of_entries is of_cells else of_entries, charged, 0),
+        actual=actual,
+        fitted=sum_by(of_entries, charged, 0),
     )
 
 
@@ -46,19 +54,15 @@ def by_variable(portfolio: Portfolio, charged: Floats) -> dict[str, Experience]:
     experience = {}
     for name, variable in variables.items():
         totals = per_pattern if patterns.by_row(variable.expression.columns) else per_line
-        is_factor = variable.levels is not None
-        codes = portfolio.fixed.values[name] if is_factor else _bands(variable, patterns)
+        codes = _bands(variable, patterns) if len(variable.span) else portfolio.fixed.values[name]
         experience[name] = totals.pooled(codes, len(variable.weights)).experience()
     return experience
 
 
 def _by_pattern(portfolio: Portfolio, charged: Floats) -> Totals:
-    entries, cells = portfolio.entries, portfolio.cells
     if portfolio.patterns.continuous:  # each row is a pattern of its own
-        sums = entries.sums
-        n = np.ones(len(charged)) if sums.count is None else sums.count
-        return Totals(n=n, weight=sums.weight, actual=sums.weight * sums.mean, fitted=charged)
-    return _summed(cells.sums, cells.pattern, entries.pattern, charged)
+        return totals_of_entries(portfolio.entries.sums, portfolio.capping, charged)
+    return _summed(portfolio, portfolio.cells.pattern, portfolio.entries.pattern, charged)
 
 
 def _bands(variable: Variable, patterns: Patterns) -> Codes:

@@ -22,11 +22,12 @@ from hiercred.formula.expressions.patterns import Patterns
 from hiercred.io.report import number
 from hiercred.portfolio.cells import Sums
 from hiercred.portfolio.checks import refuse
+from hiercred.portfolio.large_claims import Capping
 from hiercred.portfolio.read import Checked, Reading, check
 from hiercred.portfolio.table import Support, open_source
 from hiercred.results.predictor import Located, Predictor
 from hiercred.results.record import Record, Rows, TermEstimate, Totals
-from hiercred.results.sample import default_weights
+from hiercred.results.sample import default_weights, totals_of_entries
 from hiercred.results.tables import levels
 from hiercred.results.update.joining import Joined, join
 from hiercred.results.update.tiers import Renewed, renew
@@ -37,6 +38,7 @@ class _NewRows:
     """The new rows, or a lazy source's cells."""
 
     sums: Sums
+    capping: Capping | None
     joined: Joined
     fixed: Floats  # the fixed part on the link scale, offsets and balancing included
 
@@ -139,6 +141,7 @@ def _price(predictor: Predictor, checked: Checked) -> _NewRows:
     fixed = predictor.price(located)
     return _NewRows(
         sums=checked.sums,
+        capping=checked.capping,
         joined=join(predictor, checked.labels),
         fixed=np.log(fixed) if predictor.log_link else fixed,
     )
@@ -202,12 +205,8 @@ def _totals(
 ) -> tuple[Totals, list[Totals]]:
     """The experience of old and new rows under the new effects: in all, and for each term."""
     formula, joined, sums = predictor.formula, entries.joined, entries.sums
-    new = Totals(
-        n=np.ones(len(sums.weight)) if sums.count is None else sums.count,
-        weight=sums.weight,
-        actual=sums.weight * sums.mean,
-        fitted=sums.weight * predictor.inverse_link(entries.linear(predictor)),
-    )
+    charged = sums.weight * predictor.inverse_link(entries.linear(predictor))
+    new = totals_of_entries(sums, entries.capping, charged)
     sources = [levels.finest_within(formula, t) for t in range(len(predictor.terms))]
     finest, gain = {}, 0.0
     for source in dict.fromkeys(sources):
