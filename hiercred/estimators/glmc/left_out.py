@@ -8,6 +8,7 @@ come down with those values. That is one pass per tier, for all rows at once. Th
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -60,16 +61,26 @@ class LeftOut:
         return error
 
 
-def _collective(units: Units, parents: Sequence[Codes], ratios: Floats) -> float:
-    """The credibility-weighted mean of a/b. The groups must be the hierarchy's leaves."""
-    actual, information = (sum_by(units.group, v, 0) for v in (units.actual, units.expected))
+def log_collective(
+    actual: Floats, information: Floats, parents: Sequence[Codes], ratios: Floats
+) -> float:
+    """Return the log of the credibility-weighted mean of A/B, from the leaves' sums."""
     whole = Recursion(information, parents, ratios)
     complement = whole.complements[0]
-    return float(whole.climb(actual)[0] @ complement / (whole.information[0] @ complement))
+    return float(np.log(whole.climb(actual)[0] @ complement / (whole.information[0] @ complement)))
 
 
-# It takes a hierarchy's number and its units given the others, and returns its ratios 1/K.
-ChooseRatios = Callable[[int, Units], Floats]
+class Priceable(Protocol):
+    """One hierarchy's units, given the other hierarchies, which any constants can price."""
+
+    units: Units
+    level: list[Codes]  # each unit's level in each tier
+
+    def log_relativities(self, ratios: Floats) -> Floats: ...
+
+
+# It takes a hierarchy's number and its left-out units, and returns its ratios 1/K.
+ChooseRatios = Callable[[int, Priceable], Floats]
 
 
 class Sweeps:
@@ -82,7 +93,7 @@ class Sweeps:
         self.toward_glm = toward_glm
         self.parts: list[Floats | float] = [0.0] * len(hierarchies)  # left-out log relativities
         self.log_collective = 0.0
-        self._last: dict[int, tuple[LeftOut, Floats]] = {}
+        self.errors: dict[int, Floats] = {}  # those of the left-out relativities, over φ
 
     def run(self, ratios: Sequence[Floats], choose: ChooseRatios | None = None) -> list[Floats]:
         """Sweep twice if the hierarchies cross. The last sweep may choose other ratios."""
@@ -96,13 +107,19 @@ class Sweeps:
             self.parts[number] = 0.0
             units = self.units.by_leaf(hierarchy).given(self.log_relativities(), self.power)
             if not self.toward_glm:
-                shift = np.log(_collective(units, hierarchy.parents, own))
+                actual, expected = (
+                    sum_by(units.group, v, 0) for v in (units.actual, units.expected)
+                )
+                shift = log_collective(actual, expected, hierarchy.parents, own)
                 self.log_collective += shift
                 units = units.given(shift, self.power)
-            chosen.append(own if choose is None else choose(number, units))
             left_out = LeftOut(units, hierarchy.parents)
-            self.parts[number] = left_out.log_relativities(chosen[-1])
-            self._last[number] = left_out, chosen[-1]
+            if choose is not None:
+                pooled = units.pooled(len(hierarchy.parents[-1]))
+                own = choose(number, LeftOut(pooled, hierarchy.parents))
+                self.errors[number] = left_out.errors(own)
+            self.parts[number] = left_out.log_relativities(own)
+            chosen.append(own)
         return chosen
 
     def log_relativities(self) -> Floats:
@@ -110,8 +127,9 @@ class Sweeps:
         return np.asarray(sum(self.parts, self.log_collective))
 
     def dispersion(self) -> float:
+        """Estimate φ from the left-out residuals, after a run that chose the ratios."""
         units = self.units.given(self.log_collective, self.power)
         relativity = np.exp(self.log_relativities() - self.log_collective)
-        error = np.asarray(sum(own.errors(ratios) for own, ratios in self._last.values()))
+        error = np.asarray(sum(self.errors.values()))
         residual = units.actual - units.expected * relativity
         return dispersion.of_left_out_units(residual, units.expected, units.count, error)

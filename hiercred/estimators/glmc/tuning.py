@@ -21,9 +21,10 @@ from hiercred.estimators.base.dispersion import before_credibility
 from hiercred.estimators.base.irls import gain, raised
 from hiercred.estimators.base.minimise import Minimum, minimise
 from hiercred.estimators.base.uneven import rival_variances
-from hiercred.estimators.credibility.recursion import Hierarchy
+from hiercred.estimators.credibility.recursion import Hierarchy, tier_levels
 from hiercred.estimators.glm.glm_step import FixedPart, GlmStep
-from hiercred.estimators.glmc.left_out import LeftOut, Sweeps
+from hiercred.estimators.glmc.left_out import Priceable
+from hiercred.estimators.glmc.left_out_folds import sweeps_over
 from hiercred.estimators.glmc.ohlsson import Settings, Solution, fit_glmc
 from hiercred.estimators.glmc.units import Units, UnitsAt
 from hiercred.formula.matrices.matrix import Basis
@@ -143,7 +144,7 @@ def tune(
         for number, search in enumerate(searches)
     ]
     live = [number for number, search in enumerate(searches) if search.has_variance]
-    sweeps = Sweeps(units, [hierarchies[number] for number in live], power, toward_glm)
+    sweeps = sweeps_over(units, [hierarchies[number] for number in live], power, toward_glm)
     chosen = sweeps.run(
         [ratios[number] for number in live],
         lambda place, own: searches[live[place]].best(own, ratios[live[place]]),
@@ -161,19 +162,25 @@ def tune(
 def moment_variances(units: Units, parents: Sequence[Codes]) -> Floats:
     """Each tier's v₀, from products of residuals, which need no within variance.
 
-    Over the pairs of units that share a level but not its child, Σ(a - b)(a′ - b′) / Σb·b′
-    estimates the sum of the variances down to that tier. The groups must be the hierarchy's leaves.
+    Over the pairs of units that share a level but neither its child nor a fold,
+    Σ(a - b)(a′ - b′) / Σb·b′ estimates the sum of the variances down to that tier. The groups must
+    be the hierarchy's leaves.
     """
-    residual: Floats = units.actual - units.expected
-    expected = units.expected
-    below = np.array([residual @ (residual / units.count), expected @ (expected / units.count)])
+    values = units.actual - units.expected, units.expected
+
+    def squared_sums(codes: Codes) -> Floats:
+        return np.array([np.square(sum_by(codes, own, 0)).sum() for own in values])
+
+    together = np.array([own @ (own / units.count) for own in values])  # pairs that leave as one
+    below: Floats = np.zeros(2)
     cumulative: list[float] = []
-    for codes in (units.group, *reversed(parents[1:])):
-        residual, expected = sum_by(codes, residual, 0), sum_by(codes, expected, 0)
-        here = np.array([residual @ residual, expected @ expected])
-        products, pairs = here - below
+    for level in reversed(tier_levels(units.group, parents)):
+        if units.fold is not None:
+            together = squared_sums(level * (units.fold.max() + 1) + units.fold)
+        here = squared_sums(level)
+        products, pairs = here - together - below
         cumulative.insert(0, products / pairs if pairs > 1e-9 * here[1] else 0.0)
-        below = here
+        below = here - together
     return np.maximum(np.diff(cumulative, prepend=0.0), 0)
 
 
@@ -185,7 +192,7 @@ class _Search:
     """
 
     def __init__(self, hierarchy: Hierarchy, moments: Floats, phi: float, power: float) -> None:
-        self.hierarchy, self.moments, self.phi, self.power = hierarchy, moments, phi, power
+        self.moments, self.phi, self.power = moments, phi, power
         known = zip(hierarchy.variances, hierarchy.constants, strict=True)
         self.known = np.array(  # NaN for a ratio that is to be found
             [1 / k if k is not None else np.nan if v is None else v / phi for v, k in known]
@@ -197,12 +204,10 @@ class _Search:
     def with_known(self, ratios: Floats) -> Floats:
         return np.where(np.isnan(self.known), ratios, self.known)
 
-    def best(self, units: Units, start: Floats) -> Floats:
+    def best(self, left_out: Priceable, start: Floats) -> Floats:
         if not len(self.free):
             return start
-        parents, free = self.hierarchy.parents, self.free
-        left_out = LeftOut(units.pooled(len(parents[-1])), parents)
-        units = left_out.units
+        units, free = left_out.units, self.free
         information = [sum_by(left_out.level[tier], units.expected, 0) for tier in free]
         noise = np.array([b.sum() / (b @ b) for b in information])
         noise = np.minimum(noise, 1 / self.phi)  # so that a step in a thin tier stays moderate

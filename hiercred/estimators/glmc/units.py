@@ -20,6 +20,7 @@ from hiercred.portfolio.cells import Cells
 
 EXACT_UP_TO = 20_000  # units; of more, those without claims are pooled
 _THICK = 50  # units with claims per group, from which they too are pooled
+_POOLED_FIELDS = "group", "actual", "expected", "count"  # units with folds are never pooled
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +31,7 @@ class Units:
     actual: Floats  # a
     expected: Floats  # b
     count: Floats  # from 1 up, and not always whole
+    fold: Codes | None = None  # the units of one fold leave together; without it each leaves alone
 
     @classmethod
     def of_rows(cls, rows: Cells, log_mean: Floats, power: float) -> Units:
@@ -54,8 +56,10 @@ class Units:
         return units._with_claimless(expected, rows.matrix(claimless).per_group(on_expected**2))
 
     @classmethod
-    def of_folds(cls, rows: Cells, unit: Codes, log_mean: Floats, power: float) -> Units:
-        """``unit`` numbers each entry's combination of group and fold."""
+    def of_folds(
+        cls, rows: Cells, unit: Codes, fold: Codes | None, log_mean: Floats, power: float
+    ) -> Units:
+        """``unit`` numbers each entry's combination of group and fold, and ``fold`` is per unit."""
         weight, size = rows.sums.weight, int(unit.max()) + 1
         actual = weight * rows.sums.mean * raised(log_mean, 1 - power)[rows.pattern]
         return cls(
@@ -63,6 +67,7 @@ class Units:
             actual=sum_by(unit, actual, size),
             expected=sum_by(unit, weight * raised(log_mean, 2 - power)[rows.pattern], size),
             count=np.ones(size),
+            fold=fold,
         )
 
     def by_leaf(self, hierarchy: Hierarchy) -> Units:
@@ -80,7 +85,7 @@ class Units:
         if not _pooling_pays(len(self.group), groups):
             return self
         kept = np.flatnonzero(self.actual > 0)
-        claims = Units(**{name: values[kept] for name, values in vars(self).items()})
+        claims = Units(**{name: getattr(self, name)[kept] for name in _POOLED_FIELDS})
         expected = self.expected.copy()
         expected[kept] = 0.0
         sums = (sum_by(self.group, v, groups) for v in (expected, expected**2 / self.count))
@@ -97,8 +102,10 @@ class Units:
         )
         is_thick = len(self.group) > max(EXACT_UP_TO, _THICK * len(expected))
         claims = self._by_side(expected) if is_thick else self
-        parts = zip(vars(claims).items(), vars(claimless).values(), strict=True)
-        return Units(**{name: np.append(first, second) for (name, first), second in parts})
+        both = vars(claims), vars(claimless)
+        return Units(
+            **{name: np.concatenate([part[name] for part in both]) for name in _POOLED_FIELDS}
+        )
 
     def _by_side(self, claimless: Floats) -> Units:
         """Pool each group's units into two entries: those above its own mean, and the others.

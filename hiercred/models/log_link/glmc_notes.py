@@ -28,7 +28,7 @@ _JOINT = (
 
 def remarks(is_tuned: bool, folds: str | None, is_joint: bool) -> tuple[str, ...]:
     errors = _JOINT if is_joint else _CONDITIONAL
-    unit = "each row" if folds is None else f"a group's rows with one value of {folds!r}"
+    unit = "each row" if folds is None else f"each fold of {folds!r}"
     tuning = (
         "The credibility constants were chosen by cross-validation: they give the least deviance "
         f"when {unit} is left out in turn and priced from the others."

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +13,7 @@ from hiercred.estimators.base.deviance import Means
 from hiercred.estimators.base.dispersion import pearson
 from hiercred.estimators.base.irls import gains, raised
 from hiercred.estimators.credibility.recursion import Hierarchy
-from hiercred.estimators.glmc.left_out import Sweeps
+from hiercred.estimators.glmc.left_out_folds import sweeps_over
 from hiercred.estimators.glmc.units import Units, UnitsAt
 from hiercred.portfolio.read import Portfolio
 
@@ -51,7 +51,6 @@ def check(
     power: float,
     hierarchies: Sequence[Hierarchy],
     constants: Sequence[Sequence[float]],
-    cause: Callable[[], str] | None = None,
     *,
     units_at: UnitsAt | None = None,
 ) -> Verdict:
@@ -75,14 +74,13 @@ def check(
     least = 1e-12 * units.expected.sum()  # below this, a deviance is rounding
     if not half_deviance > least:
         return Verdict(notes=tuple(notes))
-    sweeps = Sweeps(units, hierarchies, power)
+    sweeps = sweeps_over(units, hierarchies, power)
     sweeps.run([1 / np.maximum(own, least / units.count.sum()) for own in constants])
     each = gains(units.actual, units.expected, sweeps.log_relativities(), power)
     each *= 100 / half_deviance
     gain = float(each.sum())
     error = float(np.sqrt(max(each @ (each / units.count) - gain**2 / units.count.sum(), 0)))
-    verdict = Verdict(gain, error, tuple(notes))
-    return verdict.blaming(cause()) if cause and verdict.overfits else verdict
+    return Verdict(gain, error, tuple(notes))
 
 
 def _dominant_row(portfolio: Portfolio, means: Means, power: float) -> list[Note]:
