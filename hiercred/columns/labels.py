@@ -196,17 +196,22 @@ def _comparable(new: pd.Index, known: pd.Index) -> tuple[pd.Index, pd.Index]:
     return new, known
 
 
+def folded(labels: pd.Index) -> np.ndarray:
+    """The labels as text in lower case, without outer spaces or invisible characters."""
+    visible = map(partial(_INVISIBLE.sub, ""), map(str, labels.tolist()))
+    normal = map(partial(unicodedata.normalize, "NFKC"), visible)
+    return np.array(list(map(str.casefold, map(str.strip, normal))), object)
+
+
 def lookalikes(labels: pd.Index, name: str) -> list[Note]:
     """Warn of labels that differ only in case, outer spaces, invisible characters or type."""
     if "text" not in kinds(labels):
         return []
-    visible = map(partial(_INVISIBLE.sub, ""), map(str, labels.tolist()))
-    normal = map(partial(unicodedata.normalize, "NFKC"), visible)
-    folded = np.array(list(map(str.casefold, map(str.strip, normal))), object)
-    if len(set(folded)) == len(folded):
+    plain = folded(labels)
+    if len(set(plain)) == len(plain):
         return []
-    alike = pd.Index(folded).duplicated(keep=False)
-    shown = labels[alike][np.argsort(folded[alike], kind="stable")]
+    alike = pd.Index(plain).duplicated(keep=False)
+    shown = labels[alike][np.argsort(plain[alike], kind="stable")]
     return [
         Note(
             f"Column {name!r} has {len(shown)} labels that differ only in case, outer spaces, "
