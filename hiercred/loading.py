@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from hiercred.io import envelope
-from hiercred.io.files import FilePath
+from hiercred.io.files import File
 from hiercred.io.values import Fields
 from hiercred.models.by_name import BY_NAME
 from hiercred.results.fit import Fit
@@ -14,12 +14,12 @@ from hiercred.tariff import storage
 from hiercred.tariff.tariff import Tariff
 
 
-def load(path: FilePath) -> Any:
+def load(path: File) -> Any:
     """Read a saved fit or tariff. No code in the file is run but listed formula functions.
 
     Parameters
     ----------
-    path : str or Path
+    path : str, Path or open file
         The JSON file that `Fit.save` or `Tariff.save` wrote.
 
     Returns

@@ -2,43 +2,36 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any, TypeVar
 
 from hiercred.errors import HiercredError
-from hiercred.io.files import FilePath, write_atomically
+from hiercred.io.checksums import checksum, verified
+from hiercred.io.files import File, name_of, read_from, write_text
 from hiercred.io.values import FROM_DAMAGE, Fields
 
 _T = TypeVar("_T")
 
-VERSION = 2  # All formats share this number.
-FIT, TARIFF = "hiercred-fit", "hiercred-tariff"
-_CONTENT_KEYS = {FIT: "fit", TARIFF: "tariff"}
-_FIRST_VERSIONS = {FIT: 1, TARIFF: 2}
+VERSION = 3  # All formats share this number.
+FIT, TARIFF, PREMIUM = "hiercred-fit", "hiercred-tariff", "hiercred-premium"
+_CONTENT_KEYS = {FIT: "fit", TARIFF: "tariff", PREMIUM: "premium"}
+_FIRST_VERSIONS = {FIT: 1, TARIFF: 2, PREMIUM: 3}
 
 
-def checksum(content: Any) -> str:
-    """The checksum changes with any digit of the content, but not with spacing or key order."""
-    text = json.dumps(content, sort_keys=True, separators=(",", ":"))
-    return hashlib.sha256(text.encode()).hexdigest()
-
-
-def write(path: FilePath, format_name: str, content: dict[str, Any]) -> None:
+def write(path: File, format_name: str, content: dict[str, Any]) -> None:
     document = {
         "format": format_name,
         "version": VERSION,
         "sha256": checksum(content),
         _CONTENT_KEYS[format_name]: content,
     }
-    write_atomically(path, (json.dumps(document, allow_nan=False) + "\n").encode())
+    write_text(path, json.dumps(document, allow_nan=False) + "\n")
 
 
-def read(path: FilePath, readers: Mapping[str, Callable[[Fields, int], _T]]) -> _T:
+def read(file: File, readers: Mapping[str, Callable[[Fields, int], _T]]) -> _T:
     """Check the file, and only then give its content and version to its format's reader."""
-    document = _parse(path)
+    document, path = _parse(file), name_of(file)
     format_name = document.get("format") if isinstance(document, dict) else None
     if not isinstance(format_name, str) or format_name not in readers:
         names = " or ".join(map(repr, readers))
@@ -53,9 +46,8 @@ def read(path: FilePath, readers: Mapping[str, Callable[[Fields, int], _T]]) -> 
         )
     key = _CONTENT_KEYS[format_name]
     try:
-        if checksum(document[key]) != document["sha256"]:
-            raise ValueError("its checksum does not match, so it was changed after it was saved")
-        return readers[format_name](Fields(document[key], key), version)
+        content = verified(document[key], document["sha256"], version)
+        return readers[format_name](Fields(content, key), version)
     except HiercredError:
         raise
     except (*FROM_DAMAGE, MemoryError, RecursionError) as error:
@@ -63,11 +55,16 @@ def read(path: FilePath, readers: Mapping[str, Callable[[Fields, int], _T]]) -> 
         raise HiercredError(f"{path} is damaged: {cause}.") from None
 
 
-def _parse(path: FilePath) -> Any:
-    content = Path(path).expanduser().read_bytes()
+def _parse(file: File) -> Any:
+    content, path = read_from(file), name_of(file)
     try:
-        return json.loads(content)
+        # Some tools write -0.0 as -0.
+        return json.loads(content, parse_int=_integer if b"-0" in content else None)
     except (ValueError, RecursionError) as error:
         is_ours = any(name.encode() in content[:80] for name in _CONTENT_KEYS)
         cause = "is truncated or damaged" if is_ours else "is not a saved hiercred model"
         raise HiercredError(f"{path} {cause}: it is not complete JSON ({error}).") from None
+
+
+def _integer(text: str) -> int | float:
+    return -0.0 if text == "-0" else int(text)

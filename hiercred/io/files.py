@@ -1,4 +1,4 @@
-"""Write a file so that a reader sees the old one or the new one, never a part."""
+"""Read and write paths and open files. A reader of a path never sees a part of a new file."""
 
 from __future__ import annotations
 
@@ -7,12 +7,42 @@ import os
 import shutil
 import uuid
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from hiercred.errors import HiercredError
 
 FilePath = str | os.PathLike[str]
 Destination = FilePath | IO[bytes]
+File = Destination | IO[str]
+
+
+def name_of(file: File) -> str:
+    """Say what a message should call the file."""
+    name: Any = file if isinstance(file, str | os.PathLike) else getattr(file, "name", None)
+    return str(name) if isinstance(name, str | os.PathLike) else "The open file"
+
+
+def read_from(file: File) -> bytes:
+    """Read a path, or an open file from where it stands."""
+    if isinstance(file, str | os.PathLike):
+        return Path(file).expanduser().read_bytes()
+    if not hasattr(file, "read"):
+        raise HiercredError(
+            f"Cannot read from a {type(file).__name__}. Pass a path, or an open file such as "
+            "io.BytesIO(content)."
+        )
+    content = file.read()
+    if not content and file.seekable() and file.tell():
+        raise HiercredError(f"{name_of(file)} stands at its end. Call seek(0) on it first.")
+    return content.encode() if isinstance(content, str) else content
+
+
+def write_text(file: Any, text: str) -> None:
+    """Write to a path, or to an open file of either kind."""
+    if isinstance(file, io.TextIOBase) or getattr(file, "encoding", None):
+        file.write(text)
+    else:
+        write_to(file, text.encode())
 
 
 def write_to(destination: Destination, content: bytes) -> None:

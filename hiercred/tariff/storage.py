@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hiercred.io import envelope
-from hiercred.io.files import FilePath
+from hiercred.io.files import File
 from hiercred.io.values import Fields, write_array, write_labels
 from hiercred.tariff.checks import check_cover
 from hiercred.tariff.keys import Bands, Key, Labels, PerUnit
@@ -18,7 +18,7 @@ from hiercred.tariff.plan import Origin, Plan, Selection
 from hiercred.tariff.selection import REASONS
 
 
-def save(plan: Plan, path: FilePath) -> None:
+def save(plan: Plan, path: File) -> None:
     envelope.write(path, envelope.TARIFF, write(plan))
 
 

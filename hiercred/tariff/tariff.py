@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from hiercred.errors import HiercredError, choose
-from hiercred.io.files import Destination, FilePath
+from hiercred.io.files import Destination, File
 from hiercred.results.fit import Fit
 from hiercred.results.pricer import Target
 from hiercred.tariff import pricing, selection, storage, summary
@@ -319,7 +319,7 @@ class Tariff:
         """
         workbook.to_excel(self._plan, path, quotes)
 
-    def save(self, path: FilePath) -> None:
+    def save(self, path: File) -> None:
         """Write the tariff as versioned JSON, atomically and without any policy rows.
 
         Parameters
