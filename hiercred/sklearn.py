@@ -92,14 +92,15 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
         CredibilityRegressor
             This estimator.
         """
+        for name in ("fit_", "feature_names_in_", "n_features_in_"):
+            vars(self).pop(name, None)  # a fit that fails must not leave an earlier one in place
         if not callable(self.model):
             choose("model", self.model, BY_NAME)
         function = self.model if callable(self.model) else BY_NAME[self.model]
         if sample_weight is not None and self.weights is not None:
             raise HiercredError("Give weights= or sample_weight, not both.")
         frame, formula = _frame(X), self.formula
-        self.feature_names_in_ = np.array(frame.columns, object)
-        self.n_features_in_ = frame.shape[1]
+        features = np.array(frame.columns, object)
         if y is not None:
             response = _response(y, frame)
             left, right = formula.split("~", 1) if "~" in formula else ("", formula)
@@ -118,6 +119,7 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
         if "weights" in keywords:
             raise HiercredError("Give weights= to the estimator itself, not in options.")
         self.fit_ = function(formula, frame, weights=weights, **keywords)
+        self.feature_names_in_, self.n_features_in_ = features, len(features)
         return self
 
     def _columns_in_options(self) -> list[Any]:

@@ -6,6 +6,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, PredefinedSplit, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
+from sklearn.utils.validation import check_is_fitted
 
 import hiercred as hc
 from hiercred.sklearn import CredibilityRegressor
@@ -69,3 +70,14 @@ def test_cross_validation_without_y_takes_the_formulas_response():
     scores = cross_val_score(regressor, data, cv=2)
     assert_allclose(scores, cross_val_score(regressor, data, data["y"] / 2, cv=2))
     assert (scores > 0).all()
+
+
+def test_a_failed_fit_leaves_the_estimator_unfitted():
+    data = hc.datasets.hachemeister()
+    fresh, used = (hc.sklearn.CredibilityRegressor("~ (1 | state)", "hierarchical") for _ in "ab")
+    check_is_fitted(used.fit(data, data["ratio"]))
+    for regressor in (fresh, used):
+        with pytest.raises(hc.HiercredError, match="no column 'state'"):
+            regressor.fit(data.drop(columns="state"), data["ratio"])
+        with pytest.raises(NotFittedError):
+            check_is_fitted(regressor)

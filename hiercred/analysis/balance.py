@@ -72,7 +72,7 @@ def balance_property(
     Parameters
     ----------
     fit : Fit or statsmodels result
-        With ``data``, also a Tariff, a column's name or an array of premiums.
+        With ``data``, also anything else that `compare` takes.
     data : DataFrame, optional
         The rows to check, which may be a hold-out set or a lazy source. By default the fitted
         rows. For a statsmodels result they must be the fitted rows, and only supply ``by``,
@@ -104,7 +104,7 @@ def balance_property(
     >>> len(hc.balance_property(fit, cars, by="driver_age", bins=5).table)
     5
     """
-    member = read_member(fit)
+    member = read_member(fit, data)
     names = holdout.read_by(by)
     as_fitted = weights is None and response is None
     if data is None and not (as_fitted and bins is None):
@@ -177,7 +177,18 @@ def _priced(
     sample = read_entries(target, source, weights=weights, response=response, carried=names)
     entries = sample.counted()
     premiums = {member.label: member.price(member.label, sample.frame, sample.counts)}
-    return holdout.Priced(entries.frame, entries.response, entries.weights, premiums)
+    if is_lazy(source):  # a cell's weight is a sum, so it says nothing of a premium's unit
+        _refuse_other_unit(member, response)
+        return holdout.Priced(entries.frame, entries.response, entries.weights, premiums)
+    return holdout.per_unit(members, entries, premiums, response)
+
+
+def _refuse_other_unit(member: Member, response: str | None) -> None:
+    if member.target.offsets and response not in (None, member.target.response):
+        raise HiercredError(
+            "The premiums have an offset, which may hold an exposure that another response does "
+            "not. Leave out response=, or pass the rows in memory."
+        )
 
 
 def _summed(entries: holdout.Priced, names: list[str], bins: Any) -> pd.DataFrame:

@@ -11,12 +11,12 @@ import pandas as pd
 
 from hiercred.analysis.estimates import Estimates
 from hiercred.analysis.plots.comparison import plot_comparison
-from hiercred.analysis.scoring import holdout
+from hiercred.analysis.scoring import folds, holdout, units
 from hiercred.analysis.scoring.members import Member, read_members
 from hiercred.analysis.scoring.scores import score_table, scoring_power
 from hiercred.errors import HiercredError, preview
 from hiercred.io.printable import Printable
-from hiercred.io.report import Report
+from hiercred.io.report import Report, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,6 +35,24 @@ class Scoring:
     heading: str = "Scores"
     remarks: Sequence[str] = ()
     warnings: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, priced: holdout.Priced, power: float, neutral: bool) -> Scoring:
+        priced = priced.neutral(neutral)
+        table = score_table(priced, power)
+        priced = priced.warned(units.differing_totals(priced.premiums, priced.weights))
+        factors = ", ".join(f"{name} by {number(scale)}" for name, scale in priced.scales.items())
+        remarks = [f"The premiums were first scaled to the observed total: {factors}."]
+        premiums = pd.DataFrame(priced.premiums, priced.frame.index)
+        if priced.folds is not None:
+            folds.remember(premiums, pd.Series(priced.folds, premiums.index))
+        return cls(
+            table=table,
+            power=power,
+            premiums=premiums,
+            remarks=remarks if neutral else [],
+            warnings=priced.warnings,
+        )
 
 
 class Comparison(Printable):
@@ -156,6 +174,7 @@ class Comparison(Printable):
         obstacle = self._estimates.obstacle()
         tables = self._estimate_tables() if self._shows_estimates() else {}
         remarks = [obstacle] if obstacle is not None and self._estimates else []
+        remarks += self._estimates.remarks()
         warnings = [f"{name}: {text}" for name, m in self._members.items() for text in m.warnings()]
         if (scoring := self._scoring) is not None:
             heading = f"{scoring.heading} (deviance at power {scoring.power:g})"
@@ -174,6 +193,7 @@ def compare(
     response: str | None = None,
     power: float | None = None,
     weights: Any = None,
+    neutral: bool = False,
 ) -> Comparison:
     """Set fits side by side, on one scale, and score them on a hold-out set.
 
@@ -184,17 +204,22 @@ def compare(
     ----------
     fits : mapping or list
         From a name to a Fit. A statsmodels GLM result may join for ``fixef`` and ``scores``. A
-        Tariff, the name of a column of premiums or an array of them may join for ``scores``. The
-        gains are over the first member.
+        Tariff, a Premium, a column of premiums, an expression such as ``"I(written / exposure)"``
+        or an array may join for ``scores``. Premiums are per unit of weight. The gains are over
+        the first member.
     data : DataFrame, optional
         The rows to score on.
     response : str, optional
         What the premiums estimate: a column, or an expression such as ``"I(loss / exposure)"``. It
-        is needed when no member has a response, or they disagree.
+        is needed when no member has a response, or they disagree. If it is per unit of an exposure
+        that a fit has in its offset, that fit's premiums are divided by the exposure.
     power : float, optional
         The power of the deviance. By default that of the first fit that has one, or else 0.
     weights : str or array, optional
         The weights of ``data``; by default those of the fits.
+    neutral : bool
+        First scale each member's premiums to the observed total, so that a gross premium is judged
+        on its segmentation and not on its loading.
 
     Returns
     -------
@@ -212,22 +237,19 @@ def compare(
     >>> list(hc.compare({"flat": np.full(60, 1700), **fits}, data).scores.columns)
     ['deviance', 'gini', 'actual_over_expected', 'gain', 'gain_se']
     """
-    members = read_members(fits)
+    members = read_members(fits, data)
     if data is None:
-        _require_estimates(members, response)
+        _require_estimates(members, response is not None or neutral is not False)
         return Comparison(members, None)
     power = scoring_power(members, power)
-    priced = holdout.price(members, data, response=response, weights=weights)
-    holdout.warn_of_offsets(members, priced.weights)
-    premiums = pd.DataFrame(priced.premiums, priced.frame.index)
-    scoring = Scoring(table=score_table(priced, power), power=power, premiums=premiums)
-    return Comparison(members, scoring)
+    priced = holdout.price(members, data, response=response, weights=weights, ranks=True)
+    return Comparison(members, Scoring.of(priced, power, neutral))
 
 
-def _require_estimates(members: Mapping[str, Member], response: str | None) -> None:
+def _require_estimates(members: Mapping[str, Member], asks_for_scores: bool) -> None:
     """Without data, every member must have estimates, and those of one response."""
-    if response is not None:
-        raise HiercredError("response= belongs with data=.")
+    if asks_for_scores:
+        raise HiercredError("response= and neutral= belong with data=.")
     responses, observed = {}, []
     for name, member in members.items():
         if member.fit is None and member.foreign is None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from numbers import Integral
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,18 +12,18 @@ import pandas as pd
 from hiercred.analysis.compare import Comparison, Scoring
 from hiercred.analysis.held_warnings import held_back, tell_once
 from hiercred.analysis.scoring import holdout
+from hiercred.analysis.scoring.folds import assign, read_groups, remember
 from hiercred.analysis.scoring.members import Member, read_members
-from hiercred.analysis.scoring.scores import check_deviance, score_table, scoring_power
+from hiercred.analysis.scoring.scores import check_deviance, scoring_power
 from hiercred.arrays import Codes, Floats, Mask
-from hiercred.columns.labels import encode
 from hiercred.errors import DataError, HiercredError, Note, counted, preview, warn
 from hiercred.models.common.arguments import check_flag
-from hiercred.portfolio.table import check_columns, describe_rows, whole_frame
+from hiercred.portfolio.table import describe_rows, whole_frame
 from hiercred.progress import progress_ticks
+from hiercred.results.fit import Fit, record_of
+from hiercred.results.predictor import _under_pricing
 from hiercred.results.pricer import Refittable
 from hiercred.results.sample import Sample
-
-MAX_FOLDS = 1_000
 
 
 class CrossValidation(Comparison):
@@ -37,6 +37,7 @@ class CrossValidation(Comparison):
         Each row's fold, numbered from 0 (in the order of its values, for a column).
     unpriced : int
         How many rows are in no score, because the fit to the other folds could not price them.
+        With ``forward``, the first fold is in no score either, and is not counted here.
     """
 
     def __init__(
@@ -59,12 +60,16 @@ def cross_validate(
     response: str | None = None,
     weights: Any = None,
     progress: bool | None = None,
+    groups: str | None = None,
+    forward: bool = False,
+    neutral: bool = False,
 ) -> CrossValidation:
     """Price each fold of the rows by fits to the other folds, and compare the premiums.
 
     A group that only one fold has gets its parent's premium there, as new business would. A row
     that some fit cannot price, such as the only one with a level of a fixed factor, is left out of
-    every score. A warning that the folds repeat is given once.
+    every score. Gini ranks the rows within each fold. A warning that the folds repeat is given
+    once.
 
     Parameters
     ----------
@@ -77,13 +82,19 @@ def cross_validate(
         The number of random folds of equal size, or a column whose every value is a fold.
     seed : int
         Of the random folds.
-    power, response
+    power, response, neutral
         As for `compare`.
     weights : str or array, optional
         The weights of the scores; by default those of the fits. Fits whose own weights were an
         array are refitted with these.
     progress : bool, optional
         Show a progress bar. By default, only in a terminal or notebook and after two seconds.
+    groups : str, optional
+        A column, such as the client, whose rows stay in one fold. Random folds then get equal
+        numbers of groups, and ``gain_se`` takes the groups as independent in place of the rows.
+    forward : bool
+        With a column such as ``folds="year"``, price each fold from the earlier ones alone. The
+        first fold gets no premiums.
 
     Returns
     -------
@@ -102,83 +113,66 @@ def cross_validate(
     """
     if progress is not None:
         check_flag("progress", progress)
-    members = read_members(fits)
+    check_flag("forward", forward)
+    check_flag("neutral", neutral)
+    frame = whole_frame(data, "cross_validate")
+    members = read_members(fits, frame)
     refittable = {name: m.refittable for name, m in members.items() if m.refittable is not None}
     if not refittable:
         raise HiercredError("No member is a fit that could be refitted. compare() scores them.")
     power = scoring_power(members, power)
-    frame = whole_frame(data, "cross_validate")
     sample = holdout.read_rows(members, frame, response, weights)
-    rows = sample.counted()
-    check_deviance(rows.response, power)
-    holdout.warn_of_offsets(members, rows.weights)
-    fold = _assign_folds(folds, seed, frame, sample.counts)
-    count = int(fold.max()) + 1
+    check_deviance(sample.counted().response, power)
+    group = read_groups(groups, frame, sample.counts)
+    fold = assign(folds, seed, frame, sample.counts, group, forward)
+    count, wanted = int(fold.max()) + 1 - forward, sample.counts & (fold >= forward)
 
     premiums, warnings = {}, []
     for name in members.keys() - refittable.keys():
         premiums[name] = np.full(len(frame), np.nan)
-        premiums[name][sample.counts] = members[name].price(name, frame, sample.counts)
+        premiums[name][wanted] = members[name].price(name, frame, wanted)
     with progress_ticks("cross_validate", progress, count * len(refittable)) as tick:
         for name, model in refittable.items():
             own_weights = _fitting_weights(members[name], frame, sample, weights)
-            premiums[name], notes = _out_of_fold(name, model, frame, own_weights, fold, tick)
+            premiums[name], notes = _out_of_fold(
+                name, model, frame, own_weights, fold, forward, tick
+            )
             warnings += tell_once(name, notes, members[name].warnings())
     table = pd.DataFrame({name: premiums[name] for name in members}, frame.index.copy())
 
-    unpriced = sample.counts & table.isna().to_numpy().any(axis=1)
-    scored = sample.counts & ~unpriced
+    unpriced = wanted & table.isna().to_numpy().any(axis=1)
+    scored = wanted & ~unpriced
     warnings += _warn_of_unpriced(table, unpriced, scored) + _warn_of_fixed_members(members)
+    rows = replace(sample, counts=scored, notes=()).counted()
     kept = {name: premiums[name][scored] for name in members}
-    priced = holdout.Priced(table[scored], sample.response[scored], sample.weights[scored], kept)
-    scoring = Scoring(
-        table=score_table(priced, power),
-        power=power,
+    priced = holdout.per_unit(members, rows, kept, response, ranks=True)
+    priced = replace(priced, folds=fold[scored], groups=None if group is None else group[scored])
+    if group is None and not isinstance(folds, str):  # such folds say nothing of a fixed premium
+        priced = replace(priced, across_folds=members.keys() - refittable.keys())
+    scoring = Scoring.of(priced, power, neutral)
+
+    table = _as_scored(table, scoring.premiums, scored)
+    fold_of_row = pd.Series(fold, frame.index.copy(), name="fold")
+    remember(table, fold_of_row.copy())
+    remark = f"The scores are those of {counted(int(scored.sum()), 'row')} in "
+    remark += counted(len(np.unique(fold[scored])), "fold")
+    remark += ", each priced from the earlier ones." if forward else "."
+    scoring = replace(
+        scoring,
         premiums=table,
         heading="Out-of-fold scores",
-        remarks=[f"The scores are those of {counted(int(scored.sum()), 'row')} in {count} folds."],
-        warnings=warnings,
+        remarks=[remark, *scoring.remarks],
+        warnings=[*warnings, *scoring.warnings],
     )
-    fold_of_row = pd.Series(fold, frame.index.copy(), name="fold")
     return CrossValidation(members, scoring, fold_of_row, int(unpriced.sum()))
 
 
-def _assign_folds(folds: Any, seed: Any, frame: pd.DataFrame, counts: Mask) -> Codes:
-    """Each row's fold; -1 for a row that does not count and belongs to none."""
-    if isinstance(folds, str):
-        return _folds_of_column(folds, frame, counts)
-    size = int(counts.sum())
-    if not (isinstance(folds, Integral) and 2 <= int(folds) <= min(size, MAX_FOLDS)):
-        raise HiercredError(
-            f"folds must be a column's name, or a whole number from 2 to {min(size, MAX_FOLDS):,}, "
-            f"not {folds!r}."
-        )
-    try:
-        generator = np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise HiercredError(f"seed must be a whole number from 0 up, not {seed!r}.") from None
-    fold = np.empty(len(frame), np.intp)
-    fold[counts] = generator.permutation(size) % int(folds)
-    fold[~counts] = np.arange(len(frame) - size) % int(folds)
-    return fold
-
-
-def _folds_of_column(name: str, frame: pd.DataFrame, counts: Mask) -> Codes:
-    check_columns(frame, [name])
-    codes = encode(frame[name], name).codes
-    if (gaps := counts & (codes < 0)).any():
-        raise DataError(
-            f"The fold {name!r} is missing in {describe_rows(frame.index, gaps)}. Give every row "
-            "one."
-        )
-    used = np.unique(codes[counts])
-    if not 2 <= len(used) <= MAX_FOLDS:
-        raise DataError(
-            f"Each value of {name!r} is a fold, and there must be from 2 to {MAX_FOLDS:,}, not "
-            f"{len(used):,}. To keep groups together in a few folds, make a column such as "
-            f"pd.factorize(data[{name!r}])[0] % 5."
-        )
-    return np.where(np.isin(codes, used), np.searchsorted(used, codes), -1)
+def _as_scored(premiums: pd.DataFrame, scored: pd.DataFrame, rows: Mask) -> pd.DataFrame:
+    """All rows' premiums. A member that was rescaled for its score has them in those rows only."""
+    table = premiums.copy()
+    table.iloc[:, (premiums[rows].to_numpy() != scored.to_numpy()).any(axis=0)] = np.nan
+    table.iloc[rows] = scored.to_numpy()
+    return table
 
 
 def _fitting_weights(
@@ -198,23 +192,43 @@ def _out_of_fold(
     frame: pd.DataFrame,
     weights: Floats | None,
     fold: Codes,
+    forward: bool,
     tick: Callable[[], object],
 ) -> tuple[Floats, list[list[Note]]]:
+    """Each row's premium from the other folds, and each fold's warnings.
+
+    Going forward, the first periods may be too few to fit. The scores then start later.
+    """
     premiums, by_fold = np.full(len(frame), np.nan), []
-    for number in range(fold.max() + 1):
+    for number in range(forward, fold.max() + 1):
         left_out = fold == number
+        known = (fold >= 0) & (fold < number) if forward else ~left_out
         with held_back() as notes:
             try:
                 refitted = model.refit(
-                    frame[~left_out], weights=None if weights is None else weights[~left_out]
+                    frame[known], weights=None if weights is None else weights[known]
                 )
             except HiercredError as error:
-                message = f"{name!r} cannot be refitted without fold {number}. {error}"
-                raise type(error)(message) from None
-            premiums[left_out] = refitted._price_what_can_be(frame[left_out])
+                if not (forward and number < fold.max() and np.isnan(premiums).all()):
+                    without = "on the folds before" if forward else "without"
+                    message = f"{name!r} cannot be refitted {without} fold {number}. {error}"
+                    raise type(error)(message) from None
+                warn(f"The earlier folds are too few to fit. {error}")
+            else:
+                premiums[left_out] = refitted._price_what_can_be(frame[left_out])
+                _warn_of_median(refitted, frame, left_out & np.isfinite(premiums))
         by_fold.append(notes)
         tick()
     return np.where(np.isfinite(premiums), premiums, np.nan), by_fold
+
+
+def _warn_of_median(fit: Refittable, frame: pd.DataFrame, rows: Mask) -> None:
+    """New groups are to be expected in a fold, but not that they are under-priced."""
+    if isinstance(fit, Fit) and fit.approximation == "laplace" and rows.any():
+        predictor = record_of(fit).predictor
+        located = predictor.locate(frame[rows], list(predictor.terms))
+        if shortfall := _under_pricing(located, fit.variances.to_dict()):
+            warn(f"Groups that the other folds lack get the premium of their parent.{shortfall}")
 
 
 def _warn_of_unpriced(premiums: pd.DataFrame, unpriced: Mask, scored: Mask) -> list[str]:
@@ -222,7 +236,8 @@ def _warn_of_unpriced(premiums: pd.DataFrame, unpriced: Mask, scored: Mask) -> l
         return []
     culprits = preview(premiums.columns[premiums[unpriced].isna().any()])
     cause = (
-        "the other folds lack their level of a fixed factor, or do not reach as far along a spline"
+        "the other folds lack their level of a fixed factor, do not reach as far along a spline, "
+        "or are too few to fit"
     )
     if not scored.any():
         raise DataError(f"{culprits} can price no row out of fold: {cause}. Choose other folds.")

@@ -23,6 +23,7 @@ from hiercred.results.fit import Fit, record_of
 from hiercred.results.record import Record
 from hiercred.results.sample import Sample, read_entries
 from hiercred.results.tables.explain import part_names
+from hiercred.results.update.renewal import was_updated
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,11 +43,13 @@ def drop1(fit: Fit, data: Any, *, weights: Any = None) -> pd.DataFrame:
     test of a variance of zero, which holds under overdispersion too.
 
     A fixed term that is part of an interaction cannot be dropped, and has no row. Nor has the term
-    within which the errors of an `lmm` are correlated.
+    within which the errors of an `lmm` are correlated. A term is tested only for what the other
+    terms cannot take over, so a region whose areas are in the formula has no degrees of freedom.
 
     Parameters
     ----------
     fit : Fit
+        One that was not updated.
     data : DataFrame
         The fitted rows, in memory.
     weights : str or array, optional
@@ -66,9 +69,18 @@ def drop1(fit: Fit, data: Any, *, weights: Any = None) -> pd.DataFrame:
     """
     record, source = record_of(fit), open_source(data)
     require_rows(source, "drop1")
+    if was_updated(record):
+        raise HiercredError(
+            "drop1 cannot test an updated fit, whose coefficients and variances have not seen the "
+            "new rows. Refit on all rows first: drop1(fit.refit(data), data)."
+        )
     sample = _read_rows(fit, source, weights)
     _check_rows(record, sample)
-    fit.cov_params()  # refuses a fit from a file that lacks it
+    if np.isnan(record.statistics.covariance).any() and record.keywords is None:
+        raise HiercredError(
+            "This fit is from a file of format version 1, which lacks the covariances that drop1 "
+            f"needs. Call {fit.model}() again with the formula {fit.formula!r}."
+        )
     if record.statistics.covariance_is_conditional:
         record = _with_joint_covariance(fit, sample)
     rows = _FittedRows(record, sample)
@@ -163,6 +175,23 @@ class _FittedRows:
         design = self.record.predictor.design
         return (design.padded(np.ones(self.design.shape[1]), term) != 0)[design.kept]
 
+    def taken_over(self, term: str) -> Floats:
+        """The directions among a term's coefficients that the other terms' aliased columns span.
+
+        Without the term, those columns would come back and fit the same.
+        """
+        design, own = self.record.predictor.design, self.columns_of(term)
+        is_of_others = np.ones(len(design.kept), bool)
+        is_of_others[design.span(term)] = False
+        null = design.null[np.ix_(design.kept, is_of_others[~design.kept])]
+        if not null.any():
+            return np.zeros((own.sum(), 0))
+        # Each column counts by its size, so that the units of a covariate do not decide the rank.
+        sizes = np.sqrt(self.design.gram(np.ones(self.design.shape[0])).diagonal())[:, None]
+        null = null * sizes / np.maximum(abs(null * sizes).max(axis=0), 1e-300)
+        directions, lengths, _ = np.linalg.svd(null[own], full_matrices=False)
+        return directions[:, lengths > 1e-7] / sizes[own]
+
     def between(self, term: str, level: Codes) -> bool:
         """Whether a fixed term is constant within each of these levels."""
         columns = self.columns_of(term)
@@ -191,13 +220,18 @@ def _wald_test(rows: _FittedRows, term: str) -> _Test:
     design = record.predictor.design
     is_smooth = any(design.variables[name].expression.is_smooth for name in design.terms()[term])
     name = "Wald F on the smooth's degrees of freedom" if is_smooth else "Wald F"
-    if not columns.any():
+    taken = rows.taken_over(term) if columns.any() else np.zeros((0, 0))
+    if taken.shape[1] == columns.sum():
         return _Test(df=0, statistic=np.nan, pvalue=np.nan, test="none: the term is aliased")
     coefficients = record.predictor.coefficients[columns]
     covariance = record.statistics.covariance[np.ix_(columns, columns)]
-    edf = float(rows.column_edf[columns].sum())
-    if is_smooth:
-        directions = _main_directions(rows, columns, covariance, edf)
+    edf = max(float(rows.column_edf[columns].sum()) - taken.shape[1], 0.0)
+    if is_smooth or taken.size:
+        directions = (
+            _main_directions(rows, columns, covariance, edf, taken)
+            if is_smooth
+            else scipy.linalg.null_space(taken.T).T
+        )
         coefficients, covariance = directions @ coefficients, directions @ covariance @ directions.T
     errors = np.sqrt(covariance.diagonal())
     ratios, correlation = coefficients / errors, covariance / np.outer(errors, errors)
@@ -215,7 +249,9 @@ def _wald_test(rows: _FittedRows, term: str) -> _Test:
     return _Test(df=edf, statistic=statistic, pvalue=float(pvalue), test=name)
 
 
-def _main_directions(rows: _FittedRows, columns: Mask, covariance: Floats, edf: float) -> Floats:
+def _main_directions(
+    rows: _FittedRows, columns: Mask, covariance: Floats, edf: float, taken: Floats
+) -> Floats:
     """The combinations of a smooth's coefficients that the penalty leaves most free.
 
     They are the principal components of the curve's covariance on the rows (Wood, 2013).
@@ -223,6 +259,7 @@ def _main_directions(rows: _FittedRows, columns: Mask, covariance: Floats, edf: 
     weights = sum_by(rows.pattern, rows.working(rows.premiums)[1], rows.design.shape[0])
     gram = rows.design.gram(weights)
     centred = (gram - np.outer(gram[0], gram[0]) / gram[0, 0])[np.ix_(columns, columns)]
+    centred -= centred @ taken @ np.linalg.pinv(taken.T @ centred @ taken) @ taken.T @ centred
     values, vectors = np.linalg.eigh(centred)
     root = (vectors * np.sqrt(np.maximum(values, 0))).T
     components = np.linalg.eigh(root @ covariance @ root.T)[1]

@@ -62,6 +62,18 @@ class Estimates:
                 )
         return None
 
+    def remarks(self) -> list[str]:
+        """Say so if the mixed models do not share one approximation of the likelihood."""
+        used = {name: fit.approximation for name, fit in self.fits.items() if fit.approximation}
+        if len(set(used.values())) < 2:
+            return []
+        listed = ", ".join(f"{name}: {approximation}" for name, approximation in used.items())
+        return [
+            f"The fits use different approximations ({listed}), so their AICs and log-likelihoods "
+            "cannot be compared, and their variances differ for that reason too. Refit them with "
+            "one approximation=."
+        ]
+
     def require_one_scale(self) -> None:
         if (obstacle := self.obstacle()) is not None:
             raise HiercredError(obstacle)

@@ -10,7 +10,9 @@ from contextlib import contextmanager
 from hiercred.errors import BoundaryWarning, ConvergenceWarning, HiercredWarning, Note, warn
 
 # Lists of rows and figures differ from fold to fold, in what is otherwise one warning.
-_PARTICULARS = re.compile(r"\(index [^)]*\)|(?<![\w'])[-+]?\d[\d,.]*(?:e[-+]?\d+)?(?: rows?)?")
+_PARTICULARS = re.compile(
+    r"\(index [^)]*\)|(?:up to )?(?<![\w'])[-+]?\d[\d,.]*(?:e[-+]?\d+)?(?: rows?)?"
+)
 _OF_LIBRARIES = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning)
 
 

@@ -47,12 +47,17 @@ class Impact(Printable):
     """
 
     def __init__(
-        self, sums: pd.DataFrame, changes: pd.Series, scale: float, by_change: bool
+        self,
+        sums: pd.DataFrame,
+        changes: pd.Series,
+        scale: float,
+        by_change: bool,
+        warnings: Sequence[str],
     ) -> None:
         self.table = keys_apart(_with_ratios(sums))
         self.total = _with_ratios(sums.sum().to_frame("total").T).iloc[0]
         self.changes, self.scale = changes, scale
-        self._sums, self._by_change = sums, by_change
+        self._sums, self._by_change, self._warnings = sums, by_change, warnings
 
     def plot(self, *, ax: Axes | None = None) -> Figure:
         """Plot the exposure, with the loss ratios by band of change or the change by level.
@@ -104,7 +109,7 @@ class Impact(Printable):
             if table[name].abs().max() >= 1000:
                 shown[name] = table[name].map("{:,.0f}".format)
         shown.columns = shown.columns.str.replace("_loss_ratio", " L/R")
-        return Report(title="Impact", facts=facts, tables={heading: shown})
+        return Report(title="Impact", facts=facts, tables={heading: shown}, warnings=self._warnings)
 
 
 def _with_ratios(sums: pd.DataFrame) -> pd.DataFrame:
@@ -142,8 +147,9 @@ def impact(
 
     Parameters
     ----------
-    new, current : Tariff, Fit, str or array
-        Anything that `compare` takes. A column or an array holds premiums per unit of weight.
+    new, current : Tariff, Premium, Fit, str or array
+        Anything that `compare` takes. A column or an array holds premiums per unit of weight, so
+        written premiums go in as ``"I(written / exposure)"``.
     data : DataFrame
         The rows.
     by : str or list of str, optional
@@ -176,7 +182,7 @@ def impact(
     check_flag("neutral", neutral)
     columns = holdout.read_by(by)
     priced = holdout.price(
-        read_members({"new": new, "current": current}),
+        read_members({"new": new, "current": current}, data),
         data,
         response=response,
         weights=weights,
@@ -199,7 +205,7 @@ def impact(
         keys = banded(priced.frame[columns], exposure, bins)
     else:  # rounded, so that a rise of exactly 10% does not fall short of its band
         keys = banded(changes.round(12).to_frame("band"), exposure, _CUTS if bins is None else bins)
-    return Impact(totals_by(keys, amounts), changes, scale, by_change=not columns)
+    return Impact(totals_by(keys, amounts), changes, scale, not columns, priced.warnings)
 
 
 def _check_premiums(index: pd.Index, before: Floats, after: Floats) -> None:

@@ -28,7 +28,8 @@ class Target:
     weights: str | None = None  # the column's name
     missing: str = "raise"
     power: float | None = None  # of the deviance that suits the model
-    columns: tuple[str, ...] | None = None  # those that it prices from
+    columns: tuple[str, ...] | None = None  # the columns that it prices from
+    offsets: tuple[str, ...] = ()  # the columns of its offsets, which may hold an exposure
     formula: Formula | None = None
     totals: GrandTotals | None = None  # over the rows that it was fitted on
     # For weights that were an array: it gives them for the fitted rows, and refuses other data.

@@ -12,7 +12,7 @@ import pandas as pd
 
 from hiercred.arrays import Floats, Mask
 from hiercred.errors import DataError, HiercredError, Note, warn
-from hiercred.formula.syntax.parse import Formula, parse
+from hiercred.formula.syntax.parse import Formula, columns_of, parse
 from hiercred.portfolio.cells import Sums
 from hiercred.portfolio.large_claims import Capping
 from hiercred.portfolio.read import Reading, check
@@ -62,6 +62,7 @@ def target_of(record: Record, rows: Rows | None) -> Target:
         missing=record.missing,
         power=record.statistics.power,
         columns=(*formula.covariates, *formula.grouping),
+        offsets=() if record.complement else tuple(columns_of(formula.offsets)),
         formula=formula,
         totals=GrandTotals(*record.totals()),
         recall_weights=partial(_array_weights, record, rows) if record.weights_were_array else None,

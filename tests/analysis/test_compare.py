@@ -182,7 +182,8 @@ def test_a_response_can_be_named():
     premiums = fits["capped"].predict(rows)
     expected = mean_tweedie_deviance(rows["y"], premiums, sample_weight=rows["w"], power=1)
     for response in ("loss cost", "I(loss / w)"):
-        scores = hc.compare(fits, rows, response=response, weights="w").scores
+        with pytest.warns(hc.HiercredWarning, match="totals differ"):
+            scores = hc.compare(fits, rows, response=response, weights="w").scores
         assert scores.loc["capped", "deviance"] == pytest.approx(expected)
 
 

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -42,7 +44,7 @@ def test_random_folds_are_equal_in_size_and_follow_the_seed():
 
 
 def test_every_kind_of_member():
-    data = DATA.assign(current=30.0, w=DATA["w"].mask(DATA.index == 7, 0))
+    data = DATA.assign(current=37.0, w=DATA["w"].mask(DATA.index == 7, 0))
     family = sm.families.Tweedie(var_power=1.5)
     settings = {"power": 1.5, "balance": False}
     members = {
@@ -119,6 +121,14 @@ def test_the_progress_bar_counts_the_refits(capsys):
         ({"folds": "area"}, "can price no row"),
         ({"folds": "half", "data": DATA.eval("y = y * half")}, "without fold 1.*zero in every row"),
         ({"seed": -1}, "seed"),
+        ({"groups": "b", "folds": 6}, "from 2 to 5"),
+        ({"groups": "a", "folds": "half"}, "some groups have rows with several"),
+        ({"groups": DATA["a"]}, "must name a column"),
+        ({"groups": "a", "data": DATA.assign(a=None)}, "group 'a' is missing"),
+        ({"groups": "a", "data": DATA.assign(a=1)}, "one value"),
+        ({"forward": True}, "orders the rows in time"),
+        ({"forward": "yes"}, "True or False"),
+        ({"forward": True, "folds": "area"}, "order in time"),
         ({"data": pl.from_pandas(DATA).lazy()}, "needs the rows"),
         ({"fits": "x", "response": "y"}, "could be refitted"),
     ],
@@ -137,3 +147,95 @@ def test_a_tariff_is_scored_as_it_is():
         scores = hc.cross_validate([tariff, fit], DATA).scores
     assert_allclose(scores.loc["Tariff"], in_sample.loc["Tariff"])
     assert scores.loc["glm", "gain"] < 0
+
+
+def test_groups_stay_in_one_fold_and_count_once_in_the_error():
+    flat = hc.glm("y ~ 1", DATA, weights="w", power=1.5)
+    result = hc.cross_validate({"flat": flat, "glm": PLAIN}, DATA, groups="a", folds=4)
+    by_group = result.folds.groupby(DATA["a"])
+    assert (by_group.nunique() == 1).all()
+    assert by_group.first().value_counts().tolist() == [3] * 4
+    assert_allclose(result.premiums["glm"], by_hand(PLAIN.refit, DATA, result.folds))
+    shuffled = hc.cross_validate(PLAIN, DATA.sample(frac=1, random_state=0), groups="a", folds=4)
+    assert shuffled.folds.sort_index().equals(result.folds)
+    assert not hc.cross_validate(PLAIN, DATA, groups="a", folds=4, seed=1).folds.equals(
+        result.folds
+    )
+
+    y, w, roots = DATA["y"], DATA["w"], np.sqrt(result.premiums)
+    first, second = (4 * w * (np.sqrt(y) - root) ** 2 / root for _, root in roots.items())
+    saved = 100 * (first - second).groupby(DATA["a"]).sum() / first.sum()
+    assert result.scores.loc["glm", "gain_se"] == pytest.approx(saved.std(ddof=0) * np.sqrt(12))
+
+
+@pytest.mark.parametrize(
+    "period",
+    [
+        lambda t: t,
+        lambda t: t.map("2024-{:02d}".format),
+        lambda t: pd.to_datetime(t, unit="D"),
+        lambda t: pd.Categorical(t, range(8, 0, -1)),
+        lambda t: pd.Categorical.from_codes(t - 1, list("hgfedcba"), ordered=True),
+    ],
+    ids=["numbers", "text", "dates", "category", "ordered"],
+)
+def test_going_forward_each_period_is_priced_from_the_earlier_ones(period):
+    data = DATA.assign(when=period(DATA["t"]))
+    result = hc.cross_validate(PLAIN, data, folds="when", forward=True)
+    parts = [PLAIN.refit(data[data["t"] < t]).predict(data[data["t"] == t]) for t in range(2, 9)]
+    expected = pd.concat(parts).reindex(data.index)
+    assert_allclose(result.premiums["glm"], expected)
+    later = data[data["t"] > 1]
+    deviance = mean_tweedie_deviance(
+        later["y"], expected.dropna(), sample_weight=later["w"], power=1.5
+    )
+    assert result.scores.loc["glm", "deviance"] == pytest.approx(deviance)
+    assert result.unpriced == 0
+    again = hc.compare(result.premiums, data, response="y", weights="w", power=1.5)
+    assert_allclose(again.scores, result.scores)
+
+
+def test_going_forward_the_scores_start_once_there_is_enough_to_fit():
+    fit = hc.hierarchical("y ~ (1 | a:b)", DATA, weights="w")
+    with pytest.warns(hc.HiercredWarning) as caught:
+        result = hc.cross_validate(fit, DATA, folds="t", forward=True)
+    assert "in 1 of 7 folds: The earlier folds are too few to fit" in str(caught[0].message)
+    assert result.premiums["hierarchical"].isna().equals(DATA["t"] <= 2)
+    assert result.unpriced == 60
+
+
+def test_rows_are_ranked_within_their_fold():
+    flat = hc.glm("y ~ 1", DATA, weights="w", power=1.5)
+    result = hc.cross_validate({"flat": flat, "glm": PLAIN}, DATA, folds="a")
+    ginis, losses = [], (DATA["w"] * DATA["y"]).groupby(DATA["a"]).sum()
+    for _, rows in DATA.assign(p=result.premiums["glm"]).groupby("a"):
+        pairs = np.outer(rows["w"] * rows["y"], rows["w"]) * np.sign(
+            np.subtract.outer(*[rows["p"].to_numpy()] * 2)
+        )
+        ginis.append(pairs.sum() / (rows["w"] @ rows["y"]) / rows["w"].sum())
+    assert_allclose(result.scores["gini"], [0, np.average(ginis, weights=losses)], atol=1e-12)
+
+    options = {"response": "y", "weights": "w"}
+    observed, _ = hc.plot_lift(result.premiums["flat"], DATA, **options).axes[0].lines
+    assert_allclose(observed.get_ydata(), [np.average(DATA["y"], weights=DATA["w"])])
+    curves = hc.plot_lorenz(result.premiums, DATA, **options).axes[0].lines[1:]
+    areas = [np.diff(x) @ (y[1:] + y[:-1]) for x, y in (curve.get_data() for curve in curves)]
+    assert_allclose(1 - np.array(areas), result.scores["gini"], atol=1e-4)
+
+
+def test_the_premiums_are_still_an_ordinary_table():
+    premiums = hc.cross_validate(PLAIN, DATA, folds=2).premiums
+    premiums.to_parquet("premiums.parquet")
+    copies = [pd.read_parquet("premiums.parquet"), pickle.loads(pickle.dumps(premiums))]
+    assert pd.concat([premiums, *copies, DATA], axis=1).shape == (480, 3 + DATA.shape[1])
+
+
+def test_new_groups_at_the_median_are_warned_of_as_in_predict():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.arange(600) % 60})
+    data["y"] = rng.poisson(3 * np.exp(rng.normal(0, 1, 60))[data["g"]])
+    fit = hc.glmm("y ~ (1 | g)", data, power=1, approximation="laplace")
+    with pytest.warns(hc.HiercredWarning, match="in 3 of 3 folds.*median.*under-priced") as caught:
+        hc.cross_validate(fit, data, groups="g", folds=3)
+    assert len(caught) == 1
+    assert "median" not in str(hc.cross_validate(fit, data, folds=3))

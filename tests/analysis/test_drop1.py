@@ -124,3 +124,43 @@ def test_the_score_test_weighs_the_rows_by_the_power(power):
     expected = (pairs * covariance).sum() * (scores @ scores) / covariance.trace()
     statistic = (scores @ pairs @ scores - expected) / np.sqrt(2 * scores**2 @ pairs @ scores**2)
     assert hc.drop1(fit, data).loc["g", "statistic"] == pytest.approx(statistic, rel=0.1)
+
+
+@pytest.mark.parametrize("formula", ["region + a", "a + region", "region + shifted + a"])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_term_is_tested_only_for_what_the_others_cannot_take_over(formula, seed):
+    number = DATA["a"].str[1:].astype(int)
+    labels = np.random.default_rng(seed).permutation(list("ABCDEFGHIJKL"))[number]
+    data = DATA.assign(
+        region=np.array(list("NSW"))[number % 3], a=labels, shifted=1e7 * (number % 2)
+    )
+    with quietly(hc.HiercredWarning):
+        table = hc.drop1(hc.glm(f"y ~ {formula} + x", data, weights="w", power=1.5), data)
+    assert table.loc["region", "df"] == 0
+    assert np.isnan(table.loc["region", "pvalue"])
+    assert table.loc["a", "df"] == 9 - ("shifted" in formula)
+
+
+@pytest.mark.parametrize("formula", ["group + kind", "kind + group"])
+def test_partly_aliased_terms_get_the_f_test_of_the_two_models(formula):
+    """The two factors share one level. With a normal likelihood, Wald's F is the exact one."""
+    is_shared = DATA["t"] == 1
+    data = DATA.assign(
+        group=DATA["b"].mask(is_shared, "new"), kind=DATA["area"].mask(is_shared, "z")
+    )
+    with quietly(hc.HiercredWarning):
+        fit = hc.lmm(f"y ~ {formula} + (1 | one)", data.assign(one=1), weights="w")
+    table = hc.drop1(fit, data.assign(one=1))
+    full = smf.wls("y ~ group + kind", data.replace({"z": "city"}), weights=data["w"]).fit()
+    for term, other in (("group", "kind"), ("kind", "group")):
+        exact = full.compare_f_test(smf.wls(f"y ~ {other}", data, weights=data["w"]).fit())
+        assert_allclose(table.loc[term, ["statistic", "pvalue", "df"]].astype(float), exact, 1e-5)
+
+
+@pytest.mark.parametrize("method", ["cv", "ohlsson"])
+def test_an_updated_fit_is_refused_also_after_loading(method):
+    old = hc.glmc("y ~ area + (1 | a)", DATA[DATA["t"] < 6], power=1.5, method=method)
+    old.update(DATA[DATA["t"] >= 6]).save("fit.json")
+    with pytest.raises(hc.HiercredError, match="cannot test an updated fit"):
+        hc.drop1(hc.load("fit.json"), DATA)
+    assert hc.drop1(hc.load("fit.json").refit(DATA), DATA).loc["area", "pvalue"] < 1e-4

@@ -35,6 +35,7 @@ def plot_actual_expected(
     weights: Any = None,
     alpha: float = 0.05,
     ax: Axes | None = None,
+    neutral: bool = False,
 ) -> Figure:
     """Plot the observed mean with its interval, and each fit's mean premium, over the exposure.
 
@@ -54,6 +55,8 @@ def plot_actual_expected(
     alpha : float
         One less the level of the intervals.
     ax : Axes, optional
+    neutral : bool
+        First scale each fit's premiums to the observed total.
 
     Returns
     -------
@@ -67,8 +70,9 @@ def plot_actual_expected(
     """
     if not isinstance(by, str):
         raise HiercredError(f"by must be the name of one column, not a {type(by).__name__}.")
-    quantile, members = normal_quantile(alpha), read_members(fits)
+    quantile, members = normal_quantile(alpha), read_members(fits, data)
     priced = holdout.price(members, data, response=response, weights=weights, carried=[by])
+    priced = priced.neutral(neutral)
     column, y, w = priced.frame[by], priced.response, priced.weights
     if bins is None and bands.is_numeric(column) and column.nunique() > _MOST_VALUES:
         bins = _BANDS
@@ -101,7 +105,8 @@ def plot_actual_expected(
     canvas.name_levels(ax, [bands.level_name(label, is_whole) for label in labels])
     canvas.draw_exposure(ax, x, exposure, 0.8)
     what = response or holdout.first_response(members)
-    return canvas.finish(ax, f"Actual and expected by {by}", by, str(what), legend)
+    title = f"Actual and expected by {by}" + ", at the observed total" * bool(neutral)
+    return canvas.finish(ax, title, by, str(what), legend)
 
 
 def _heaviest(level: Codes, labels: list[Any], weights: Floats) -> tuple[Codes, list[Any]]:

@@ -27,11 +27,13 @@ def plot_lift(
     response: str | None = None,
     weights: Any = None,
     ax: Axes | None = None,
+    neutral: bool = False,
 ) -> Figure:
     """Plot the observed and predicted means in bands of equal weight.
 
     For one fit the bands go by its premium. For two they go by the ratio of the premiums (a double
-    lift chart), so the outer bands show which fit is right where they disagree.
+    lift chart), so the outer bands show which fit is right where they disagree. The premiums of
+    `cross_validate` are ranked within their folds.
 
     Parameters
     ----------
@@ -44,6 +46,8 @@ def plot_lift(
     response, weights : optional
         As for `compare`; by default those of the fits.
     ax : Axes, optional
+    neutral : bool
+        First scale each fit's premiums to the observed total.
 
     Returns
     -------
@@ -55,17 +59,18 @@ def plot_lift(
     >>> fit = hc.glmc("loss_cost ~ area + (1 | make)", cars, weights="exposure", power=1.5)
     >>> hc.plot_lift(fit, cars).savefig("lift.png")
     """
-    members = read_members(fits)
+    members = read_members(fits, data)
     if len(members) > 2 or not bands.is_count(bins):
         raise HiercredError("A lift chart takes one fit or two, and at least one bin.")
-    priced = holdout.price(members, data, response=response, weights=weights)
-    holdout.warn_of_offsets(members, priced.weights)
+    priced = holdout.price(members, data, response=response, weights=weights, ranks=True)
+    priced = priced.neutral(neutral)
     key, *second = priced.premiums.values()
     if second and min(key.min(), second[0].min()) <= 0:
         raise HiercredError(
             "A double lift chart needs positive premiums, as it sorts by their ratio."
         )
-    rank = bands.ranks(key / second[0] if second else key)
+    standing = scores.standings(key / second[0] if second else key, priced.weights, priced.folds)
+    rank = bands.ranks(standing)
     band = bands.equal_weight_bands(rank, priced.weights, bins)
     total = sum_by(band, priced.weights, 0)
     x = np.arange(1, len(total) + 1)
@@ -78,7 +83,9 @@ def plot_lift(
         legend.append((ax.plot(x, means, ".-", color=canvas.colour(position))[0], name))
     ax.set_xticks(x[:: -(-len(x) // 20)])
     order = " / ".join(map(str, members)) if second else "premium"
-    title = "Double lift" if second else "Lift"
+    title = ("Double lift" if second else "Lift") + ", at the observed total" * bool(neutral)
+    if priced.folds is not None:
+        order += " of each fold"
     return canvas.finish(
         ax, title, f"Bands of equal weight, from the lowest {order}", "Weighted mean", legend
     )
@@ -115,15 +122,14 @@ def plot_lorenz(
     >>> fit = hc.glmc("loss_cost ~ area + (1 | make)", cars, weights="exposure", power=1.5)
     >>> hc.plot_lorenz(fit, cars).savefig("lorenz.png")
     """
-    members = read_members(fits)
-    priced = holdout.price(members, data, response=response, weights=weights)
-    holdout.warn_of_offsets(members, priced.weights)
+    members = read_members(fits, data)
+    priced = holdout.price(members, data, response=response, weights=weights, ranks=True)
     (ax,) = canvas.panels(ax, size=(5.5, 5.2))
     legend = [
         (ax.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=0.8)[0], "One price for all")
     ]
     for position, (name, premiums) in enumerate(priced.premiums.items()):
-        arguments = priced.response, priced.weights, premiums
+        arguments = priced.response, priced.weights, premiums, priced.folds
         (line,) = ax.plot(
             *scores.lorenz_curve(*arguments), color=canvas.colour(position), linewidth=1.3
         )

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hiercred.analysis.held_warnings import held_back
+from hiercred.analysis.scoring import units
 from hiercred.analysis.scoring.members import Member
-from hiercred.arrays import Floats, Mask
+from hiercred.arrays import Codes, Floats, Mask
 from hiercred.errors import FormulaError, HiercredError, warn
+from hiercred.models.common.arguments import check_flag
 from hiercred.portfolio.table import (
     check_columns,
     column_names,
@@ -24,6 +26,7 @@ from hiercred.portfolio.table import (
 )
 from hiercred.results.pricer import Target
 from hiercred.results.sample import Sample, parse_response, read_entries
+from hiercred.results.totals import exposure_in_premiums
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,26 @@ class Priced:
     response: Floats
     weights: Floats
     premiums: dict[str, Floats]
+    folds: Codes | None = None  # out-of-fold premiums are ranked within their fold
+    across_folds: Collection[str] = ()  # the members that are ranked without regard to the folds
+    groups: Codes | None = None  # the rows of a group are not independent
+    scales: dict[str, float] = field(default_factory=dict)  # the factors of `neutral`
+    warnings: tuple[str, ...] = ()
+
+    def neutral(self, wanted: bool) -> Priced:
+        """The same with each member scaled to the observed total, if that is wanted."""
+        check_flag("neutral", wanted)
+        if not wanted:
+            return self
+        scales = units.neutral_scales(self.premiums, self.response, self.weights)
+        premiums = {name: scales[name] * values for name, values in self.premiums.items()}
+        return replace(self, premiums=premiums, scales=scales)
+
+    def warned(self, messages: Sequence[str]) -> Priced:
+        """Give the warnings, and keep them for a report."""
+        for message in messages:
+            warn(message)
+        return replace(self, warnings=(*self.warnings, *messages))
 
 
 def price(
@@ -44,11 +67,13 @@ def price(
     weights: Any = None,
     carried: Sequence[str] = (),
     needs_response: bool = True,
+    ranks: bool = False,
 ) -> Priced:
     """Price the rows that count, from data in memory.
 
     ``response`` and ``weights`` default to the members'. ``carried`` columns stay in the frame.
     With ``needs_response=False``, the response is NaN if no member names one that the data have.
+    ``ranks`` says that the rows will be ranked by their premiums.
     """
     source = open_source(data)
     if needs_response or response is not None or _has_response(members, source):
@@ -60,13 +85,38 @@ def price(
         unused = "_" * (1 + max((len(str(name)) for name in frame.columns), default=0))
         sample = read_rows(members, frame.assign(**{unused: 0.0}), unused, weights)
         sample = replace(sample, frame=frame, response=np.full(len(frame), np.nan))
+    out_of_fold = [member for member in members.values() if member.folds is not None]
+    for member in out_of_fold:  # a row that had no premium out of fold is in no score
+        is_priced = member.pricer.predict(frame).notna().to_numpy()
+        sample = replace(sample, counts=sample.counts & (is_priced | ~is_priced.any()))
     rows = sample.counted()
-    return Priced(
-        frame=rows.frame,
-        response=rows.response,
-        weights=rows.weights,
-        premiums=_premiums(members, frame, sample.counts),
-    )
+    priced = per_unit(members, rows, _premiums(members, frame, sample.counts), response, ranks)
+    folds = out_of_fold[0].folds if out_of_fold else None
+    return priced if folds is None else replace(priced, folds=folds[sample.counts])
+
+
+def per_unit(
+    members: Mapping[str, Member],
+    rows: Sample,
+    premiums: Mapping[str, Floats],
+    response: str | None,
+    ranks: bool = False,
+) -> Priced:
+    """Take the exposure out of the premiums that have it from an offset, and check the others."""
+    premiums, others = dict(premiums), dict(members)
+    for name, member in members.items():
+        scored = response or member.target.response or first_response(members)
+        if not member.target.offsets or scored is None or np.isnan(rows.response).all():
+            continue
+        expression = parse_response(scored, rows.frame).response
+        exposure = exposure_in_premiums(member.target, expression, rows.frame, rows.weights)
+        if exposure is not None:
+            premiums[name] = premiums[name] / exposure
+            del others[name]
+    messages = units.written_premiums(others, premiums, rows.weights)
+    if ranks:
+        messages += units.ranked_by_offset(others, rows.weights)
+    return Priced(rows.frame, rows.response, rows.weights, premiums).warned(messages)
 
 
 def _premiums(members: Mapping[str, Member], frame: pd.DataFrame, rows: Mask) -> dict[str, Floats]:
@@ -111,6 +161,8 @@ def read_frame(
         wanted += column_names(source) if target.columns is None else target.columns
         if weights is None and target.weights is not None:
             wanted.append(target.weights)
+        if response is not None and target.offsets and target.formula is not None:
+            wanted += set(target.formula.response.columns).intersection(column_names(source))
         if response is None and target.response is not None:
             wanted += (target.formula or parse_response(target.response, source)).response.columns
     return to_pandas(source, wanted)
@@ -177,16 +229,3 @@ def _agreed(samples: Mapping[str, Sample]) -> Sample:
     if not counts.any():
         raise HiercredError("No row is complete for all the fits, so there is nothing to score.")
     return replace(first, counts=counts, notes=[n for s in samples.values() for n in s.notes])
-
-
-def warn_of_offsets(members: Mapping[str, Member], weights: Floats) -> None:
-    """Warn of an offset that would decide how the premiums rank the rows."""
-    for name, member in members.items():
-        formula = member.target.formula
-        # A complement is an offset too, but a rate, and the formula's text does not show it.
-        is_written = formula is not None and formula.offsets and "offset" in formula.text
-        if is_written and np.ptp(weights) == 0:
-            warn(
-                f"{name!r} has an offset and no weights. If the offset is the exposure, it alone "
-                "ranks the rows, which inflates Gini and lift. Fit the ratio with weights instead."
-            )

@@ -10,13 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hiercred.analysis.scoring import folds
 from hiercred.analysis.scoring.statsmodels_results import StatsmodelsResult, is_statsmodels
-from hiercred.arrays import Floats, Mask
+from hiercred.arrays import Codes, Floats, Mask
 from hiercred.columns.numbers import as_numbers
 from hiercred.errors import DataError, HiercredError
-from hiercred.portfolio.table import describe_rows, read_per_row
+from hiercred.formula.expressions.expression import Expression
+from hiercred.portfolio.table import (
+    column_names,
+    describe_rows,
+    evaluate_response,
+    open_source,
+    read_per_row,
+)
 from hiercred.results.fit import Fit
 from hiercred.results.pricer import Pricer, Refittable, Target
+from hiercred.results.sample import parse_response
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +37,7 @@ class Member:
     pricer: Pricer
     target: Target
     goes_by_position: bool = False  # its premiums are those of one table's rows
+    folds: Codes | None = None  # each of those rows' fold, if they were priced out of fold
     refittable: Refittable | None = None
     fit: Fit | None = None  # to show its estimates
     foreign: StatsmodelsResult | None = None  # to show its coefficients and its fitted rows
@@ -37,6 +47,12 @@ class Member:
         """Whether the member says what the weights are, or that there are none."""
         says = self.target.response is not None or self.target.weights is not None
         return says and self.foreign is None
+
+    @property
+    def gives_rates(self) -> bool:
+        """Whether its premiums are known to be per unit of weight."""
+        is_fitted = self.refittable is not None or self.folds is not None
+        return is_fitted and not self.target.offsets
 
     def warnings(self) -> list[str]:
         """The warnings that the member gave when it was fitted."""
@@ -71,6 +87,19 @@ class _Column:
 
 
 @dataclass(frozen=True)
+class _Computed:
+    """Premiums that are an expression of the data's columns."""
+
+    expression: Expression
+
+    def predict(self, data: pd.DataFrame) -> pd.Series:
+        return pd.Series(evaluate_response(data, self.expression), data.index)
+
+    def _target(self) -> Target:
+        return Target(columns=self.expression.columns)
+
+
+@dataclass(frozen=True)
 class _Array:
     """A premium for each row of the data."""
 
@@ -83,8 +112,8 @@ class _Array:
         return Target(columns=())
 
 
-def read_member(given: Any, name: str = "The model") -> Member:
-    """Adapt a Fit, a Tariff, a statsmodels result, a column's name or an array of premiums."""
+def read_member(given: Any, data: Any, name: str = "The model") -> Member:
+    """Adapt a model that prices rows, a column's name, an expression or an array of premiums."""
 
     def member(pricer: Pricer, label: str, **abilities: Any) -> Member:
         return Member(given=given, label=label, pricer=pricer, target=pricer._target(), **abilities)
@@ -97,13 +126,16 @@ def read_member(given: Any, name: str = "The model") -> Member:
         result = StatsmodelsResult(given)
         return member(result, "GLM", foreign=result, refittable=result)
     if isinstance(given, str):
-        return member(_Column(given), given)
+        source = None if data is None else open_source(data)
+        if source is None or given in column_names(source) or set(given).isdisjoint("(*/+"):
+            return member(_Column(given), given)
+        return member(_Computed(parse_response(given, source).response), given)
     if _is_array(given):
         label = str(getattr(given, "name", None) or "premiums")
-        return member(_Array(given), label, goes_by_position=True)
+        return member(_Array(given), label, goes_by_position=True, folds=folds.recall(given))
     raise HiercredError(
-        f"{name} is a {type(given).__name__}, not a Fit, a Tariff, a statsmodels GLM result, a "
-        "column's name or an array with one premium per row."
+        f"{name} is a {type(given).__name__}, not a Fit, a Tariff, a Premium, a statsmodels GLM "
+        "result, a column's name, an expression or an array with one premium per row."
     )
 
 
@@ -113,13 +145,13 @@ def _is_array(given: Any) -> bool:
     return hasattr(given, "__array__") and np.ndim(given) == 1
 
 
-def read_members(fits: Any) -> dict[str, Member]:
+def read_members(fits: Any, data: Any) -> dict[str, Member]:
     """One member, a list, a mapping or a DataFrame of premiums, by name."""
     if isinstance(fits, Mapping | pd.DataFrame):
-        members = {name: read_member(given, repr(name)) for name, given in fits.items()}
+        members = {name: read_member(given, data, repr(name)) for name, given in fits.items()}
     else:
         is_list = isinstance(fits, list | tuple) and not _is_array(fits)
-        listed = [read_member(given, "A member") for given in (fits if is_list else [fits])]
+        listed = [read_member(given, data, "A member") for given in (fits if is_list else [fits])]
         labels = [member.label for member in listed]
         members = {
             member.label if labels.count(member.label) == 1 else f"{member.label} {number}": member

@@ -15,11 +15,12 @@ from hiercred.estimators.credibility.goulet import optimal_variances
 from hiercred.estimators.lmm.posterior import Posterior
 from hiercred.estimators.lmm.reml import Equations, LinearLikelihood, fit_linear
 from hiercred.models.common.arguments import check_iteration, check_mean, fitting_function
-from hiercred.models.common.assemble import assemble, zero_variances
+from hiercred.models.common.assemble import assemble
 from hiercred.models.common.known import GIVE_RESIDUAL, Known, known_variances
 from hiercred.models.common.linear import Residuals
 from hiercred.models.common.random_effects import RandomEffects
 from hiercred.models.common.syntax import CROSSED, is_two_way
+from hiercred.models.common.zero_variances import zero_variances
 from hiercred.portfolio.read import Portfolio, Reading, read, read_formula, refuse_constant
 from hiercred.results.fit import Fit
 from hiercred.results.record import Statistics

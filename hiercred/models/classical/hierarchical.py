@@ -21,9 +21,10 @@ from hiercred.estimators.credibility.jewell import (
 from hiercred.estimators.credibility.recursion import LeafSums
 from hiercred.formula.syntax.complement import with_complement
 from hiercred.models.common.arguments import check_iteration, check_mean, fitting_function
-from hiercred.models.common.assemble import assemble, zero_variances
+from hiercred.models.common.assemble import assemble
 from hiercred.models.common.known import GIVE_RESIDUAL, known_variances
 from hiercred.models.common.syntax import HIERARCHICAL
+from hiercred.models.common.zero_variances import zero_variances
 from hiercred.portfolio.cells import Sums
 from hiercred.portfolio.read import Portfolio, Reading, read, read_formula
 from hiercred.results.fit import Fit

@@ -10,11 +10,12 @@ from hiercred.errors import DataError, HiercredError, choose, counted
 from hiercred.estimators.credibility.hachemeister import fit_regression
 from hiercred.estimators.credibility.jewell import METHODS
 from hiercred.models.common.arguments import check_iteration, fitting_function
-from hiercred.models.common.assemble import assemble, zero_variances
+from hiercred.models.common.assemble import assemble
 from hiercred.models.common.known import known_variances
 from hiercred.models.common.linear import Residuals
-from hiercred.models.common.random_effects import orthonormal, singular_note
+from hiercred.models.common.random_effects import orthonormal
 from hiercred.models.common.syntax import REGRESSION, with_fixed_slopes
+from hiercred.models.common.zero_variances import singular_note, zero_variances
 from hiercred.portfolio.read import Reading, read, read_formula, refuse_constant
 from hiercred.results.fit import Fit
 from hiercred.results.record import Statistics, TermEstimate

@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from hiercred.arrays import Codes, Floats, sum_by
+from hiercred.columns.bands import find_bands
 from hiercred.columns.labels import Coded
 from hiercred.columns.numbers import decode_numbers
 from hiercred.formula.design.variables import Variable
@@ -68,6 +69,4 @@ def _by_pattern(portfolio: Portfolio, charged: Floats) -> Totals:
 def _bands(variable: Variable, patterns: Patterns) -> Codes:
     ((name, column),) = patterns.select(variable.expression.columns).items()
     x = decode_numbers(column, f"Column {name!r}") if isinstance(column, Coded) else column
-    edges, count = variable.edges, len(variable.weights)
-    band = (x - edges[0]) * (count / (edges[-1] - edges[0] or 1.0))
-    return np.minimum(band.astype(np.intp), count - 1)
+    return find_bands(variable.edges[1:-1], x)

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from hiercred.arrays import Floats, sum_by
-from hiercred.errors import BoundaryWarning, DataError, HiercredError, Note, nearest
+from hiercred.errors import DataError, HiercredError, Note, nearest
 from hiercred.models.common.arguments import is_number
+from hiercred.models.common.zero_variances import hidden_variance
 from hiercred.portfolio.groups import Levels
 from hiercred.portfolio.read import Portfolio
 
@@ -71,10 +72,7 @@ def known_variances(
             and (cause := _hidden(portfolio, position))
         ):
             terms[position] = 0.0
-            message = (
-                f"The variance of {term.name} cannot be estimated, as {cause}. It is set to zero."
-            )
-            notes.append(Note(message, BoundaryWarning))
+            notes.append(hidden_variance(term.name, cause))
     if needs_within:
         refuse_saturated(portfolio)
     return Known(terms=terms, constants=constants, within=within, notes=notes)

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from hiercred.arrays import Floats, map_levels, sum_by
-from hiercred.errors import BoundaryWarning, Note
+from hiercred.errors import Note
 from hiercred.estimators.lmm.components import CovarianceBlock
 from hiercred.estimators.lmm.factorisation import Layout
 from hiercred.estimators.lmm.posterior import Posterior
 from hiercred.formula.design import design
+from hiercred.models.common.zero_variances import singular_note
 from hiercred.portfolio.read import Portfolio
 from hiercred.results.record import TermEstimate
 
@@ -104,10 +105,3 @@ class RandomEffects:
             for term, own in zip(self.portfolio.formula.random, self.columns, strict=True)
             if any(own.start <= start < own.stop for start in starts)
         ]
-
-
-def singular_note(name: str, has_slopes: bool) -> Note:
-    what = f"the variance of {name} is estimated at zero, so its levels get no effect of their own"
-    if has_slopes:
-        what = f"the covariance matrix of {name} has a variance of zero or a correlation of ±1"
-    return Note(f"The fit is singular: {what}.", BoundaryWarning)

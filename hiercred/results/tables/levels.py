@@ -105,7 +105,20 @@ def level_table(record: Record, position: int) -> pd.DataFrame:
     columns["premium"] = premium
     if estimate.premium_se is not None:
         columns["premium_se"] = estimate.premium_se * (premium if predictor.log_link else 1)
-    return tabulate(predictor, position, columns)
+    table = tabulate(predictor, position, columns)
+    if (rule := premium_rule(record)) is not None:
+        table.attrs["rule"] = rule
+    return table
+
+
+def premium_rule(record: Record) -> str | None:
+    """What a level's ``premium`` means, if it is not simply what the level's rows pay."""
+    if record.complement is not None or not record.predictor.formula.covariates:
+        return None
+    return (
+        "A level's premium is at the base level: each factor at its base, each number at zero and "
+        "each smooth term at its average. What its rows pay on average is under fitted."
+    )
 
 
 def raw_variances(record: Record) -> pd.Series:

@@ -15,9 +15,13 @@ from typing import Any
 
 import numpy as np
 
-from hiercred.arrays import Floats, sum_by
+from hiercred.arrays import Codes, Floats, sum_by
+from hiercred.columns.bands import find_bands
+from hiercred.columns.labels import Coded
+from hiercred.columns.numbers import decode_numbers
 from hiercred.errors import DataError, HiercredError, counted, warn
 from hiercred.estimators.credibility.recursion import LeafSums
+from hiercred.formula.design.variables import Variable
 from hiercred.formula.expressions.patterns import Patterns
 from hiercred.io.report import number
 from hiercred.portfolio.cells import Sums
@@ -26,11 +30,14 @@ from hiercred.portfolio.large_claims import Capping
 from hiercred.portfolio.read import Checked, Reading, check
 from hiercred.portfolio.table import Support, open_source
 from hiercred.results.predictor import Located, Predictor
-from hiercred.results.record import Record, Rows, TermEstimate, Totals
+from hiercred.results.record import Experience, Record, Rows, TermEstimate, Totals
 from hiercred.results.sample import default_weights, totals_of_entries
 from hiercred.results.tables import levels
 from hiercred.results.update.joining import Joined, join
+from hiercred.results.update.plausibility import notes_on_level
 from hiercred.results.update.tiers import Renewed, renew
+
+_UPDATED = "Updated:"  # starts the remark, which is also how a saved file shows an update
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +46,7 @@ class _NewRows:
 
     sums: Sums
     capping: Capping | None
+    patterns: Patterns
     joined: Joined
     fixed: Floats  # the fixed part on the link scale, offsets and balancing included
 
@@ -48,6 +56,10 @@ class _NewRows:
         return self.fixed + sum(
             term.values[level, 0] for t, (term, level) in terms if t not in without
         )
+
+
+def was_updated(record: Record) -> bool:
+    return any(remark.startswith(_UPDATED) for remark in record.statistics.remarks)
 
 
 def update(record: Record, rows: Rows | None, data: Any, weights: Any, decay: float) -> Record:
@@ -70,9 +82,14 @@ def update(record: Record, rows: Rows | None, data: Any, weights: Any, decay: fl
         terms = renew(record, entries.joined, hierarchy, old, sums[h])
         renewed.update(zip(hierarchy, terms, strict=True))
         predictor = _with_effects(predictor, renewed)
-    total, by_term = _totals(record, entries, predictor, decay)
+    charged = entries.sums.weight * predictor.inverse_link(entries.linear(predictor))
+    new = totals_of_entries(entries.sums, entries.capping, charged)
+    total, by_term = _totals(record, entries.joined, predictor, new, decay)
+    predictor, by_variable = _with_variables(record, entries.patterns, predictor, new, decay)
 
     notes = [*checked.notes, *(note for note in entries.joined.notes if note not in record.notes)]
+    before = entries.linear(entries.joined.predictor)
+    notes += notes_on_level(record, entries.joined, entries.sums, before)
     for note in notes:
         warn(note.message, note.category)
     statistics = replace(
@@ -91,6 +108,7 @@ def update(record: Record, rows: Rows | None, data: Any, weights: Any, decay: fl
         estimates=tuple(_estimate(record, predictor, renewed, t) for t in range(len(renewed))),
         experience=tuple(totals.experience() for totals in by_term),
         total=total.experience(),
+        variable_experience=by_variable,
         sums=tuple(sums),
         notes=(*record.notes, *notes),
     )
@@ -142,6 +160,7 @@ def _price(predictor: Predictor, checked: Checked) -> _NewRows:
     return _NewRows(
         sums=checked.sums,
         capping=checked.capping,
+        patterns=patterns,
         joined=join(predictor, checked.labels),
         fixed=np.log(fixed) if predictor.log_link else fixed,
     )
@@ -201,12 +220,10 @@ def _estimate(
 
 
 def _totals(
-    record: Record, entries: _NewRows, predictor: Predictor, decay: float
+    record: Record, joined: Joined, predictor: Predictor, new: Totals, decay: float
 ) -> tuple[Totals, list[Totals]]:
     """The experience of old and new rows under the new effects: in all, and for each term."""
-    formula, joined, sums = predictor.formula, entries.joined, entries.sums
-    charged = sums.weight * predictor.inverse_link(entries.linear(predictor))
-    new = totals_of_entries(sums, entries.capping, charged)
+    formula = predictor.formula
     sources = [levels.finest_within(formula, t) for t in range(len(predictor.terms))]
     finest, gain = {}, 0.0
     for source in dict.fromkeys(sources):
@@ -228,6 +245,39 @@ def _totals(
     return replace(total, fitted=total.fitted + gain), by_term
 
 
+def _with_variables(
+    record: Record, patterns: Patterns, predictor: Predictor, new: Totals, decay: float
+) -> tuple[Predictor, dict[str, Experience]]:
+    """Add the new rows to each fixed factor's levels and each number's bands.
+
+    The old rows count with the premiums that they had, since the fit does not keep them.
+    """
+    variables, experience = dict(predictor.design.variables), {}
+    for name, old in record.variable_experience.items():
+        variable, size = variables[name], len(old.weight)
+        place = _places(variable, patterns)
+        added = new.pooled(np.where(place < 0, size, place), size + 1)
+        totals = Totals.of(old).decayed(decay) + Totals(
+            **{field: sums[:size] for field, sums in vars(added).items()}
+        )
+        experience[name] = totals.experience()
+        variables[name] = replace(variable, weights=totals.weight)
+    return replace(predictor, design=replace(predictor.design, variables=variables)), experience
+
+
+def _places(variable: Variable, patterns: Patterns) -> Codes:
+    """Each entry's level or band. A value beyond the fitted bands gets -1."""
+    columns = patterns.select(variable.expression.columns)
+    if len(variable.span):
+        ((name, column),) = columns.items()
+        x = decode_numbers(column, f"Column {name!r}") if isinstance(column, Coded) else column
+        low, high = variable.span
+        place = np.where((low <= x) & (x <= high), find_bands(variable.edges[1:-1], x), -1)
+    else:
+        place = variable.evaluate(columns)[0]
+    return patterns.to_rows(patterns.to_patterns(place, columns))
+
+
 def _remark(record: Record, entries: _NewRows, decay: float) -> str:
     terms = zip(entries.joined.predictor.terms, record.predictor.terms, strict=True)
     joiners = ", ".join(
@@ -236,7 +286,7 @@ def _remark(record: Record, entries: _NewRows, decay: float) -> str:
         if len(now.keys) > len(before.keys)
     )
     remark = (
-        f"Updated: added {counted(entries.sums.rows(), 'row')} with a weight of "
+        f"{_UPDATED} added {counted(entries.sums.rows(), 'row')} with a weight of "
         f"{number(entries.sums.weight.sum())}, and {joiners or 'no new level'}."
     )
     if decay != 1:

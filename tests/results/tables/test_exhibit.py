@@ -224,3 +224,9 @@ def test_a_mixed_models_lower_tier_is_indicated_given_its_parents(power):
     information = (DATA["w"] * mu ** (2 - power)).groupby(levels).sum()
     assert_allclose(fit.exhibit("a:b")["information"], information, rtol=1e-6)
     assert_allclose(fit.exhibit("a:b")["indicated"], actual / information, rtol=1e-6)
+
+
+def test_a_table_says_when_its_premium_is_at_the_base_level():
+    with_covariates = hc.glmc("y ~ t + (1 | a)", DATA, weights="w", power=1.5)
+    assert "premium is at the base level" in with_covariates.table().attrs["rule"]
+    assert not hc.hierarchical("y ~ (1 | a)", DATA).table().attrs

@@ -231,3 +231,29 @@ def test_a_year_more_prices_the_french_panel_better():
     with quietly(hc.HiercredWarning):  # of the new policies
         scores = hc.compare(fits, panel[panel["year"] == 2007]).scores
     assert scores.loc["updated", "gain"] > 2 * scores.loc["updated", "gain_se"]
+
+
+@pytest.mark.parametrize("factor", [1 / 12, 12])
+def test_a_response_in_another_unit_is_warned_of(old, factor):
+    rows = NEW.assign(y=NEW["y"] * factor, w=NEW["w"] / factor)
+    for source in (rows, pl.from_pandas(rows).lazy()):
+        with pytest.warns(hc.HiercredWarning, match="times their expected.*not months"):
+            assert "times their expected" in str(old.update(source).summary())
+    assert "their expected" not in str(old.update(NEW.assign(y=1.25 * NEW["y"])).summary())
+
+
+def test_a_few_rows_may_be_far_from_their_expected_by_chance():
+    cars = hc.datasets.motor()[:5000]
+    fit = hc.glmc("loss_cost ~ area + (1 | make)", cars, weights="exposure", power=1.5)
+    for rows in (cars[cars["loss"] == 0][:20], cars[cars["loss"] > 0][:1]):
+        assert "their expected" not in str(fit.update(rows).summary())
+
+
+def test_the_fixed_factors_tables_cover_the_new_rows_too():
+    old = hc.glmc("y ~ area + t + (1 | a/b)", OLD, weights="w", power=1.5)
+    old.update(NEW, decay=0.5).save("fit.json")
+    tables = hc.load("fit.json").rating_tables()
+    weights = DATA["w"] * np.where(DATA["t"] <= 4, 0.5, 1)
+    for name in ("area", "a"):
+        assert_allclose(tables[name]["weight"], weights.groupby(DATA[name]).sum())
+    assert_allclose(tables["area"]["relativity"], old.rating_tables()["area"]["relativity"])
