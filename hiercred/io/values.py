@@ -250,11 +250,13 @@ def read_labels(values: list[Any], *, unique: bool = True) -> pd.Index:
 
 
 def write_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
-    """Write a fitting function's keywords. Each is None, a label, or a mapping of those."""
+    """Write a fitting function's keywords. Each is None, a label, or a list or mapping."""
 
     def write(value: Any) -> Any:
         if isinstance(value, dict):
             return {"mapping": write_keywords(value)}
+        if isinstance(value, list):
+            return {"list": list(map(_write_label, value))}
         if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
             value = float(value)
         return None if value is None else _write_label(value)
@@ -268,6 +270,8 @@ def read_keywords(written: Fields) -> dict[str, Any]:
         if isinstance(value, dict) and "mapping" in value:
             return read_keywords(written.section(name).section("mapping"))
         try:
+            if isinstance(value, dict) and "list" in value:
+                return list(map(_read_label, value["list"]))
             return None if value is None else _read_label(value)
         except FROM_DAMAGE:
             raise written.damage(name, "is no keyword's value") from None

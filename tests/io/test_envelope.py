@@ -12,6 +12,7 @@ import pytest
 
 import hiercred as hc
 from hiercred.io.checksums import checksum
+from hiercred.io.values import Fields, read_keywords, write_keywords
 
 SAVED = Path(__file__).parent.parent / "saved"
 DATA = hc.datasets.hachemeister()
@@ -86,3 +87,9 @@ def test_the_checksum_tells_neighbouring_numbers_apart():
     values = [1, 1 + 2**-52, "1", True, 2**60, 2**60 + 1, 1e-320, 0]
     assert len({checksum([value]) for value in values}) == len(values)
     assert checksum([1, 0, 10**22]) == checksum([1.0, -0.0, 1e22])
+
+
+def test_keywords_may_be_lists():
+    keywords = {"pairs": ["age", "area"], "k": {"a": 2.5}, "none": [], "cap": None}
+    written = json.loads(json.dumps(write_keywords(keywords)))
+    assert read_keywords(Fields(written, "keywords")) == keywords
