@@ -93,7 +93,7 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
             This estimator.
         """
         for name in ("fit_", "feature_names_in_", "n_features_in_"):
-            vars(self).pop(name, None)  # a fit that fails must not leave an earlier one in place
+            self.__dict__.pop(name, None)  # a fit that fails must not leave an earlier one
         if not callable(self.model):
             choose("model", self.model, BY_NAME)
         function = self.model if callable(self.model) else BY_NAME[self.model]

@@ -38,7 +38,7 @@ def _divides_by_weights(target: Target, column: str, columns: list[str]) -> bool
     own = _own_response(target, columns)
     return own is not None and any(
         column in above.columns and below.is_column and below.columns == (target.weights,)
-        for above, below in _divisions(own)
+        for above, below in divisions(own)
     )
 
 
@@ -50,10 +50,10 @@ def exposure_in_premiums(
     The scored response is per unit of its denominator, or else of the weights.
     """
     own = _own_response(target, list(frame.columns))
-    if not target.offsets or target.weights in target.offsets or (own and _divisions(own)):
+    if not target.offsets or target.weights in target.offsets or (own and divisions(own)):
         return None
-    if divisions := _divisions(scored):
-        denominator = divisions[0][1]
+    if ratios := divisions(scored):
+        denominator = ratios[0][1]
         exposure = evaluate_response(frame, denominator)
         is_offset = not set(denominator.columns).isdisjoint(target.offsets)
     else:
@@ -82,7 +82,7 @@ def _own_response(target: Target, columns: list[str]) -> Expression | None:
         return None
 
 
-def _divisions(expression: Expression) -> list[tuple[Expression, Expression]]:
+def divisions(expression: Expression) -> list[tuple[Expression, Expression]]:
     """The numerator and the denominator of each division by a column, from the outermost in."""
 
     def part(node: ast.expr) -> Expression:
