@@ -86,6 +86,7 @@ MODELS = [
     Model("glmc-crossed", hc.glmc, CROSSED, {"power": 1}, "area + x"),
     Model("glmc-cv", hc.glmc, NESTED, {"power": 1.5, "method": "cv"}, "area + x"),
     Model("glmc-smooth", hc.glmc, NESTED, {"power": 1.5}, "area + s(x)"),
+    Model("glmc-shrunk", hc.glmc, NESTED, {"power": 1.5}, "area + x + shrink(x, area, k=4)"),
     Model("lmm", hc.lmm, CROSSED, {}, "area + x"),
     Model("lmm-slopes", hc.lmm, "(1 + t | a) + (1 | a:b)", {}, "area + x + t"),
     Model("lmm-ar1", hc.lmm, NESTED, {"errors": "ar1", "period": "t"}, "area + x"),

@@ -13,9 +13,9 @@ FUNCTIONS = {
     "hierarchical": f"{COMMON} kind method mean variances k complement tol max_iter",
     "crossed": f"{COMMON} method mean variances compat tol max_iter",
     "regression": f"{COMMON} intercept method tol max_iter",
-    "glm": f"{COMMON} power balance tol max_iter",
+    "glm": f"{COMMON} power balance tol max_iter cap",
     "glmc": f"{COMMON} power method variances k folds collective covariance balance "
-    "compat tol max_iter",
+    "compat tol max_iter cap",
     "lmm": f"{COMMON} reml errors period tol max_iter",
     "glmm": f"{COMMON} power approximation balance tol max_iter progress",
     "bayes": "likelihood data parameters",
@@ -24,8 +24,8 @@ FUNCTIONS = {
     "rebalance": "fit",
     "load": "path",
     "balance_property": "fit data by bins response weights tol",
-    "compare": "fits data response power weights",
-    "cross_validate": "fits data folds seed power response weights progress",
+    "compare": "fits data response power weights neutral",
+    "cross_validate": "fits data folds seed power response weights progress groups forward neutral",
     "drop1": "fit data weights",
     "impact": "new current data by neutral bins response weights",
     "limited_fluctuation": "claims probability tolerance cv",
@@ -35,9 +35,9 @@ FUNCTIONS = {
     "plot_shrinkage": "fit term ax",
     "plot_relativities": "fit term alpha ax",
     "plot_map": "fit data x y terms ax",
-    "plot_actual_expected": "fits data by bins response weights alpha ax",
+    "plot_actual_expected": "fits data by bins response weights alpha ax neutral",
     "plot_regression": "fit groups x ax",
-    "plot_lift": "fits data bins response weights ax",
+    "plot_lift": "fits data bins response weights ax neutral",
     "plot_lorenz": "fits data response weights ax",
     "datasets.hachemeister": "",
     "datasets.debt_cells": "",
@@ -72,7 +72,8 @@ FUNCTIONS = {
 }
 ATTRIBUTES = """aic approximation bse converged correlation covariances credibility_matrices
     deviance fittedvalues formula iterations llf mean model nobs on_boundary params power power_se
-    raw_variances relative_variances resid scale variances edf k pvalues"""
+    raw_variances relative_variances resid scale variances edf k pvalues
+    cap cap_load selection"""
 TARIFF_ATTRIBUTES = "base_rate departure history load tables"
 CLASSES = (
     "Fit HiercredError FormulaError DataError HiercredWarning ConvergenceWarning BoundaryWarning"

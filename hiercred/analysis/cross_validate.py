@@ -21,7 +21,7 @@ from hiercred.models.common.arguments import check_flag
 from hiercred.portfolio.table import describe_rows, whole_frame
 from hiercred.progress import progress_ticks
 from hiercred.results.fit import Fit, record_of
-from hiercred.results.predictor import _under_pricing
+from hiercred.results.predictor import under_pricing
 from hiercred.results.pricer import Refittable
 from hiercred.results.sample import Sample
 
@@ -227,7 +227,7 @@ def _warn_of_median(fit: Refittable, frame: pd.DataFrame, rows: Mask) -> None:
     if isinstance(fit, Fit) and fit.approximation == "laplace" and rows.any():
         predictor = record_of(fit).predictor
         located = predictor.locate(frame[rows], list(predictor.terms))
-        if shortfall := _under_pricing(located, fit.variances.to_dict()):
+        if shortfall := under_pricing(located, fit.variances.to_dict()):
             warn(f"Groups that the other folds lack get the premium of their parent.{shortfall}")
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from hiercred.arrays import Codes, Floats, Mask, sum_by
 from hiercred.columns.keys import combine
 from hiercred.errors import Note, preview
-from hiercred.formula.matrices.matrix import dependencies, stiffened
+from hiercred.formula.matrices.matrix import aliased_columns
 from hiercred.portfolio.cells import Cells
 from hiercred.portfolio.read import Portfolio
 
@@ -26,7 +26,7 @@ def with_token_claims(portfolio: Portfolio) -> tuple[Cells, list[Note]]:
     totals = cells.totals.per_pattern(np.ones(cells.shape[1]))
     if totals.all():
         return cells, []
-    kept, null = dependencies(stiffened(matrix.gram(np.sign(totals)), basis.penalties))
+    kept, null = aliased_columns(matrix, np.sign(totals), basis.penalties)
     if kept.all():
         return cells, []
 
@@ -81,7 +81,7 @@ def _levels_without_claims(portfolio: Portfolio, totals: Floats) -> tuple[Mask, 
 def _as_levels(portfolio: Portfolio, name: str) -> tuple[Codes, list[object]] | None:
     """A factor's level in each pattern. A number that takes just two values counts as a factor."""
     variable = portfolio.fixed.design.variables[name]
-    if variable.expression.is_smooth:
+    if variable.expression.is_penalised:
         return None
     values = portfolio.patterns.to_patterns(
         portfolio.fixed.values[name], variable.expression.columns

@@ -19,6 +19,10 @@ class Cap:
     amount: float | None  # None asks the data to choose it
     per_unit: bool
 
+    @classmethod
+    def at_power(cls, amount: float | None, power: float | None) -> Cap:
+        return cls(amount, per_unit=power is not None and power >= 2)
+
     def apply(self, response: Floats, weights: Floats) -> Floats:
         """The capped response. A row that is not above the cap keeps every digit."""
         if self.amount is None:

@@ -228,7 +228,7 @@ def read(formula: Formula, source: Any, reading: Reading, extra: Sequence[str] =
         weights=sums.weight,
         on_flaw=partial(refuse, checked.table, checked.live),
     )
-    fixed = learn(formula.fixed, formula.offsets)
+    fixed = learn(formula.fixed, formula.offsets, claims=checked.claims)
     slopes = tuple(
         tuple(learn(block, ()) for block in term.blocks if term.has_slopes)
         for term in formula.random

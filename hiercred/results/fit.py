@@ -11,7 +11,7 @@ import pandas as pd
 
 from hiercred.arrays import Floats
 from hiercred.errors import BoundaryWarning, HiercredError, choose
-from hiercred.io.files import Destination, FilePath
+from hiercred.io.files import Destination, File
 from hiercred.io.report import Report
 from hiercred.portfolio.table import open_source
 from hiercred.results import sample
@@ -71,13 +71,31 @@ class Fit:
 
     @property
     def formula(self) -> str:
-        """The formula, as it was given."""
+        """The formula, as it was given or as `search` wrote it."""
         return self._record.predictor.formula.text
 
     @property
     def nobs(self) -> int:
         """The number of rows fitted. Rows of weight zero and dropped rows do not count."""
         return self._record.nobs
+
+    @property
+    def cap(self) -> float | None:
+        """The amount at which large claims were capped, or None."""
+        return self._record.cap
+
+    @property
+    def cap_load(self) -> float:
+        """The uncapped total over the capped one, which is in the base rate; 1 without a cap."""
+        return self._record.cap_load
+
+    @property
+    def selection(self) -> pd.DataFrame | None:
+        """What `search` added, in order: the ``term``, its ``evidence`` and its ``edf``.
+
+        The evidence approximates a log likelihood ratio. It is None for any other fit.
+        """
+        return by_term.selection(self._record)
 
     @property
     def on_boundary(self) -> bool:
@@ -114,15 +132,15 @@ class Fit:
 
     @property
     def edf(self) -> pd.Series:
-        """The effective degrees of freedom of each smooth term and each random term."""
+        """The effective degrees of freedom of each smooth term, shrunk table and random term."""
         return by_term.edf(self._record)
 
     @property
     def mean(self) -> float:
         """The collective premium, or the base rate, on the response scale.
 
-        A base rate has each factor at its base level, each number at zero, and each smooth term at
-        its average.
+        A base rate has each factor at its base level, each number at zero, and each smooth term
+        and shrunk table at its average.
         """
         return float(self._record.predictor.inverse_link(self._record.predictor.intercept))
 
@@ -354,7 +372,8 @@ class Fit:
             The random terms to use; ``[]`` gives the fixed part alone. By default, all.
         unseen : {"parent", "raise"}
             Whether a group that the fit has not seen gets its parent's premium, with one
-            warning, or is refused. An unseen level of a fixed factor is always refused.
+            warning, or is refused. So too for a new level of a shrunk table, whose relativity is
+            1. An unseen level of a fixed factor is always refused.
 
         Returns
         -------
@@ -497,12 +516,12 @@ class Fit:
         """
         excel.to_excel(self._record, path)
 
-    def save(self, path: FilePath) -> None:
+    def save(self, path: File) -> None:
         """Write the fit as versioned JSON, atomically and without any policy rows.
 
         Parameters
         ----------
-        path : str or Path
+        path : str, Path or open file
             The file, which `load` reads in this and every later release.
 
         Examples
@@ -513,7 +532,7 @@ class Fit:
         storage.save(self._record, path)
 
     def refit(self, data: Any, *, weights: Any = None) -> Fit:
-        """Fit the same function, formula and keywords to other data.
+        """Fit the same function, formula and keywords to other data. A `search` is made again.
 
         Parameters
         ----------
@@ -541,8 +560,9 @@ class Fit:
             )
         if weights is None:
             weights = sample.default_weights(record, self._rows, open_source(data))
+        formula = self.formula if record.search is None else record.search.formula
         return self._function(
-            self.formula, data, weights=weights, missing=record.missing, **record.keywords
+            formula, data, weights=weights, missing=record.missing, **record.keywords
         )
 
     def _target(self) -> Target:

@@ -19,6 +19,7 @@ from hiercred.formula.expressions.patterns import Patterns, is_missing, read_cov
 from hiercred.formula.matrices.matrix import DesignMatrix
 from hiercred.formula.syntax.parse import Formula
 from hiercred.portfolio.table import describe_rows, open_source, require_rows, to_pandas
+from hiercred.results import doubts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,7 +96,7 @@ class Located:
         return np.where(level[:, None] < 0, 0.0, self.terms[position].values[level])
 
 
-def _under_pricing(rows: Located, log_variances: Mapping[str, float]) -> str:
+def under_pricing(rows: Located, log_variances: Mapping[str, float]) -> str:
     """A lognormal's median is exp(-σ²/2) of its mean. Say so if that costs over 5%."""
     terms = zip(rows.terms, rows.levels, strict=True)
     variance = np.sum([log_variances[term.name] * (level < 0) for term, level in terms], axis=0)
@@ -224,24 +225,39 @@ class Predictor:
         unseen: str,
         log_variances: Mapping[str, float] | None = None,
     ) -> None:
-        """Warn once of the rows in unseen groups, or refuse them.
+        """Warn once of the rows with unseen levels, or refuse them. Warn of far values too.
 
         ``log_variances`` are the terms' σ², for a fit that gives such rows the median premium.
         """
-        new = [k for k, level in enumerate(rows.levels) if (level < 0).any()]
-        if not new:
+        if (far := doubts.far_values(self.design, rows.patterns, index)) is not None:
+            warn(far)
+        new = {
+            t.name: rows.unseen(k)
+            for k, t in enumerate(rows.terms)
+            if rows.levels[k].min(initial=0) < 0
+        }
+        has_new_groups = bool(new)
+        in_tables = self.unseen_in_tables(rows)
+        if not (new := new | in_tables):
             return
-        where = np.logical_or.reduce([rows.levels[k] < 0 for k in new])[rows.group]
-        message = (
-            f"The fit has not seen the groups of {describe_rows(index, where)}, in "
-            f"{preview(rows.terms[k].name for k in new)}."
-        )
-        if rows.new_labels:
-            message += f" The new labels are {preview(rows.new_labels)}."
+        where = describe_rows(index, np.logical_or.reduce(list(new.values())))
+        what = "groups" if has_new_groups else "levels"
+        message = f"The fit has not seen the {what} of {where}, in {preview(new)}."
+        labels = [*rows.new_labels, *doubts.new_labels(self.design, rows.patterns, list(in_tables))]
+        if labels:
+            message += f" The new labels are {preview(dict.fromkeys(labels))}."
         if unseen == "raise":
             raise DataError(f'{message} With unseen="parent" they get their parent\'s premium.')
-        message += " They get the premium of their parent, with their own covariates."
-        warn(message + (_under_pricing(rows, log_variances) if log_variances else ""))
+        if has_new_groups:
+            message += " They get the premium of their parent, with their own covariates."
+        if in_tables:
+            message += " A shrunk table gives a new level the relativity 1."
+        warn(message + (under_pricing(rows, log_variances) if log_variances else ""))
+
+    def unseen_in_tables(self, rows: Located) -> dict[str, Mask]:
+        """The shrunk tables that have not seen the level of some rows, each with those rows."""
+        by_pattern = doubts.unseen_in_tables(self.design, rows.matrix).items()
+        return {name: rows.patterns.to_rows(is_new) for name, is_new in by_pattern if is_new.any()}
 
     def price_what_can_be(self, frame: pd.DataFrame) -> Floats:
         """Premiums, with NaN for each row that `locate` would refuse."""

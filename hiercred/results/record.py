@@ -11,6 +11,7 @@ import pandas as pd
 from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.errors import HiercredError, Note
 from hiercred.estimators.credibility.recursion import LeafSums
+from hiercred.portfolio.large_claims import Cap
 from hiercred.results.predictor import Predictor
 
 FITTING_FUNCTIONS = ("hierarchical", "crossed", "regression", "lmm", "glm", "glmc", "glmm")
@@ -111,6 +112,16 @@ class Statistics:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Searched:
+    """How `search` came to a fit's formula."""
+
+    formula: str  # as the user gave it
+    terms: tuple[str, ...]  # those that it added, in order
+    evidence: Floats  # for each of them, when it was added
+    threshold: Floats  # which that evidence had to pass
+
+
+@dataclass(frozen=True, kw_only=True)
 class Record:
     predictor: Predictor
     statistics: Statistics
@@ -121,12 +132,17 @@ class Record:
     weights_were_array: bool
     missing: str
     notes: tuple[Note, ...]
-    balance_shift: float = 0.0  # what balancing has added to the intercept
+    balance_shift: float = 0.0  # what balancing and the cap's load have added to the intercept
     keywords: dict[str, Any] | None = None  # the fitting function's others; None if not known
     sums: tuple[LeafSums, ...] | None = None  # per hierarchy, for a fit that can be updated
     complement: str | None = None  # the column of prior rates, which is the design's offset
     # By the name of a fixed variable: per level of a factor, or per band of `Variable.edges`.
     variable_experience: dict[str, Experience] = field(default_factory=dict)
+    # The estimates are those of the capped response, and the experience is that of the uncapped.
+    cap: float | None = None
+    cap_load: float = 1.0  # the uncapped total over the capped one
+    capped_rows: int = 0
+    search: Searched | None = None
 
     @property
     def nobs(self) -> int:
@@ -136,6 +152,10 @@ class Record:
     def has_positive_constants(self) -> bool:
         """Whether the recursion can run. K is zero only when the within variance is."""
         return all(estimate.k is None or estimate.k > 0 for estimate in self.estimates)
+
+    def capped(self, response: Floats, weights: Floats) -> Floats:
+        """Return the response of these rows as the estimators saw it."""
+        return Cap.at_power(self.cap, self.statistics.power).apply(response, weights)
 
     def totals(self) -> tuple[float, float]:
         """Σwy and Σwŷ over the fitted rows."""
@@ -156,14 +176,19 @@ class Record:
                 replace(e, relative_variance=(e.relative_variance or 0.0) * np.exp(-2 * shift))
                 for e in estimates
             )
+        return replace(self._shifted(shift), estimates=estimates)
 
+    def loaded(self) -> Record:
+        """The same with the cap's load in the base rate."""
+        return self._shifted(float(np.log(self.cap_load)))
+
+    def _shifted(self, shift: float) -> Record:
         def moved(experience: Experience) -> Experience:
             return replace(experience, fitted=self.move(experience.fitted, shift))
 
         return replace(
             self,
             predictor=self.predictor.shifted(shift),
-            estimates=estimates,
             experience=tuple(map(moved, self.experience)),
             variable_experience={name: moved(e) for name, e in self.variable_experience.items()},
             total=moved(self.total),

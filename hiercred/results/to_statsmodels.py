@@ -34,7 +34,7 @@ class _DataWithTerms(PandasData):
 
 
 def to_statsmodels(record: Record, rows: Rows | None, data: Any, weights: Any) -> Any:
-    """The offset holds all that was shrunk: the relativities and the smooth terms.
+    """The offset holds all that was shrunk: the relativities and the penalised terms.
 
     statsmodels would fit a smooth's columns without their penalty, and so find another curve.
     """
@@ -43,10 +43,10 @@ def to_statsmodels(record: Record, rows: Rows | None, data: Any, weights: Any) -
         raise HiercredError(
             f"to_statsmodels is for glm and glmc: a {record.statistics.model} fit contains no GLM."
         )
-    is_smooth = np.zeros(len(design.kept), bool)
-    for term in design.smooths:
-        is_smooth[design.span(term)] = True
-    free = design.kept & ~is_smooth
+    is_penalised = np.zeros(len(design.kept), bool)
+    for term in design.penalised:
+        is_penalised[design.span(term)] = True
+    free = design.kept & ~is_penalised
     source = open_source(data)
     require_rows(source, "to_statsmodels")
     sample = read_sample(record, rows, source, weights)
@@ -55,12 +55,15 @@ def to_statsmodels(record: Record, rows: Rows | None, data: Any, weights: Any) -
     predictor.check_unseen(located, index, "parent")
 
     coefficients = design.padded(predictor.shifted(-record.balance_shift).coefficients)
-    offset = located.patterns.to_rows(located.offset + located.matrix.dot(coefficients * is_smooth))
+    offset = located.patterns.to_rows(
+        located.offset + located.matrix.dot(coefficients * is_penalised)
+    )
     offset = offset + sum(located.contribution(k) for k in range(len(predictor.terms)))
     columns = located.matrix.select(free).take(located.patterns.of_rows())
     log, power = families.links.Log(), record.statistics.power
+    response = record.capped(sample.response, sample.weights)
     model = GLM(
-        pd.Series(sample.response, index, name=predictor.formula.response.name, copy=True),
+        pd.Series(response, index, name=predictor.formula.response.name, copy=True),
         pd.DataFrame(columns, index, np.array(design.all_names)[free].tolist()),
         families.Gaussian(log) if power == 0 else families.Tweedie(log, power),
         offset=offset,

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import scipy
 
 from hiercred.arrays import Floats, Mask
 from hiercred.estimators.base.irls import solve_scaled
-from hiercred.estimators.glm.smoothness import Roughness, WorkingModel, cholesky
+from hiercred.estimators.glm.smoothness import Roughness, WorkingModel, cholesky, with_penalty
+from hiercred.formula.matrices.indexed import dense
 from hiercred.formula.matrices.matrix import Basis
 
 _UNDAMPED_STEPS, _PATIENT_STEPS = 15, 40
@@ -25,7 +28,7 @@ class PenalisedGlm:
         self.roughness = Roughness.of(basis.penalties, basis.matrix.shape[1])
         self.bounded = np.isfinite(basis.lower)
         self.smoothness = smoothness
-        self.holds = hold or not len(self.roughness.root)
+        self.holds = hold or not self.roughness.penalties
         self.total_edf = 1.0  # of the whole fixed part, at the last choice of λ
         self._damping = _Damping()
 
@@ -39,18 +42,18 @@ class PenalisedGlm:
             self._damping = _Damping()
         self.smoothness = self._damping.toward(best, self.smoothness, iteration)
 
-    def step(self, coefficients: Floats, score: Floats, hessian: Floats) -> tuple[Floats, Floats]:
+    def step(self, coefficients: Floats, score: Floats, hessian: Floats) -> tuple[Floats, Any]:
         """Return Newton's step and the penalty's root. The arguments leave the penalty out."""
         if self.smoothness is None:
             self.smoothness = self.roughness.first_smoothness(hessian)
         root = self.roughness.weighted(self.smoothness)
-        score = score - (root @ coefficients) @ root
-        return _bounded_step(hessian + root.T @ root, score, coefficients, self.bounded), root
+        score = score - root.T @ (root @ coefficients)
+        return _bounded_step(with_penalty(hessian, root), score, coefficients, self.bounded), root
 
     def penalty(self) -> Floats:
         assert self.smoothness is not None
         root = self.roughness.weighted(self.smoothness)
-        return root.T @ root
+        return dense(root.T @ root)
 
 
 def column_edf(information: Floats, penalty: Floats, is_free: Mask) -> Floats:

@@ -1,4 +1,4 @@
-"""Choose the smoothness of each smooth term, by the restricted likelihood of the working model.
+"""Choose the smoothness of each penalised term, by the restricted likelihood of the working model.
 
 Term j has the penalty λⱼ·‖Rⱼβ‖², whose root Rⱼ has rⱼ independent rows. The criterion is
 
@@ -14,6 +14,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy
@@ -24,7 +25,10 @@ from hiercred.formula.matrices.matrix import Penalty
 # Bounds on λ, as multiples of the information in the term's penalised directions. At the upper one
 # these have less than 1e-4 degrees of freedom.
 _LOG_BOUNDS = np.log([1e-12, 1e4])
-_LOG_START = np.log(1e-4)
+# Where λ starts, in the same unit. A curve starts free to bend, as a straight line can be a local
+# optimum. A table starts stiffer, lest its thin cells run wild in the first steps.
+_CURVE_START, _TABLE_START = 1e-4, 1e-2
+_DENSE_UP_TO = 150  # columns; a wider root is kept sparse
 _LARGEST_MOVE = 3.0  # in any log λ
 _SMALL_MOVE = 0.05  # Newton's method then needs no check
 
@@ -33,48 +37,117 @@ _SMALL_MOVE = 0.05  # Newton's method then needs no check
 class Roughness:
     """The roots of all penalties, stacked."""
 
-    root: Floats  # rows × columns
+    penalties: tuple[Penalty, ...]  # those that have a λ
+    root: Any  # rows × columns, dense or sparse
     member: Floats  # rows × terms: 1 where the row is the term's
 
     @classmethod
     def of(cls, penalties: tuple[Penalty, ...], size: int) -> Roughness:
-        roots = [penalty.padded(size) for penalty in penalties if len(penalty.root)]
+        penalties = tuple(penalty for penalty in penalties if len(penalty.root))
+        roots = [penalty.padded(size) for penalty in penalties]
         term = np.repeat(np.arange(len(roots)), [len(root) for root in roots])
-        return cls(np.vstack([np.zeros((0, size)), *roots]), np.eye(len(roots))[term])
+        root: Any = np.vstack([np.zeros((0, size)), *roots])
+        if size > _DENSE_UP_TO:
+            root = scipy.sparse.csr_array(root)
+        return cls(penalties, root, np.eye(len(roots))[term])
 
-    def weighted(self, smoothness: Floats) -> Floats:
-        """The root of the whole penalty."""
-        return self.root * np.sqrt(self.member @ smoothness)[:, None]
+    def weighted(self, smoothness: Floats) -> Any:
+        """Return the root of the whole penalty."""
+        root = self.root * np.sqrt(self.member @ smoothness)[:, None]
+        return root if isinstance(root, np.ndarray) else root.tocsr()
 
     @cached_property
-    def _inverse(self) -> Floats:
-        norms = np.linalg.norm(self.root, axis=1, keepdims=True)
-        return np.linalg.pinv(self.root / norms).T / norms
+    def _prior_covariances(self) -> list[Floats]:
+        """The pseudo-inverse of each term's RᵀR."""
+        covariances = []
+        for penalty in self.penalties:
+            if penalty.is_table:
+                covariances.append(penalty.root)
+                continue
+            norms = np.linalg.norm(penalty.root, axis=1)
+            inverse = np.linalg.pinv(penalty.root / norms[:, None]) / norms
+            covariances.append(inverse @ inverse.T)
+        return covariances
 
     def log_information(self, hessian: Floats) -> Floats:
-        """The scale of each λ, which makes its bounds free of all units."""
-        return np.log(((self._inverse @ hessian) * self._inverse).sum(axis=1) @ self.member)
+        """Return the scale of each λ, which makes its bounds free of all units."""
+        spans = [slice(penalty.columns[0], penalty.columns[-1] + 1) for penalty in self.penalties]
+        pairs = zip(spans, self._prior_covariances, strict=True)
+        traces = np.array([np.vdot(hessian[span, span], prior) for span, prior in pairs])
+        # Random terms may have taken all of a term's information.
+        return np.log(np.maximum(traces, 1e-13 * hessian.diagonal().max()))
 
     def first_smoothness(self, hessian: Floats) -> Floats:
-        """Start where each term can bend, since a straight line can be a local optimum."""
-        return np.exp(self.log_information(hessian) + _LOG_START)
+        starts = [_TABLE_START if penalty.is_table else _CURVE_START for penalty in self.penalties]
+        return np.exp(self.log_information(hessian)) * starts
+
+
+def with_penalty(matrix: Floats, root: Any) -> Floats:
+    """Return matrix + rootᵀ·root."""
+    if isinstance(root, np.ndarray):
+        return matrix + root.T @ root
+    penalty, total = (root.T @ root).tocoo(), matrix.copy()
+    total[penalty.row, penalty.col] += penalty.data
+    return total
 
 
 def cholesky(matrix: Floats) -> Floats:
-    """Return the lower factor. A tiny ridge keeps that of a singular matrix finite."""
-    return np.linalg.cholesky(matrix + np.diag(1e-13 * matrix.diagonal() + 1e-300))
+    """Return the lower factor, in the matrix's memory. A tiny ridge keeps it finite."""
+    matrix[np.diag_indices(len(matrix))] += 1e-13 * matrix.diagonal() + 1e-300
+    return scipy.linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
 
 
-def _solve(lower: Floats, right: Floats) -> Floats:
-    return scipy.linalg.solve_triangular(lower, right, lower=True, check_finite=False)
+def inverse_from(lower: Floats) -> Floats:
+    """Return the inverse of the matrix that has this Cholesky factor."""
+    half, _ = scipy.linalg.lapack.dpotri(lower, lower=True)
+    inverse = half + half.T
+    inverse[np.diag_indices(len(half))] /= 2
+    return inverse
+
+
+def _solve(lower: Floats, right: Floats, transposed: bool = False) -> Floats:
+    return scipy.linalg.solve_triangular(lower, right, transposed, lower=True, check_finite=False)
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Criterion:
-    value: float
-    gradient: Floats  # in log λ
+class _Slopes:
+    """The criterion's derivatives in log λ."""
+
+    gradient: Floats
     hessian: Floats
     edf: float  # of the whole fixed part
+
+
+class _Criterion:
+    """The criterion at one λ. Its value needs a factorisation, and its slopes an inverse too."""
+
+    def __init__(self, model: WorkingModel, log_smoothness: Floats) -> None:
+        self.member, self.dispersion = model.roughness.member, model.dispersion
+        self.root = root = model.roughness.weighted(np.exp(log_smoothness))
+        self.of_hessian = self.of_information = cholesky(with_penalty(model.hessian, root))
+        if model.information is not model.hessian:
+            self.of_information = cholesky(with_penalty(model.information, root))
+        self.bends = root @ model.coefficients
+        self.whitened = _solve(self.of_hessian, model.score - root.T @ self.bends)
+        self.value = float(
+            (self.bends @ self.bends - self.whitened @ self.whitened) / self.dispersion
+            + 2 * np.log(self.of_information.diagonal()).sum()
+            - self.member.sum(axis=0) @ log_smoothness
+        )
+
+    def slopes(self) -> _Slopes:
+        member, root = self.member, self.root
+        step = _solve(self.of_hessian, self.whitened, transposed=True)
+        new_bends = (self.bends + root @ step) / np.sqrt(self.dispersion)
+        pulls = _solve(self.of_hessian, root.T @ (member * new_bends[:, None]))
+        shrinkage = root @ (root @ inverse_from(self.of_information)).T  # R·(I + penalty)⁻¹·Rᵀ
+        own, trace = (new_bends**2 + shrinkage.diagonal()) @ member, shrinkage.trace()
+        shared = member.T @ np.square(shrinkage, out=shrinkage) @ member + 2 * pulls.T @ pulls
+        return _Slopes(
+            gradient=own - member.sum(axis=0),
+            hessian=np.diag(own) - shared,
+            edf=float(len(step) - trace),
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,37 +161,17 @@ class WorkingModel:
     information: Floats  # I
     dispersion: float
 
-    def _criterion(self, log_smoothness: Floats) -> _Criterion:
-        member, root = self.roughness.member, self.roughness.weighted(np.exp(log_smoothness))
-        bends, penalty = root @ self.coefficients, root.T @ root
-        lower = cholesky(self.hessian + penalty)
-        gradient, whitened = _solve(lower, self.score - bends @ root), _solve(lower, root.T)
-        new_bends = (bends + gradient @ whitened) / np.sqrt(self.dispersion)
-        response = whitened.T @ whitened  # R·(hessian + penalty)⁻¹·Rᵀ
-        lower = cholesky(self.information + penalty)
-        whitened = _solve(lower, root.T)
-        shrinkage = whitened.T @ whitened  # R·(I + penalty)⁻¹·Rᵀ
-        value = (bends @ bends - gradient @ gradient) / self.dispersion
-        value += 2 * np.log(lower.diagonal()).sum() - member.sum(axis=0) @ log_smoothness
-        own = (new_bends**2 + shrinkage.diagonal()) @ member
-        shared = shrinkage**2 + 2 * response * np.outer(new_bends, new_bends)
-        return _Criterion(
-            value=float(value),
-            gradient=own - member.sum(axis=0),
-            hessian=np.diag(own) - member.T @ shared @ member,
-            edf=float(len(lower) - shrinkage.trace()),
-        )
-
     def best_smoothness(self, start: Floats) -> tuple[Floats, float]:
         """Return λ and the fixed part's degrees of freedom. A small last move is not checked."""
         low, high = self.roughness.log_information(self.hessian) + _LOG_BOUNDS[:, None]
         position = np.clip(np.log(start), low, high)
-        here = self._criterion(position)
+        here = _Criterion(self, position)
         for _ in range(100):
-            room = np.where(here.gradient < 0, high, low) - position
-            move = _newton_move(here, room)
+            slopes = here.slopes()
+            room = np.where(slopes.gradient < 0, high, low) - position
+            move = _newton_move(slopes, room)
             while abs(move).max() > _SMALL_MOVE:
-                there = self._criterion(np.clip(position + move, low, high))
+                there = _Criterion(self, np.clip(position + move, low, high))
                 if there.value < here.value:
                     break
                 move /= 2
@@ -126,10 +179,10 @@ class WorkingModel:
             if not abs(move).max() > _SMALL_MOVE:
                 break
             here = there
-        return np.exp(position), here.edf
+        return np.exp(position), slopes.edf
 
 
-def _newton_move(here: _Criterion, room: Floats) -> Floats:
+def _newton_move(here: _Slopes, room: Floats) -> Floats:
     """Move downhill, also where the criterion is concave. A λ next to its bound goes onto it."""
     free = abs(room) > _SMALL_MOVE
     curvatures, directions = np.linalg.eigh(here.hessian[np.ix_(free, free)])

@@ -13,16 +13,17 @@ import numpy as np
 from hiercred.arrays import Codes, Floats, Mask, sum_by
 from hiercred.errors import DataError, FormulaError, Note, preview
 from hiercred.formula.design import variables
+from hiercred.formula.design.penalised import PatternSizes, PenalisedVariable
+from hiercred.formula.design.shrunk import ShrunkVariable, learn_shrunk
 from hiercred.formula.design.smooth import SmoothVariable, learn_smooth
 from hiercred.formula.design.subterms import Subterm, Values, lay_out
 from hiercred.formula.design.variables import Flaw, Variable
 from hiercred.formula.expressions.expression import Expression
 from hiercred.formula.expressions.limits import MAX_ENTRIES
-from hiercred.formula.expressions.patterns import Patterns, Points
-from hiercred.formula.matrices.matrix import Basis, DesignMatrix, standardise
-from hiercred.formula.matrices.smooth_columns import CHUNK, SmoothColumns
+from hiercred.formula.expressions.patterns import Patterns
+from hiercred.formula.matrices.matrix import Basis, DesignMatrix, PenalisedColumns, standardise
 from hiercred.formula.syntax.parse import columns_of
-from hiercred.formula.syntax.smooth_call import check_placement
+from hiercred.formula.syntax.penalised_call import check_placement, read_call
 from hiercred.formula.syntax.terms import Terms
 
 OnFlaw = Callable[[Flaw], None]  # called with the rows that have the flaw
@@ -54,6 +55,16 @@ class Design:
         """The smooth terms. Each has one variable, of the term's own name."""
         return {name: v for name, v in self.variables.items() if isinstance(v, SmoothVariable)}
 
+    @property
+    def shrunk(self) -> dict[str, ShrunkVariable]:
+        """The shrunk tables, likewise."""
+        return {name: v for name, v in self.variables.items() if isinstance(v, ShrunkVariable)}
+
+    @property
+    def penalised(self) -> dict[str, PenalisedVariable]:
+        """The smooth terms and the shrunk tables."""
+        return {name: v for name, v in self.variables.items() if isinstance(v, PenalisedVariable)}
+
     def span(self, term: str) -> slice:
         """Where a term's columns stand among all columns."""
         own = [subterm for subterm in self.subterms if subterm.term == term]
@@ -77,18 +88,17 @@ class Design:
 
     def evaluate(self, patterns: Patterns, on_flaw: OnFlaw) -> tuple[DesignMatrix, Floats]:
         """All columns, and the offset, on new patterns."""
-        values, smooths = {}, {}
+        values, penalised = {}, {}
         for name, variable in self.variables.items():
-            columns = variable.expression.columns
-            if isinstance(variable, SmoothVariable):
-                points = patterns.points(columns, CHUNK)
-                smooth, flaw = variable.columns_at(points.columns)
-                smooths[name] = replace(smooth, index=points.index)
-                _report_points(flaw, points, patterns, on_flaw)
+            if isinstance(variable, PenalisedVariable):
+                penalised[name], flaw = variable.columns_on(patterns)
+                if flaw is not None:
+                    on_flaw(flaw)
             else:
-                values[name], flaw = variable.evaluate(patterns.select(columns))
+                values[name], flaw = variable.evaluate(patterns.select(variable.expression.columns))
                 _report(flaw, variable.expression, patterns, on_flaw)
-        matrix, offset = self._assemble(values, smooths, patterns)
+        matrix, offset = self._assemble(values, penalised, patterns)
+
         undetermined = np.zeros(len(patterns), bool)
         involved = []
         for name, vector in zip(np.array(self.all_names)[~self.kept], self.null.T, strict=True):
@@ -105,12 +115,12 @@ class Design:
         return matrix, offset
 
     def _assemble(
-        self, values: Values, smooths: dict[str, SmoothColumns], patterns: Patterns
+        self, values: Values, penalised: dict[str, PenalisedColumns], patterns: Patterns
     ) -> tuple[DesignMatrix, Floats]:
         columns = {name: self.variables[name].expression.columns for name in values}
         discrete = [name for name in values if not patterns.by_row(columns[name])]
         is_coarse, is_fine = np.zeros((2, len(self.all_names)), bool)
-        plain = [subterm for subterm in self.subterms if subterm.term not in smooths]
+        plain = [subterm for subterm in self.subterms if subterm.term not in penalised]
         for subterm in plain:
             kind = is_coarse if set(subterm.variables) <= set(discrete) else is_fine
             kind[subterm.start : subterm.stop] = True
@@ -118,7 +128,9 @@ class Design:
         # bincount would widen the codes again at every call.
         line: Codes | None = patterns.line.astype(np.intp) if patterns.continuous else None
         lines, per_line = patterns.lines, values
-        if smooths:  # their covariates multiply the lines, which the other columns need not follow
+        if (
+            penalised
+        ):  # their covariates multiply the lines, which the other columns need not follow
             line, chosen = patterns.distinct({c: None for name in discrete for c in columns[name]})
             lines, per_line = len(chosen), {name: values[name][chosen] for name in discrete}
         entries = lines * int(is_coarse.sum()) + len(patterns) * int(is_fine.sum())
@@ -146,8 +158,10 @@ class Design:
         offset = np.zeros(len(patterns))
         for name in self.offsets:
             offset += spread(name)[:, 0]
-        placed = {self.span(name).start: smooth for name, smooth in smooths.items()}
-        matrix = DesignMatrix(coarse=coarse, fine=fine, is_fine=is_fine, line=line, smooths=placed)
+        placed = {self.span(name).start: own for name, own in penalised.items()}
+        matrix = DesignMatrix(
+            coarse=coarse, fine=fine, is_fine=is_fine, line=line, penalised=placed
+        )
         return matrix, offset
 
 
@@ -169,21 +183,30 @@ def learn(
     counts: Floats | None,
     weights: Floats,
     on_flaw: OnFlaw,
+    claims: Floats | None = None,
 ) -> LearntDesign:
-    """Learn a design from rows with these weights, each standing for ``counts`` rows (or one)."""
+    """Learn a design from rows with these weights, each standing for ``counts`` rows (or one).
+
+    ``claims`` counts those of the rows that have a claim.
+    """
     expressions = dict.fromkeys([*(variable for term in terms for variable in term), *offsets])
     check_placement(terms, offsets)
-    learnt, smooths = {}, {}
+    learnt = {}
+    penalised: dict[str, PenalisedColumns] = {}
     if expressions:
         per_line = [sum_by(patterns.line, v, patterns.lines) for v in (counts, weights)]
         per_row = [np.broadcast_to(1.0, len(weights)) if counts is None else counts, weights]
+        has_tail = any(e.is_smooth and read_call(e).tail for e in expressions)
+        row_counts, row_weights = per_row if patterns.continuous else per_line
+        claims = patterns.totals(claims) if has_tail and claims is not None else None
+        by_pattern = PatternSizes(row_counts, row_weights, claims)
     for expression in expressions:
         name, columns = expression.name, expression.columns
-        if expression.is_smooth:
-            points = patterns.points(columns, CHUNK)
-            sizes = [points.totals(v) for v in (per_row if patterns.continuous else per_line)]
-            learnt[name], smooths[name] = learn_smooth(expression, points, *sizes)
-            _report_points(learnt[name].flaw, points, patterns, on_flaw)
+        if expression.is_penalised:
+            learn_term = learn_smooth if expression.is_smooth else learn_shrunk
+            learnt[name], penalised[name] = learn_term(expression, patterns, by_pattern)
+            if (flaw := learnt[name].flaw) is not None:
+                on_flaw(flaw)
         else:
             sizes = per_row if patterns.by_row(columns) else per_line
             learnt[name] = variables.learn(expression, patterns.select(columns), *sizes)
@@ -201,9 +224,10 @@ def learn(
         kept=np.ones(len(names), bool),
         null=np.zeros((len(names), 0)),
     )
-    values = {name: one.values for name, one in learnt.items() if name not in smooths}
-    matrix, offset = design._assemble(values, smooths, patterns)
-    penalties = tuple(v.penalty(design.span(name).start) for name, v in design.smooths.items())
+    values = {name: one.values for name, one in learnt.items() if name not in design.smooths}
+    plain = {name: own for name, own in values.items() if name not in penalised}
+    matrix, offset = design._assemble(plain, penalised, patterns)
+    penalties = tuple(v.penalty(design.span(name).start) for name, v in design.penalised.items())
     basis = standardise(matrix, design.has_intercept, penalties)
     design = replace(design, kept=basis.kept, null=basis.null)
     notes = [*(note for one in learnt.values() for note in one.notes), *_aliasing(design)]
@@ -220,13 +244,15 @@ def _aliasing(design: Design) -> list[Note]:
         if variable.levels is not None and len(variable.levels) == 1
     ]
     is_dropped = ~design.kept
-    for name, smooth in design.smooths.items():
+    for name, term in design.penalised.items():
         if not is_dropped[design.span(name)].any():
             continue
         is_dropped[design.span(name)] = False
-        if smooth.splines.size == 1:
-            notes.append(Note(f"{name} is dropped as aliased, since its covariate is constant."))
-        elif smooth.call.direction:
+        if not isinstance(term, SmoothVariable) or term.splines.size == 1:
+            where = " between its tails" if term.call.tail else ""
+            message = f"{name} is dropped as aliased, since its covariate is constant{where}."
+            notes.append(Note(message))
+        elif term.call.direction:
             raise FormulaError(
                 f"Other terms already hold the straight line of {name}, so they would undo its "
                 "shape. Remove them, or leave out shape=."
@@ -242,10 +268,21 @@ def _aliasing(design: Design) -> list[Note]:
         notes.append(
             Note(
                 "These columns are aliased (constant, empty, or collinear with earlier ones) and "
-                f"are dropped: {preview(dropped, 10)}."
+                f"are dropped: {preview(dropped, 10)}." + _twins(design, is_dropped)
             )
         )
     return notes
+
+
+def _twins(design: Design, is_dropped: Mask) -> str:
+    """Name the columns that the first few dropped ones follow from."""
+    names, sentences = np.array(design.all_names, object), []
+    for column, null in zip(np.flatnonzero(~design.kept), design.null.T, strict=True):
+        twins = design.kept & (abs(null) > 1e-7 * abs(null[design.has_intercept :]).max())
+        twins[0] &= not design.has_intercept
+        if is_dropped[column] and twins.any():
+            sentences.append(f" {names[column]!r} follows from {preview(names[twins])}.")
+    return "".join(sentences[:3])
 
 
 def _without_repeated_lines(design: Design) -> Floats:
@@ -264,17 +301,7 @@ def _without_repeated_lines(design: Design) -> Floats:
     return null
 
 
-def _report_points(flaw: Flaw | None, points: Points, patterns: Patterns, on_flaw: OnFlaw) -> None:
-    if flaw is not None:
-        on_flaw(replace(flaw, where=patterns.to_rows(points.to_patterns(flaw.where))))
-
-
 def _report(flaw: Flaw | None, expression: Expression, patterns: Patterns, on_flaw: OnFlaw) -> None:
     if flaw is not None:
         by_row = patterns.by_row(expression.columns)
         on_flaw(flaw if by_row else replace(flaw, where=flaw.where[patterns.line]))
-
-
-def variable_type(expression: Expression) -> type[Variable]:
-    """The class that evaluates the expression."""
-    return SmoothVariable if expression.is_smooth else Variable

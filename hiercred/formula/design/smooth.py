@@ -17,27 +17,37 @@ from functools import cached_property
 import numpy as np
 
 from hiercred.arrays import Floats
+from hiercred.columns.ranges import usual_range, usual_range_of
 from hiercred.errors import DataError, FormulaError, Note, counted
 from hiercred.formula.design import variables
+from hiercred.formula.design.penalised import (
+    PatternSizes,
+    PenalisedVariable,
+    either,
+    on_rows,
+    points_of,
+)
 from hiercred.formula.design.variables import Flaw, LearntVariable, Variable
 from hiercred.formula.expressions.expression import Expression
-from hiercred.formula.expressions.patterns import Column, Points
+from hiercred.formula.expressions.patterns import Column, Patterns, Points
 from hiercred.formula.matrices.matrix import Penalty
 from hiercred.formula.matrices.smooth_columns import SmoothColumns
 from hiercred.formula.matrices.splines import SplineAxis, Splines, without_outliers
-from hiercred.formula.syntax.smooth_call import SmoothCall, read_call
+from hiercred.formula.syntax.penalised_call import read_call
 
 # Splines along each axis, by the number of axes.
 _DEFAULT_K = {1: 12, 2: 10}
 _LARGEST_K = {1: 200, 2: 30}
+TAIL = 20  # with fewer claims than this, the end of a curve is a guess
 
 
 @dataclass(frozen=True, kw_only=True)
-class SmoothVariable(Variable):
+class SmoothVariable(PenalisedVariable):
     """Its one state has the `transform` from columns to splines, and the `axes`.
 
-    An axis has its `knots`, its `degree`, and the `states` of the expression along it. In
-    `orders`, the first expression's keys are the even ones, and the second's the odd.
+    An axis has its `knots`, its `degree`, its `usual` range, whether it is `whole`, and the
+    `states` of the expression along it. In `orders`, the first expression's keys are the even
+    ones, and the second's the odd.
     """
 
     def __post_init__(self) -> None:
@@ -51,10 +61,6 @@ class SmoothVariable(Variable):
         )
         if not sound:
             raise ValueError(f"the knots and columns of {self.expression.name} do not agree")
-
-    @property
-    def call(self) -> SmoothCall:
-        return read_call(self.expression)
 
     @cached_property
     def splines(self) -> Splines:
@@ -77,11 +83,10 @@ class SmoothVariable(Variable):
         smooth, flaw = self.columns_at(columns)
         return smooth.take(np.arange(len(smooth.points))), flaw
 
-    def columns_at(self, columns: dict[str, Column]) -> tuple[SmoothColumns, Flaw | None]:
-        """The term's columns, not written out. Their `dot` gives the curve or the surface."""
-        values, flaws = [], []
-        for number, argument in enumerate(self.call.arguments):
-            along = Variable(
+    @property
+    def arguments(self) -> list[Variable]:
+        return [
+            Variable(
                 expression=argument,
                 kinds=self.kinds,
                 states=self.states[0]["axes"][number]["states"],
@@ -92,7 +97,27 @@ class SmoothVariable(Variable):
                 weights=np.zeros(0),
                 span=np.zeros(0),
             )
-            value, flaw = along.evaluate({name: columns[name] for name in argument.columns})
+            for number, argument in enumerate(self.call.arguments)
+        ]
+
+    @property
+    def usual_ranges(self) -> list[tuple[float, float] | None]:
+        """A file of format version 2 has only the knots to go by."""
+        return [
+            axis.get("usual") or usual_range(low, high, float(np.median(axis["knots"])), self.whole)
+            for axis, (low, high) in zip(self.states[0]["axes"], self.ranges, strict=True)
+        ]
+
+    def columns_on(self, patterns: Patterns) -> tuple[SmoothColumns, Flaw | None]:
+        points = points_of(self.expression, patterns)
+        smooth, flaw = self.columns_at(points.columns)
+        return replace(smooth, index=points.index), on_rows(flaw, points, patterns)
+
+    def columns_at(self, columns: dict[str, Column]) -> tuple[SmoothColumns, Flaw | None]:
+        """The term's columns, not written out. Their `dot` gives the curve or the surface."""
+        values, flaws = [], []
+        for along in self.arguments:
+            value, flaw = along.evaluate({name: columns[name] for name in along.expression.columns})
             values.append(value)
             flaws.append(flaw)
         smooth = SmoothColumns(
@@ -102,10 +127,9 @@ class SmoothVariable(Variable):
             transform=self.transform,
             is_monotone=bool(self.call.direction),
         )
-        return smooth, _either(flaws)
+        return smooth, either(flaws)
 
     def penalty(self, start: int) -> Penalty:
-        """The term's penalty, if its first column stands at ``start``."""
         root = np.eye(self.width)
         if self.splines.size == 1 or len(self.splines.axes) == 1:
             root = root[1:]
@@ -126,21 +150,22 @@ def _is_sound(axis: SplineAxis) -> bool:
     return bool(is_ordered and is_clamped and np.isfinite(knots).all())
 
 
-def _either(flaws: list[Flaw | None]) -> Flaw | None:
-    present = [flaw for flaw in flaws if flaw is not None]
-    if not present:
-        return None
-    return replace(present[0], where=np.logical_or.reduce([flaw.where for flaw in present]))
-
-
 def learn_smooth(
-    expression: Expression, points: Points, counts: Floats, weights: Floats
+    expression: Expression, patterns: Patterns, sizes: PatternSizes
 ) -> tuple[LearntVariable, SmoothColumns]:
-    """Learn the knots and the centre from points that stand for ``counts`` rows each."""
-    call = read_call(expression)
+    """Learn the knots and the centre."""
+    call, points = read_call(expression), points_of(expression, patterns)
+    counts, weights = points.totals(sizes.counts), points.totals(sizes.weights)
     arguments = [_learn_argument(expression, a, points, counts, weights) for a in call.arguments]
     values = np.hstack([argument.values for argument in arguments])
-    axes = [_axis(expression, x, counts) for x in values.T]
+    axes, notes = [], []
+    for argument, x in zip(call.arguments, values.T, strict=True):
+        distinct = without_outliers(x, counts)
+        notes += _outliers(expression, argument, distinct, x, counts)
+        if call.tail is not None:
+            assert sizes.claims is not None
+            distinct = _without_tails(expression, distinct, x, points.totals(sizes.claims))
+        axes.append(_axis(expression, distinct, counts, notes))
     splines = Splines(tuple(axes))
     raw = SmoothColumns(
         splines=splines, points=values, index=None, transform=np.eye(splines.size)
@@ -148,7 +173,13 @@ def learn_smooth(
     transform = _transform(raw, weights / weights.sum(), call.direction)
     state = {
         "axes": [
-            {"knots": axis.knots.tolist(), "degree": axis.degree, "states": along.variable.states}
+            {
+                "knots": axis.knots.tolist(),
+                "degree": axis.degree,
+                "usual": list(usual_range_of(along.values[:, 0], weights)),
+                "whole": bool((along.values % 1 == 0).all()),
+                "states": along.variable.states,
+            }
             for axis, along in zip(axes, arguments, strict=True)
         ],
         "transform": transform.tolist(),
@@ -170,12 +201,7 @@ def learn_smooth(
         span=first.span if is_curve else np.zeros(0),
         whole=first.whole and is_curve,
     )
-    notes = [
-        note
-        for argument, axis, x in zip(call.arguments, axes, values.T, strict=True)
-        for note in _outliers(expression, argument, axis, x, counts)
-    ]
-    flaw = _either([argument.flaw for argument in arguments])
+    flaw = on_rows(either(argument.flaw for argument in arguments), points, patterns)
     learnt = LearntVariable(variable=variable, values=values, flaw=flaw, notes=tuple(notes))
     return learnt, replace(raw, transform=transform, index=points.index)
 
@@ -185,34 +211,71 @@ def _learn_argument(
 ) -> LearntVariable:
     columns = {name: points.columns[name] for name in argument.columns}
     learnt = variables.learn(argument, columns, counts, weights)
+    name = argument.name
+    if learnt.is_ordered:
+        raise DataError(
+            f"{smooth.name} needs one number for each row, but {name} is a factor. As it is "
+            f"ordered, write shrink({name}), in which neighbouring levels share experience, or "
+            f"s(as.numeric({name})) for a curve along their positions."
+        )
     if learnt.variable.width != 1:
         what = "a factor" if learnt.variable.levels is not None else "several columns"
         raise DataError(
-            f"{smooth.name} needs one number for each row, but {argument.name} is {what}. Convert "
+            f"{smooth.name} needs one number for each row, but {name} is {what}. Convert "
             "it to numbers, or make it a term without s()."
         )
     return learnt
 
 
-def _axis(expression: Expression, x: Floats, counts: Floats) -> SplineAxis:
+def _without_tails(expression: Expression, distinct: Floats, x: Floats, claims: Floats) -> Floats:
+    tail = read_call(expression).tail
+    assert tail is not None
+    if claims.sum() < 2 * tail:
+        raise DataError(
+            f"{expression.name} needs {tail} rows with claims at each end, but the data have "
+            f"{claims.sum():,.0f} in all, which are too few for a curve. Lower tail=, or use "
+            "shrink() for a table of bands."
+        )
+    return np.unique(distinct.clip(*claims_range(x, claims, tail)))
+
+
+def claims_range(x: Floats, claims: Floats, tail: int) -> tuple[float, float]:
+    """The ``tail``-th lowest and the ``tail``-th highest value among the rows with claims."""
+    x, claims = x[claims > 0], claims[claims > 0]
+    order = np.argsort(x)
+    up_to = np.cumsum(claims[order])
+    low, high = x[order[np.searchsorted(up_to, [tail, up_to[-1] - tail + 1])]]
+    return float(low), float(high)
+
+
+def _axis(
+    expression: Expression, distinct: Floats, counts: Floats, notes: list[Note]
+) -> SplineAxis:
     call = read_call(expression)
-    dimensions, distinct = len(call.arguments), without_outliers(x, counts)
+    dimensions = len(call.arguments)
+    wanted = min(call.k or _DEFAULT_K[dimensions], _LARGEST_K[dimensions] + 1)
     affordable = max(int((2 * counts.sum() / 3) ** (1 / dimensions)), 2)  # leaves rows for φ
-    axis = SplineAxis.over(
-        distinct, min(call.k or _DEFAULT_K[dimensions], affordable, _LARGEST_K[dimensions] + 1)
-    )
+    axis = SplineAxis.over(distinct, min(wanted, affordable))
     if axis.size > _LARGEST_K[dimensions]:
         raise FormulaError(
             f"In {expression.name}, k can be at most {_LARGEST_K[dimensions]}. It is the number "
             "of splines along each axis, and need only be large enough: the penalty does the rest."
         )
+    if affordable < min(wanted, len(distinct)):
+        message = (
+            f"With only {counted(round(counts.sum()), 'row')}, {expression.name} is limited to "
+            f"{affordable} splines{' along each axis' * (dimensions > 1)}, so it may miss bends "
+            "that the data show. If the rows are sums, fit the policies themselves, or give each "
+            "value its own relativity with factor()."
+        )
+        notes.append(Note(message))
     return axis
 
 
 def _outliers(
-    smooth: Expression, argument: Expression, axis: SplineAxis, x: Floats, counts: Floats
+    smooth: Expression, argument: Expression, distinct: Floats, x: Floats, counts: Floats
 ) -> list[Note]:
-    low, high = axis.knots[0], axis.knots[-1]
+    low, high = distinct[0], distinct[-1]
     outside = (x < low) | (x > high)
     if not outside.any() or np.ptp(x) <= 1e-13 * abs(x).max():  # a constant, but for rounding
         return []

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hiercred.arrays import Floats, sum_by
+from hiercred.columns.bands import find_bands
 from hiercred.columns.labels import TIME_KINDS, Coded, check_kinds, kinds, lookalikes, match
 from hiercred.columns.numbers import NUMERIC_KINDS, decode_numbers, refuse_numbers_as_text
 from hiercred.errors import DataError, FormulaError, Note, preview
@@ -16,7 +17,7 @@ from hiercred.formula.design.contrasts import checked_contrast
 from hiercred.formula.design.jumps import find_jumps
 from hiercred.formula.expressions.evaluation import Evaluation, epochs_of, is_categorical, size_of
 from hiercred.formula.expressions.expression import Expression
-from hiercred.formula.expressions.factors import complete
+from hiercred.formula.expressions.factors import all_labels, complete
 from hiercred.formula.expressions.patterns import Column
 from hiercred.formula.expressions.scope import Flaw, Scope, State
 from hiercred.formula.expressions.values import Factor
@@ -75,6 +76,15 @@ class Variable:
 
     def evaluate(self, columns: dict[str, Column]) -> tuple[np.ndarray, Flaw | None]:
         """Level codes or a matrix of numbers, with zeros at the entries that have a flaw."""
+        return self._evaluate(columns, refuses_unseen=True)
+
+    def evaluate_leniently(self, columns: dict[str, Column]) -> tuple[np.ndarray, Flaw | None]:
+        """The same, but a level that the fit has not seen is no flaw, and gets the code -1."""
+        return self._evaluate(columns, refuses_unseen=False)
+
+    def _evaluate(
+        self, columns: dict[str, Column], refuses_unseen: bool
+    ) -> tuple[np.ndarray, Flaw | None]:
         if not size_of(columns):
             return np.zeros((0, self.width)) if self.levels is None else np.zeros(0, int), None
         for column_name, column in columns.items():
@@ -86,7 +96,7 @@ class Variable:
             return evaluation.as_matrix(value), scope.flaw()
         coded = complete(scope, value)
         codes = match(coded, self.levels, scope.name)
-        if (unseen := codes < 0).any():
+        if refuses_unseen and (unseen := codes < 0).any():
             shown = preview(coded.take(unseen).trimmed().labels)
             problem = (
                 f"The fixed factor {scope.name} has levels that the fit has not seen ({shown})"
@@ -109,13 +119,21 @@ class LearntVariable:
     values: np.ndarray  # as Variable.evaluate gives them
     flaw: Flaw | None = None
     contrast: Any = None
+    is_ordered: bool = False  # its levels go from less to more
     notes: tuple[Note, ...] = ()
 
 
 def learn(
-    expression: Expression, columns: dict[str, Column], counts: Floats, weights: Floats
+    expression: Expression,
+    columns: dict[str, Column],
+    counts: Floats,
+    weights: Floats,
+    is_axis: bool = False,
 ) -> LearntVariable:
-    """Learn an expression's type, levels and states. Entries stand for ``counts`` rows each."""
+    """Learn an expression's type, levels and states. Entries stand for ``counts`` rows each.
+
+    The axis of a penalised term can price a category that has no rows, so it gets no warning.
+    """
     states: list[State] = []
     scope = Scope(name=expression.name, states=states, counts=counts)
     evaluation = Evaluation(expression, scope, epochs_of(expression, columns))
@@ -141,7 +159,7 @@ def learn(
         epochs=evaluation.epochs,
     )
     if is_categorical(value):
-        return _learn_levels(variable, scope, value, columns, weights)
+        return _learn_levels(variable, scope, value, columns, weights, is_axis)
     matrix = evaluation.as_matrix(value)
     variable = replace(variable, width=matrix.shape[1])
     if list(variable.kinds.values()) == [["numbers"]]:
@@ -154,7 +172,12 @@ def learn(
 
 
 def _learn_levels(
-    variable: Variable, scope: Scope, value: Any, columns: dict[str, Column], weights: Floats
+    variable: Variable,
+    scope: Scope,
+    value: Any,
+    columns: dict[str, Column],
+    weights: Floats,
+    is_axis: bool,
 ) -> LearntVariable:
     name, coded = scope.name, complete(scope, value)
     if not isinstance(value, Factor):
@@ -165,7 +188,7 @@ def _learn_levels(
                 f"{name} holds dates or durations. Write C({name}) for a factor, or "
                 f"as.numeric({name}) for a number of days."
             )
-    if coded.declared and not coded.used().all():
+    if coded.declared and not is_axis and not coded.used().all():
         unused = coded.labels[~coded.used()]
         scope.notes.append(
             Note(
@@ -173,7 +196,10 @@ def _learn_levels(
                 f"{preview(f'{name}[T.{label}]' for label in unused)}. They cannot be priced."
             )
         )
-    coded = coded.trimmed()
+    if is_axis and coded.ordered and coded.declared:  # an empty level lies between its neighbours
+        coded = replace(coded, labels=all_labels(coded))
+    else:
+        coded = coded.trimmed()
     contrast = None
     if isinstance(value, Factor) and not scope.flaws:
         contrast = checked_contrast(scope, value.contrast, coded.labels)
@@ -183,6 +209,7 @@ def _learn_levels(
         values=coded.codes,
         flaw=scope.flaw(),
         contrast=contrast,
+        is_ordered=coded.ordered,
         notes=(*scope.notes, *lookalikes(coded.labels, name)),
     )
 
@@ -194,11 +221,8 @@ def _with_bands(variable: Variable, x: Floats, weights: Floats) -> Variable:
         return variable
     whole = max(-low, high) < 1e15 and bool((x[:1000] % 1 == 0).all() and (x % 1 == 0).all())
     variable = replace(variable, span=np.array([low, high]), whole=whole)
-    edges = variable.edges
-    band = ((x - edges[0]) * ((len(edges) - 1) / (edges[-1] - edges[0] or 1.0))).astype(np.int32)
-    return replace(
-        variable, weights=sum_by(np.minimum(band, len(edges) - 2), weights, len(edges) - 1)
-    )
+    inner = variable.edges[1:-1]
+    return replace(variable, weights=sum_by(find_bands(inner, x), weights, len(inner) + 1))
 
 
 def _refuse_written_numbers(columns: dict[str, Column]) -> None:

@@ -51,8 +51,17 @@ class Expression:
 
     @property
     def is_smooth(self) -> bool:
-        """Whether it is a penalised term, ``s(...)``."""
+        """Whether it is a curve or a surface, ``s(...)``."""
         return self.code.startswith("s(") and self.function == "s"
+
+    @property
+    def is_shrunk(self) -> bool:
+        """Whether it is a shrunk table, ``shrink(...)``."""
+        return self.code.startswith("shrink(") and self.function == "shrink"
+
+    @property
+    def is_penalised(self) -> bool:
+        return self.is_smooth or self.is_shrunk
 
     @property
     def function(self) -> str:

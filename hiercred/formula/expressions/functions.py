@@ -51,8 +51,8 @@ def _extreme(function: np.ufunc) -> Callable[..., Any]:
     return lambda first, /, *others: reduce(function, others, first)
 
 
-def _smooth(*args: Any, **keywords: Any) -> None:
-    raise TypeError("s(...) is a term of its own, and cannot stand inside another expression")
+def _term(*args: Any, **keywords: Any) -> None:
+    raise TypeError("s(...) or shrink(...) is a term of its own, and cannot stand in an expression")
 
 
 CONSTANTS = {
@@ -78,7 +78,7 @@ ROW_FUNCTIONS: dict[str, Callable[..., Any]] = {
         for name in "log2 log10 log1p exp expm1 sqrt abs floor trunc sign sin cos".split()  # noqa: SIM905
     },
 }
-PLAIN_FUNCTIONS = {**ROW_FUNCTIONS, **LIST_FUNCTIONS, "s": _smooth}
+PLAIN_FUNCTIONS = {**ROW_FUNCTIONS, **LIST_FUNCTIONS, "s": _term, "shrink": _term}
 
 # These take a scope before the formula's arguments. In code, the dot of a name is an underscore.
 LABEL_FUNCTIONS: dict[str, Callable[..., Any]] = {

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -84,6 +85,10 @@ class Patterns:
         """Spread one value per pattern over the rows."""
         return values if self.continuous else values[self.line]
 
+    def totals(self, of_rows: Floats) -> Floats:
+        """Sum one value per row over each pattern."""
+        return of_rows if self.continuous else sum_by(self.line, of_rows, self.lines)
+
     def to_patterns(self, values: np.ndarray, names: Iterable[str]) -> np.ndarray:
         """Spread over the patterns what was computed from these columns."""
         return values[self.line] if self.continuous and not self.by_row(names) else values
@@ -111,6 +116,17 @@ class Patterns:
 
     def points(self, names: Collection[str], most: int) -> Points:
         """These columns' distinct combinations or, if there are over ``most``, their patterns."""
+        key = (tuple(names), most)
+        if key not in self._points:
+            self._points[key] = self._find_points(names, most)
+        return self._points[key]
+
+    @cached_property
+    def _points(self) -> dict[tuple[tuple[str, ...], int], Points]:
+        """Several terms often read one column, and then share its index."""
+        return {}
+
+    def _find_points(self, names: Collection[str], most: int) -> Points:
         if not self.by_row(names):
             index, lines = self.distinct(names)
             if len(lines) <= most:

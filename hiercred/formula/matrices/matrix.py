@@ -10,26 +10,30 @@ import numpy as np
 import scipy
 
 from hiercred.arrays import Codes, Floats, Mask, sum_by
-from hiercred.formula.matrices.smooth_columns import IndexedMatrix, SmoothColumns
+from hiercred.formula.matrices.indexed import IndexedMatrix
+from hiercred.formula.matrices.smooth_columns import SmoothColumns
+from hiercred.formula.matrices.table_columns import TableColumns
 
 _CHUNK = 1 << 16  # entries at a time, so that temporaries stay in the cache
 # A column is aliased when the earlier ones leave less than this share of its sum of squares.
 _ALIASED = 1e-11
+
+PenalisedColumns = SmoothColumns | TableColumns
 
 
 @dataclass(frozen=True, kw_only=True)
 class DesignMatrix:
     """Patterns × columns. The columns of discrete covariates are kept per line of their table.
 
-    So a continuous covariate costs one number per row, not one per row and column. A smooth
+    So a continuous covariate costs one number per row, not one per row and column. A penalised
     term's columns are not written out at all.
     """
 
-    coarse: Floats  # lines × the columns that are neither fine nor smooth
+    coarse: Floats  # lines × the columns that are neither fine nor penalised
     fine: Floats  # patterns × the columns that are `is_fine`
     is_fine: Mask
     line: Codes | None  # each pattern's line; None where the patterns are the lines
-    smooths: dict[int, SmoothColumns] = field(default_factory=dict)  # by their first column
+    penalised: dict[int, PenalisedColumns] = field(default_factory=dict)  # by their first column
 
     @classmethod
     def dense(cls, matrix: Floats) -> DesignMatrix:
@@ -42,19 +46,19 @@ class DesignMatrix:
         return len(self.fine), len(self.is_fine)
 
     @cached_property
-    def _spans(self) -> list[tuple[slice, SmoothColumns]]:
-        return [(slice(j, j + smooth.width), smooth) for j, smooth in self.smooths.items()]
+    def _spans(self) -> list[tuple[slice, PenalisedColumns]]:
+        return [(slice(j, j + term.width), term) for j, term in self.penalised.items()]
 
     @cached_property
-    def is_smooth(self) -> Mask:
-        is_smooth = np.zeros(len(self.is_fine), bool)
+    def is_penalised(self) -> Mask:
+        is_penalised = np.zeros(len(self.is_fine), bool)
         for span, _ in self._spans:
-            is_smooth[span] = True
-        return is_smooth
+            is_penalised[span] = True
+        return is_penalised
 
     @cached_property
     def is_coarse(self) -> Mask:
-        return ~self.is_fine & ~self.is_smooth
+        return ~self.is_fine & ~self.is_penalised
 
     def _to_lines(self, values: Floats) -> Floats:
         return values if self.line is None else sum_by(self.line, values, len(self.coarse))
@@ -66,9 +70,9 @@ class DesignMatrix:
             product = product[self.line]
         if self.fine.size:
             product += np.dot(self.fine, coefficients[self.is_fine])
-        for span, smooth in self._spans:
+        for span, term in self._spans:
             if coefficients[span].any():
-                product += smooth.dot(coefficients[span])
+                product += term.dot(coefficients[span])
         return product
 
     def transposed_dot(self, values: Floats) -> Floats:
@@ -76,24 +80,36 @@ class DesignMatrix:
         product = np.empty(self.shape[1])
         product[self.is_coarse] = self._to_lines(values) @ self.coarse
         product[self.is_fine] = values @ self.fine
-        for span, smooth in self._spans:
-            product[span] = smooth.transposed_dot(values)
+        for span, term in self._spans:
+            product[span] = term.transposed_dot(values)
         return product
 
-    def gram(self, weights: Floats) -> Floats:
-        """Xᵀ diag(weights) X."""
+    @cached_property
+    def _coarse_by_line(self) -> IndexedMatrix:
+        assert self.line is not None
+        return IndexedMatrix(self.coarse, self.line)
+
+    def gram(self, weights: Floats, known: Floats | None = None) -> Floats:
+        """Xᵀ diag(weights) X. Its corner may be ``known`` for all but the last penalised terms."""
         coarse, fine = np.flatnonzero(self.is_coarse), np.flatnonzero(self.is_fine)
-        gram = np.zeros((self.shape[1],) * 2)
-        gram[np.ix_(coarse, coarse)] = _gram(self.coarse, self._to_lines(weights))
+        gram, done = np.zeros((self.shape[1],) * 2), 0 if known is None else len(known)
+        if known is None:
+            gram[np.ix_(coarse, coarse)] = _gram(self.coarse, self._to_lines(weights))
+        else:
+            gram[:done, :done] = known
         for position, column in zip(fine, self.fine.T, strict=True):
             gram[position] = gram[:, position] = self.transposed_dot(weights * column)
-        for number, (span, smooth) in enumerate(self._spans):
-            assert self.line is not None
-            gram[span, span] = smooth.gram(weights)
-            gram[span, coarse] = smooth.cross(IndexedMatrix(self.coarse, self.line), weights)
+        for number, (span, term) in enumerate(self._spans):
+            if span.stop <= done:
+                continue
+            gram[span, span] = term.gram(weights)
+            if len(self.coarse) == 1:  # as for an intercept alone
+                gram[span, coarse] = np.outer(term.transposed_dot(weights), self.coarse)
+            else:
+                gram[span, coarse] = term.cross(self._coarse_by_line, weights)
             gram[coarse, span] = gram[span, coarse].T
             for earlier, other in self._spans[:number]:
-                gram[span, earlier] = smooth.cross(other, weights)
+                gram[span, earlier] = term.cross(other, weights)
                 gram[earlier, span] = gram[span, earlier].T
         return gram
 
@@ -109,8 +125,8 @@ class DesignMatrix:
             result[:, self.is_coarse] = product(lines, self.coarse)
         if self.fine.size:
             result[:, self.is_fine] = product(patterns, self.fine)
-        for span, smooth in self._spans:
-            result[:, span] = smooth.premultiplied(rows, patterns, values, size)
+        for span, term in self._spans:
+            result[:, span] = term.premultiplied(rows, patterns, values, size)
         return result
 
     def take(self, patterns: Codes) -> Floats:
@@ -119,8 +135,8 @@ class DesignMatrix:
         lines = patterns if self.line is None else self.line[patterns]
         rows[:, self.is_coarse] = self.coarse[lines]
         rows[:, self.is_fine] = self.fine[patterns]
-        for span, smooth in self._spans:
-            rows[:, span] = smooth.take(patterns)
+        for span, term in self._spans:
+            rows[:, span] = term.take(patterns)
         return rows
 
     def select(self, columns: Mask) -> DesignMatrix:
@@ -131,9 +147,9 @@ class DesignMatrix:
             coarse=self.coarse[:, columns[self.is_coarse]],
             fine=self.fine[:, columns[self.is_fine]],
             is_fine=self.is_fine[columns],
-            smooths={
-                int(columns[: span.start].sum()): smooth.select(columns[span])
-                for span, smooth in self._spans
+            penalised={
+                int(columns[: span.start].sum()): term.select(columns[span])
+                for span, term in self._spans
                 if columns[span].any()
             },
         )
@@ -150,11 +166,12 @@ def _gram(matrix: Floats, weights: Floats) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class Penalty:
-    """A smooth term's roughness, ‖root @ coefficients[columns]‖²."""
+    """A penalised term's roughness, ‖root @ coefficients[columns]‖²."""
 
     columns: Codes
     root: Floats  # its rows are independent
     is_monotone: bool  # none of the coefficients may be negative
+    is_table: bool = False  # it is a shrunk table's, whose root is the identity
 
     def padded(self, size: int) -> Floats:
         """The root, for all the design's columns."""
@@ -165,7 +182,7 @@ class Penalty:
     def select(self, kept: Mask) -> Penalty:
         own = kept[self.columns]
         columns = (np.cumsum(kept) - 1)[self.columns[own]]
-        return replace(self, columns=columns, root=self.root[:, own])
+        return replace(self, columns=columns, root=self.root if own.all() else self.root[:, own])
 
 
 def stiffened(gram: Floats, penalties: tuple[Penalty, ...]) -> Floats:
@@ -186,11 +203,11 @@ class Basis:
     to_user: Floats  # the user's coefficients are `to_user @ coefficients`
     kept: Mask  # which of the user's columns these are
     null: Floats  # user's columns × dropped ones: X @ null is ±1 or less where a row can be priced
-    penalties: tuple[Penalty, ...] = ()  # one for each smooth term
+    penalties: tuple[Penalty, ...] = ()  # one for each penalised term
 
     @property
     def lower(self) -> Floats:
-        """The least value of each coefficient: 0 in a monotone curve, and otherwise -inf."""
+        """The least value of each coefficient: 0 in a monotone term, and otherwise -inf."""
         lower = np.full(len(self.to_user), -np.inf)
         for penalty in self.penalties:
             lower[penalty.columns] = 0.0 if penalty.is_monotone else -np.inf
@@ -209,7 +226,7 @@ def standardise(
 ) -> Basis:
     """Centre and scale the matrix in place, and drop each column that earlier ones explain.
 
-    Smooth terms come centred and scaled, and count as the last columns.
+    Penalised terms come centred and scaled, and count as the last columns.
     """
     size = matrix.shape[1]
     to_user = np.eye(size)
@@ -229,11 +246,7 @@ def standardise(
         to_user[positions, positions] = 1 / spread
         to_user[0, positions] -= centre / spread
 
-    gram = stiffened(matrix.gram(np.ones(matrix.shape[0])), penalties)
-    order = np.argsort(matrix.is_smooth, kind="stable")
-    kept, null = dependencies(gram[np.ix_(order, order)])
-    position = np.argsort(order)
-    kept, null = kept[position], null[np.ix_(position, np.argsort(order[~kept]))]
+    kept, null = aliased_columns(matrix, np.ones(matrix.shape[0]), penalties)
     null /= [max(1e-6, 10 * abs(matrix.dot(vector)).max()) for vector in null.T]
     return Basis(
         matrix=matrix.select(kept),
@@ -242,6 +255,27 @@ def standardise(
         null=to_user @ null,
         penalties=tuple(penalty.select(kept) for penalty in penalties),
     )
+
+
+def aliased_columns(
+    matrix: DesignMatrix, weights: Floats, penalties: tuple[Penalty, ...]
+) -> tuple[Mask, Floats]:
+    """As `dependencies`, for the patterns that have a weight. Penalised columns count as the last.
+
+    The penalty alone determines a shrunk table, so its columns need not be looked at.
+    """
+    looked_at = np.ones(matrix.shape[1], bool)
+    for penalty in penalties:
+        looked_at[penalty.columns] = not penalty.is_table
+    others = tuple(penalty.select(looked_at) for penalty in penalties if not penalty.is_table)
+    matrix = matrix.select(looked_at)
+    order = np.argsort(matrix.is_penalised, kind="stable")
+    own_kept, own_null = dependencies(stiffened(matrix.gram(weights), others)[np.ix_(order, order)])
+
+    columns = np.flatnonzero(looked_at)[order]
+    kept, null = np.ones(len(looked_at), bool), np.zeros((len(looked_at), own_null.shape[1]))
+    kept[columns], null[columns] = own_kept, own_null[:, np.argsort(columns[~own_kept])]
+    return kept, null
 
 
 def dependencies(gram: Floats) -> tuple[Mask, Floats]:

@@ -110,9 +110,14 @@ def _parse(text: str, columns: tuple[str, ...]) -> Formula:
     return _Reader(text, scan(text, dict.fromkeys(columns))).formula()
 
 
+def parse_leniently(text: str, columns: Collection[str]) -> Formula:
+    """Read a formula in which a name that means nothing else is a column, listed or not."""
+    return _Reader(text, scan(text, columns, is_lenient=True)).formula()
+
+
 def parse_saved(text: str, columns: Collection[str]) -> Formula:
     """Read the formula of a saved fit, which lists no column that only a subtracted term has."""
-    formula = _Reader(text, scan(text, columns, is_lenient=True)).formula()
+    formula = parse_leniently(text, columns)
     return formula if set(formula.columns) <= set(columns) else parse(text, columns)
 
 
@@ -120,6 +125,16 @@ def parse_expression(text: str, columns: Iterable[str]) -> Expression:
     """Read one expression, such as the name of a variable."""
     tokens = scan(f"({text})", dict.fromkeys(columns))
     return _Reader(f"({text})", tokens).expression(tokens[1:-1])
+
+
+def _only_labels(tokens: list[Token]) -> bool:
+    """Whether it is the likes of factor(x), without options, which changes no group."""
+    if not (tokens and tokens[0].text in _LABELLING and is_bracketed(tokens[1:])):
+        return False
+    inner = tokens[2:-1]
+    return all(
+        t.kind == "column" or t.text in _LABELLING or t.is_symbol("(", ")", ":", ",") for t in inner
+    )
 
 
 class _Reader:
@@ -198,10 +213,11 @@ class _Reader:
                 columns += (tokens[0].column,)
             elif is_bracketed(tokens):
                 columns += self._grouping(split(tokens[1:-1], ":"), whole)
-            elif tokens and tokens[0].text in _LABELLING and is_bracketed(tokens[1:]):
+            elif _only_labels(tokens):
                 between = "," if tokens[0].text == "interaction" else ":"
                 columns += self._grouping(split(tokens[2:-1], between), whole)
             else:
+                self._refuse_computed_group(tokens)
                 raise fault(
                     self.text,
                     whole,
@@ -209,6 +225,19 @@ class _Reader:
                     "write (1 | a) + (1 | b) + (1 | a:b).",
                 )
         return columns
+
+    def _refuse_computed_group(self, tokens: list[Token]) -> None:
+        columns = [token for token in tokens if token.kind == "column"]
+        if not (columns and tokens[0].kind == "name" and is_bracketed(tokens[1:])):
+            return
+        call, column = self.text[tokens[0].start : tokens[-1].start + 1], columns[0].column
+        computed = f"pd.cut(data[{column!r}], ...)" if tokens[0].text == "cut" else "..."
+        message = (
+            f"A group is a column, and {call} is computed. Make it one with "
+            f"data.assign(band={computed}), and write band in its place. Or write a shrunk table, "
+            f"shrink({call}) or shrink({call}, other), in glm, glmc or glmm."
+        )
+        raise fault(self.text, tokens, message)
 
     def _terms(self, pieces: Sequence[Summand]) -> Terms:
         for piece in pieces:

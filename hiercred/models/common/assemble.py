@@ -13,6 +13,7 @@ from hiercred.errors import BoundaryWarning, ConvergenceWarning, DataError, Note
 from hiercred.estimators.credibility.recursion import LeafSums
 from hiercred.models.common import experience
 from hiercred.models.common.base_rate import base_rate_notes
+from hiercred.models.common.term_checks import term_notes
 from hiercred.portfolio.checks import refuse
 from hiercred.portfolio.read import Portfolio
 from hiercred.portfolio.table import describe_rows
@@ -88,11 +89,17 @@ def assemble(
         notes=(),
         complement=complement,
     )
+    notes = [*portfolio.notes, *notes, *base_rate_notes(portfolio, predictor, located)]
+    notes += term_notes(portfolio, record, located, premiums)
+    if (capping := portfolio.capping) is not None:
+        record = replace(
+            record, cap=capping.amount, cap_load=capping.load, capped_rows=capping.rows_above
+        ).loaded()
     if balance:
         record = record.balanced()
+    if record.balance_shift:
         premiums = record.predictor.price(located)
 
-    notes = [*portfolio.notes, *notes, *base_rate_notes(portfolio, predictor, located)]
     if not statistics.converged:
         message = (
             f"The fit did not converge in {statistics.iterations} iterations, so its estimates "

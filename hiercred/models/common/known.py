@@ -143,7 +143,7 @@ def _is_spanned(portfolio: Portfolio, levels: Levels) -> bool:
     """Whether the fixed part fits exactly a response that has an arbitrary value in each level."""
     cells, basis = portfolio.cells, portfolio.fixed.basis
     matrix = basis.matrix
-    if portfolio.fixed.design.smooths:  # penalised columns leave the levels room to differ
+    if portfolio.fixed.design.penalised:  # penalised columns leave the levels room to differ
         matrix = matrix.select(basis.unpenalised)
     if len(levels) > matrix.shape[1]:
         return False

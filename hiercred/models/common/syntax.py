@@ -20,7 +20,8 @@ class Syntax:
     def check(self, formula: Formula) -> None:
         if self.needs_random_term and not formula.random:
             raise FormulaError(
-                f"{self.model} needs a random term such as (1 | group). Without one, use glm."
+                f"{self.model} needs a random term such as (1 | group). Without one, use glm: "
+                f"glm({formula.text!r}, data, power=...), with the same weights."
             )
         if problem := self._problem(formula):
             raise FormulaError(f"{self.model} cannot fit {problem}.\n    {formula.text}")
@@ -42,9 +43,11 @@ def _no_slopes(formula: Formula) -> str | None:
     return name and f"the random slopes of {name}. Use lmm or regression"
 
 
-def _no_smooths(formula: Formula) -> str | None:
-    names = ", ".join(e.name for e in formula.expressions if e.is_smooth)
-    return f"smooth terms ({names}). Use glm, glmc or glmm, or write bs(...)" if names else None
+def _no_penalties(formula: Formula) -> str | None:
+    if names := ", ".join(e.name for e in formula.expressions if e.is_smooth):
+        return f"smooth terms ({names}). Use glm, glmc or glmm, or write bs(...)"
+    names = ", ".join(e.name for e in formula.expressions if e.is_shrunk)
+    return f"shrunk tables ({names}). Use glm, glmc or glmm" if names else None
 
 
 def _has_intercept(formula: Formula) -> str | None:
@@ -90,10 +93,10 @@ _LOG_LINK = (_no_slopes, _has_intercept)
 GLM = Syntax("glm", (_no_random_terms, _has_intercept), needs_random_term=False)
 GLMC = Syntax("glmc", _LOG_LINK)
 GLMM = Syntax("glmm", _LOG_LINK)
-LMM = Syntax("lmm", (_no_smooths,))
-REGRESSION = Syntax("regression", (_no_smooths, _one_line_per_level))
-HIERARCHICAL = Syntax("hierarchical", (_no_smooths, *_LOG_LINK, _no_covariates, _is_nested))
-CROSSED = Syntax("crossed", (_no_smooths, *_LOG_LINK, _no_covariates, _is_crossed))
+LMM = Syntax("lmm", (_no_penalties,))
+REGRESSION = Syntax("regression", (_no_penalties, _one_line_per_level))
+HIERARCHICAL = Syntax("hierarchical", (_no_penalties, *_LOG_LINK, _no_covariates, _is_nested))
+CROSSED = Syntax("crossed", (_no_penalties, *_LOG_LINK, _no_covariates, _is_crossed))
 
 
 def is_two_way(formula: Formula) -> bool:

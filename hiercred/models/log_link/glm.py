@@ -35,6 +35,7 @@ def glm(
     balance: bool = True,
     tol: float = 1e-7,
     max_iter: int = 100,
+    cap: float | str | None = None,
 ) -> Fit:
     """Fit a log-link Tweedie GLM: the model with no random term, which the others must beat.
 
@@ -42,7 +43,7 @@ def glm(
     ----------
     formula : str
         A fixed part: ``"y ~ area + s(driver_age)"``.
-    data, weights, missing, power, balance
+    data, weights, missing, power, balance, cap
         As for `glmc`.
     tol : float
         The iteration ends when no log mean moves by more than this.
@@ -63,7 +64,7 @@ def glm(
     fixed_power = check_power(power, beyond=True)
     check_flag("balance", balance)
     check_iteration(tol, max_iter)
-    portfolio = shared.read_for(GLM, formula, data, weights, missing, fixed_power)
+    portfolio = shared.read_for(GLM, formula, data, weights, missing, fixed_power, cap=cap)
     refuse_saturated(portfolio)
     cells, notes = with_token_claims(portfolio)
     basis, offset, no_effect = portfolio.fixed.basis, portfolio.fixed.offset, np.zeros(1)

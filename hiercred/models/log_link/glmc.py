@@ -47,6 +47,7 @@ def glmc(
     compat: str | None = None,
     tol: float = 1e-9,
     max_iter: int = 2000,
+    cap: float | str | None = None,
 ) -> Fit:
     """Fit Ohlsson's combination of a log-link Tweedie GLM and multiplicative credibility.
 
@@ -69,8 +70,8 @@ def glmc(
     k : mapping or Series, optional
         Known credibility constants by term, such as ``old.k``. The base level does not move them.
     folds : str, optional
-        For "cv", a column: a group's rows with the same value are left out together. By default
-        each row is left out alone. A lazy source needs it.
+        For "cv", a column. The rows with the same value are left out together, from every random
+        term. By default each row is left out alone. A lazy source needs it.
     collective : {"credibility", "glm"}
         Shrink toward the credibility-weighted mean, or toward the GLM's base rate as Ohlsson does.
         The second can under-price unseen groups, the more so the larger the variances are.
@@ -85,6 +86,11 @@ def glmc(
         The iteration ends when no log relativity moves by more than this.
     max_iter : int
         The most rounds to run.
+    cap : float or "auto", optional
+        A limit on each row's total loss, weight times response. From power 2 up it limits the
+        response itself. The fit sees the capped losses, and the base rate is loaded to the uncapped
+        total. "auto" takes the 98th percentile of the losses. It sets no cap at power 1, nor below
+        power 2 if most rows have a loss, since such rows are sums.
 
     Returns
     -------
@@ -109,7 +115,7 @@ def glmc(
     if compat and (fixed_power is None or is_tuned):
         raise HiercredError(f"compat={compat!r} needs a fixed power and a moment estimator.")
     extra = fold_columns(folds, data, is_tuned)
-    portfolio = shared.read_for(GLMC, formula, data, weights, missing, fixed_power, extra)
+    portfolio = shared.read_for(GLMC, formula, data, weights, missing, fixed_power, extra, cap)
     known = known_variances(portfolio, variances, GIVE_RESIDUAL, k)
     if is_tuned and known.within == 0:
         raise HiercredError(

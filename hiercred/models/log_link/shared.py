@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, TypeVar
 
-from hiercred.errors import BoundaryWarning, Note
+from hiercred.errors import BoundaryWarning, HiercredError, Note
 from hiercred.estimators.base import dispersion
 from hiercred.estimators.base.tweedie import POWER_BOUNDS
 from hiercred.estimators.credibility.jewell import Tier
@@ -15,9 +15,11 @@ from hiercred.estimators.credibility.recursion import Hierarchy
 from hiercred.estimators.glm.power import Family, GivenPower, fit_family
 from hiercred.estimators.glmc.ohlsson import Solution
 from hiercred.models.classical.hierarchical import tier_parents
+from hiercred.models.common.arguments import is_number
 from hiercred.models.common.known import Known
 from hiercred.models.common.syntax import Syntax
 from hiercred.portfolio.cells import Cells
+from hiercred.portfolio.large_claims import Cap
 from hiercred.portfolio.read import Portfolio, Reading, read, read_formula, refuse_constant
 
 _Item = TypeVar("_Item")
@@ -32,12 +34,23 @@ def read_for(
     missing: str,
     power: float | None,
     extra: Sequence[str] = (),
+    cap: float | str | None = None,
 ) -> Portfolio:
     parsed, source = read_formula(formula, data)
     syntax.check(parsed)
+    return read(parsed, source, reading_for(weights, missing, power, cap), extra)
+
+
+def reading_for(weights: Any, missing: str, power: float | None, cap: Any) -> Reading:
+    """``cap`` is as the user gave it. Counts have no large claims, so "auto" leaves them alone."""
+    if isinstance(cap, str) and cap == "auto":
+        limit = None if power == 1 else Cap.at_power(None, power)
+    elif cap is None or (is_number(cap) and cap > 0):
+        limit = None if cap is None else Cap.at_power(float(cap), power)
+    else:
+        raise HiercredError(f'cap must be an amount above zero, "auto" or None, not {cap!r}.')
     needs_claims = power is not None and power >= 2
-    reading = Reading(weights, missing, "positive" if needs_claims else "non-negative")
-    return read(parsed, source, reading, extra)
+    return Reading(weights, missing, "positive" if needs_claims else "non-negative", limit)
 
 
 def hierarchies(portfolio: Portfolio, known: Known) -> list[Hierarchy]:

@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hiercred.formula.design.design import Design, variable_type
+from hiercred.formula.design.design import Design
+from hiercred.formula.design.shrunk import ShrunkVariable, TableAxis, cell_count, shrunk_variable
+from hiercred.formula.design.smooth import SmoothVariable
 from hiercred.formula.design.subterms import Subterm
 from hiercred.formula.design.variables import Variable
 from hiercred.formula.expressions.expression import Expression
 from hiercred.formula.expressions.limits import MAX_COLUMNS
 from hiercred.formula.syntax.parse import Formula, parse_expression
+from hiercred.formula.syntax.penalised_call import read_call
 from hiercred.io.values import Fields, write_array, write_labels
 from hiercred.results.storage.states import read_states
 
@@ -40,6 +43,9 @@ def write_design(design: Design) -> dict[str, Any]:
 
 
 def _write_variable(variable: Variable) -> dict[str, Any]:
+    if isinstance(variable, ShrunkVariable):
+        axes = list(map(_write_axis, variable.axes))
+        return {"axes": axes, "weights": write_array(variable.weights)}
     return {
         "kinds": variable.kinds,
         "states": variable.states,
@@ -50,6 +56,17 @@ def _write_variable(variable: Variable) -> dict[str, Any]:
         "whole": variable.whole,
         "orders": {str(turn): write_labels(order) for turn, order in variable.orders.items()},
         "epochs": {name: write_labels(pd.Index([t])) for name, t in variable.epochs.items()},
+    }
+
+
+def _write_axis(axis: TableAxis) -> dict[str, Any]:
+    is_number = axis.cuts is not None
+    return {
+        "argument": _write_variable(axis.variable),
+        "cuts": write_array(np.asarray(axis.cuts)) if is_number else None,
+        "usual": write_array(np.array(axis.usual_range)) if is_number else None,
+        "is_ordered": axis.is_ordered,
+        "weights": write_array(axis.weights),
     }
 
 
@@ -98,7 +115,40 @@ def _former(factors: Fields, name: str, formula: Formula) -> Expression:
     return replace(expression, name=name)
 
 
+def _read_shrunk(written: Fields, expression: Expression) -> ShrunkVariable:
+    sections, arguments = written.sections("axes"), read_call(expression).arguments
+    if len(sections) != len(arguments):
+        raise written.damage("axes", "does not match the expression")
+    axes = tuple(map(_read_axis, sections, arguments))
+    if cell_count(axes) > MAX_COLUMNS:
+        raise written.damage("axes", "has too many cells")
+    return shrunk_variable(expression, axes, written.array("weights", (cell_count(axes),)))
+
+
+def _read_axis(written: Fields, argument: Expression) -> TableAxis:
+    variable = _read_variable(written.section("argument"), argument)
+    cuts = usual_range = None
+    if variable.levels is not None:
+        size = len(variable.levels)
+    else:
+        cuts, (low, high) = written.array("cuts", (None,)), written.array("usual", (2,))
+        size, usual_range = len(cuts) + 1, (float(low), float(high))
+        if variable.width != 1 or (np.diff(cuts) <= 0).any():
+            raise written.damage("cuts", "do not rise along one number")
+    if ((weights := written.array("weights", (size,))) < 0).any():
+        raise written.damage("weights", "holds a negative number")
+    return TableAxis(
+        variable=variable,
+        cuts=cuts,
+        usual_range=usual_range,
+        is_ordered=written.flag("is_ordered"),
+        weights=weights,
+    )
+
+
 def _read_variable(written: Fields, expression: Expression) -> Variable:
+    if expression.is_shrunk:
+        return _read_shrunk(written, expression)
     levels = None if written.raw("levels") is None else written.labels("levels")
     width = written.integer("width")
     if (width != 0 or not len(levels)) if levels is not None else not 0 < width <= MAX_COLUMNS:
@@ -108,7 +158,7 @@ def _read_variable(written: Fields, expression: Expression) -> Variable:
         raise written.damage("span", "is not the range of one column")
     kinds = {name: written.section("kinds").items(name, str) for name in expression.columns}
     states = read_states(written, expression, width)
-    variable = variable_type(expression)(
+    variable = (SmoothVariable if expression.is_smooth else Variable)(
         expression=expression,
         kinds=kinds,
         states=states,

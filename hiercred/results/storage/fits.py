@@ -23,12 +23,12 @@ from hiercred.errors import (
 from hiercred.estimators.credibility.recursion import LeafSums
 from hiercred.formula.design.design import Design
 from hiercred.formula.syntax.complement import with_complement
-from hiercred.formula.syntax.parse import Formula, RandomTerm, parse_saved
+from hiercred.formula.syntax.parse import Formula, RandomTerm, parse_leniently, parse_saved
 from hiercred.io import envelope
-from hiercred.io.files import FilePath
+from hiercred.io.files import File
 from hiercred.io.values import Fields, read_keywords, write_array, write_keywords, write_labels
 from hiercred.results.predictor import Effects, Predictor
-from hiercred.results.record import Experience, Record, Statistics, TermEstimate
+from hiercred.results.record import Experience, Record, Searched, Statistics, TermEstimate
 from hiercred.results.storage import schema
 from hiercred.results.storage.designs import read_design, write_design
 from hiercred.results.storage.migrations import migrate
@@ -42,7 +42,7 @@ _WARNINGS = {
 }
 
 
-def save(record: Record, path: FilePath) -> None:
+def save(record: Record, path: File) -> None:
     predictor, sums = record.predictor, record.sums
     _check_formula(predictor.formula, "saved")
     terms = zip(predictor.terms, record.estimates, record.experience, strict=True)
@@ -64,6 +64,7 @@ def save(record: Record, path: FilePath) -> None:
         "labels": {name: write_labels(labels) for name, labels in predictor.labels.items()},
         "terms": [_write_term(*term) for term in terms],
         "sums": None if sums is None else [schema.write(schema.SUMS, each) for each in sums],
+        "search": record.search and schema.write(schema.SEARCH, record.search),
     }
     envelope.write(path, envelope.FIT, fit)
 
@@ -108,6 +109,7 @@ def read(content: Fields, version: int) -> Record:
         notes=_read_notes(fit),
         keywords=None if fit.raw("keywords") is None else read_keywords(fit.section("keywords")),
         sums=None if fit.raw("sums") is None else _read_sums(fit, predictor),
+        search=None if fit.raw("search") is None else _read_search(fit, predictor),
     )
 
 
@@ -189,6 +191,17 @@ def _read_sums(fit: Fields, predictor: Predictor) -> tuple[LeafSums, ...]:
         LeafSums(**schema.read(schema.SUMS, sums, levels=len(predictor.terms[hierarchy[-1]].keys)))
         for sums, hierarchy in zip(written, hierarchies, strict=True)
     )
+
+
+def _read_search(fit: Fields, predictor: Predictor) -> Searched:
+    written = fit.section("search")
+    terms = written.items("terms", str)
+    if not set(terms) <= set(predictor.design.shrunk):
+        raise written.damage("terms", "names one that the formula does not have")
+    search = Searched(**schema.read(schema.SEARCH, written, terms=len(terms)))
+    # `refit` runs this formula. It may name a column that the search left out.
+    _check_formula(parse_leniently(search.formula, predictor.formula.columns), "loaded")
+    return search
 
 
 def _read_notes(fit: Fields) -> tuple[Note, ...]:

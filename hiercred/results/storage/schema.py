@@ -71,6 +71,9 @@ RECORD: Schema = {
     "missing": _text("raise", "drop"),
     "complement": _optional(_text()),
     "balance_shift": _FINITE,
+    "cap": _optional(_FINITE),
+    "cap_load": _FINITE,
+    "capped_rows": _INTEGER,
 }
 PREDICTOR: Schema = {"coefficients": _array("coefficients"), "base_shift": _FINITE}
 STATISTICS: Schema = {
@@ -116,6 +119,13 @@ EXPERIENCE: Schema = {
     "observed": _array("levels", finite=False),
     "fitted": _array("levels", finite=False),
 }
+SEARCH: Schema = {
+    "formula": _text(),
+    "terms": _TEXTS,
+    "evidence": _array("terms"),
+    "threshold": _array("terms"),
+}
+
 SUMS: Schema = {
     "actual": _array("levels"),
     "information": _array("levels", signed=False),

@@ -12,7 +12,7 @@ from hiercred.formula.expressions.limits import MAX_COLUMNS, MAX_DEGREE
 from hiercred.formula.expressions.scope import State
 from hiercred.formula.expressions.syntax_tree import function_name, read_tree
 from hiercred.formula.expressions.transforms import TRANSFORMS, Transform
-from hiercred.formula.syntax.smooth_call import read_call
+from hiercred.formula.syntax.penalised_call import read_call
 from hiercred.io.values import Fields
 
 
@@ -90,6 +90,8 @@ def _check_smooth(variable: Fields, expression: Expression, width: int) -> None:
     for axis, argument in zip(axes, arguments, strict=True):
         _numbers(axis, "knots")
         axis.integer("degree")
+        if axis.has("usual"):
+            _numbers(axis, "usual", (2,))
         read_states(axis, argument, 1)
 
 

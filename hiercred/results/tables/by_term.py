@@ -60,22 +60,30 @@ def information_unit(record: Record) -> str:
     return f"units of {weight}" if is_weighted else "rows"
 
 
-def smooth_columns(design: Design) -> dict[str, Mask]:
-    """For each smooth term, which of the coefficients are its own."""
+def penalised_columns(design: Design) -> dict[str, Mask]:
+    """For each penalised term, which of the coefficients are its own."""
     columns = np.flatnonzero(design.kept)
-    spans = {term: design.span(term) for term in design.smooths}
+    spans = {term: design.span(term) for term in design.penalised}
     return {term: (span.start <= columns) & (columns < span.stop) for term, span in spans.items()}
 
 
 def edf(record: Record) -> pd.Series:
-    """The effective degrees of freedom of the smooth terms, then of the random ones."""
+    """The effective degrees of freedom of the penalised terms, then of the random ones."""
     predictor, each = record.predictor, record.statistics.column_edf
-    smooth = {
+    penalised = {
         term: float(own.sum() if each is None else each[own].sum())
-        for term, own in smooth_columns(predictor.design).items()
+        for term, own in penalised_columns(predictor.design).items()
     }
-    values = [*smooth.values(), *(_random_edf(record, e) for e in record.estimates)]
-    return pd.Series(values, [*smooth, *(term.name for term in predictor.terms)], float, "edf")
+    values = [*penalised.values(), *(_random_edf(record, e) for e in record.estimates)]
+    return pd.Series(values, [*penalised, *(term.name for term in predictor.terms)], float, "edf")
+
+
+def selection(record: Record) -> pd.DataFrame | None:
+    if (search := record.search) is None:
+        return None
+    terms = list(search.terms)
+    columns = {"evidence": search.evidence.copy(), "edf": edf(record)[terms].to_numpy()}
+    return pd.DataFrame({"term": pd.Series(terms, dtype=object).infer_objects(), **columns})
 
 
 def _random_edf(record: Record, estimate: TermEstimate) -> float:

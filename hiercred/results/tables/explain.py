@@ -35,9 +35,9 @@ def explain(predictor: Predictor, data: Any) -> pd.DataFrame:
         {k: predictor.inverse_link(v) for k, v in linear.items()}, frame.index.copy()
     )
     parts["premium"] = predictor.price(rows)
-    case, cases = combine(
-        [(rows.unseen(k).astype(np.int8), 2) for k in range(len(random))], len(parts)
-    )
-    names = np.array([term.name for term in predictor.terms])
+    unseen = list(predictor.unseen_in_tables(rows).items())
+    unseen += [(term.name, rows.unseen(k)) for k, term in enumerate(predictor.terms)]
+    case, cases = combine([(is_new.astype(np.int8), 2) for _, is_new in unseen], len(parts))
+    names = np.array([name for name, _ in unseen])
     parts["unseen"] = np.array([", ".join(names[flags == 1]) for flags in cases], object)[case]
     return parts

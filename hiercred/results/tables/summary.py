@@ -22,8 +22,10 @@ def summarise(record: Record, max_levels: int) -> Report:
     tables = {"Variances": _variances(record)} if predictor.terms else {}
     tables |= {f"Covariances of {name}": m for name, m in by_term.covariances(record).items()}
     tables["Fixed effects"] = _fixed_effects(record)
-    if by_term.smooth_columns(predictor.design):
-        tables["Smooth terms"] = _smooth_terms(record)
+    design = predictor.design
+    for heading, terms in (("Smooth terms", design.smooths), ("Shrunk tables", design.shrunk)):
+        if terms:
+            tables[heading] = _penalised_terms(record).loc[list(terms)]
     for position, term in enumerate(predictor.terms if max_levels else ()):
         table, heading = levels.level_table(record, position), f"Levels of {term.name}"
         if len(table) > max_levels:
@@ -65,6 +67,11 @@ def facts(record: Record) -> dict[str, str]:
     }
     lines = {name: text for name, text in setting.items() if text is not None}
     lines |= {name: number(value) for name, value in figures.items() if value is not None}
+    if record.cap is not None:
+        lines["Cap on large claims"] = (
+            f"{number(record.cap)}, with {counted(record.capped_rows, 'row')} above it"
+        )
+        lines["Load for the cap"] = number(record.cap_load)
     if (gain := statistics.left_out_gain) is not None:
         error = statistics.left_out_gain_se
         margin = "" if error is None else f" (standard error {error:.2g}%)"
@@ -100,7 +107,7 @@ def _fixed_effects(record: Record) -> pd.DataFrame:
     if predictor.log_link:
         columns["relativity"] = predictor.inverse_link(predictor.coefficients)
     is_plain = np.ones(len(predictor.coefficients), bool)
-    for own in by_term.smooth_columns(predictor.design).values():
+    for own in by_term.penalised_columns(predictor.design).values():
         is_plain &= ~own
     return pd.DataFrame(columns, _coefficient_names(predictor.design))[is_plain]
 
@@ -115,8 +122,8 @@ def _coefficient_names(design: Design) -> list[str]:
     return names.tolist()
 
 
-def _smooth_terms(record: Record) -> pd.DataFrame:
-    smooth = by_term.smooth_columns(record.predictor.design)
+def _penalised_terms(record: Record) -> pd.DataFrame:
+    smooth = by_term.penalised_columns(record.predictor.design)
     columns = {
         "edf": by_term.edf(record).to_numpy()[: len(smooth)],
         "coefficients": [int(own.sum()) for own in smooth.values()],
@@ -135,10 +142,9 @@ def _remarks(record: Record) -> list[str]:
         relation = "a multiple of" if predictor.log_link else "an addition to"
         remarks.append(f"A level's premium is shown as {relation} each row's {record.complement}.")
     remarks += statistics.remarks
-    if abs(record.balance_shift) > 1e-9:  # less is the rounding of a fit that balances by itself
-        remarks.append(
-            f"The intercept includes {record.balance_shift:+.3g} to restore the balance."
-        )
+    shift = record.balance_shift - np.log(record.cap_load)
+    if abs(shift) > 1e-9:  # less is the rounding of a fit that balances by itself
+        remarks.append(f"The intercept includes {shift:+.3g} to restore the balance.")
     return remarks
 
 

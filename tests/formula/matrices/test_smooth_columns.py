@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 from scipy.interpolate import BSpline
 
-from hiercred.formula.design import design
-from hiercred.formula.matrices import smooth_columns
+from hiercred.formula.design import penalised
+from hiercred.formula.matrices import indexed, smooth_columns
 from hiercred.formula.matrices.splines import SplineAxis, Splines, without_outliers
 from hiercred.portfolio.read import Reading, read, read_formula
 
@@ -66,7 +66,7 @@ def test_outliers_are_few_and_far(extra, rows, ends):
 @pytest.mark.parametrize("chunk", [1 << 16, 64], ids=["indexed", "in chunks"])
 @pytest.mark.parametrize("rows", [700, 17_000], ids=["lines", "continuous"])
 def test_the_algebra_is_that_of_the_matrix_written_out(monkeypatch, chunk, rows):
-    for module in (design, smooth_columns):
+    for module in (penalised, indexed, smooth_columns):
         monkeypatch.setattr(module, "CHUNK", chunk if rows < 1000 else max(chunk, 5000))
     rng = np.random.default_rng(1)
     data = pd.DataFrame({name: rng.uniform(size=rows) for name in "yxuz"})
@@ -74,6 +74,7 @@ def test_the_algebra_is_that_of_the_matrix_written_out(monkeypatch, chunk, rows)
         f=rng.choice(list("abc"), rows), a=rng.integers(0, 9, rows), b=rng.integers(0, 300, rows)
     )
     text = "y ~ s(a) + f + s(x, k=6) + z + s(u, a, k=9) + s(b, shape='decreasing')"
+    text += " + shrink(f, u) + shrink(b, k=5) + shrink(factor(a), f)"
     portfolio = read(*read_formula(text, data), Reading(None, "raise", "any"))
     learnt, patterns = portfolio.fixed, portfolio.patterns
     matrix, (size, width) = learnt.basis.matrix, learnt.basis.matrix.shape
@@ -87,6 +88,9 @@ def test_the_algebra_is_that_of_the_matrix_written_out(monkeypatch, chunk, rows)
     assert_allclose(matrix.dot(coefficients), dense @ coefficients, atol=1e-10)
     assert_allclose(matrix.transposed_dot(weights), weights @ dense, atol=1e-8)
     assert_allclose(matrix.gram(weights), (dense.T * weights) @ dense, atol=1e-8)
+    corner = learnt.design.span("shrink(f, u)").stop
+    known = matrix.gram(weights)[:corner, :corner]
+    assert_allclose(matrix.gram(weights, known), matrix.gram(weights), atol=1e-8)
     for levels in (3, 400):
         level, pattern = rng.integers(0, levels, size), rng.integers(0, size, size)
         expected = np.zeros((levels, width))

@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+import warnings
 from functools import partial
 
 import numpy as np
@@ -12,6 +13,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hiercred as hc
+from hiercred.formula.design import penalised
+from hiercred.formula.matrices import indexed, smooth_columns
 from tests import smooth_cases
 
 pytestmark = pytest.mark.filterwarnings("ignore::hiercred.BoundaryWarning")
@@ -120,7 +123,9 @@ MGCV_ERRORS = {
 @pytest.mark.parametrize("name", MGCV_ERRORS)
 def test_the_error_is_within_a_tenth_of_mgcvs(name):
     def fit_to(data):
-        return hc.glm(smooth_cases.formula(name), data, power=1).fittedvalues
+        with warnings.catch_warnings():  # some of these curves truly move in their thin tails
+            warnings.filterwarnings("ignore", ".*claims remain")
+            return hc.glm(smooth_cases.formula(name), data, power=1).fittedvalues
 
     samples = 8 if name in smooth_cases.CURVES else 4
     assert smooth_cases.error(fit_to, name, samples) < 1.1 * MGCV_ERRORS[name]
@@ -143,8 +148,9 @@ def test_a_weak_surface_over_thick_groups_is_neither_lost_nor_overrated():
 
 def test_beyond_the_range_a_smooth_holds_its_end_value():
     fit = glm("s(x) + s(u, v, k=5)", DATA)
-    assert_array_equal(along(fit, [-1e9, 0, 5, 1e9]), along(fit, [0.1, 0.1, 1, 1]))
-    assert_array_equal(along(fit, [0.5], u=7.0, v=-3.0), along(fit, [0.5], u=1.0, v=0.1))
+    with pytest.warns(hc.HiercredWarning, match="far outside the fitted data"):
+        assert_array_equal(along(fit, [-1e9, 0, 5, 1e9]), along(fit, [0.1, 0.1, 1, 1]))
+        assert_array_equal(along(fit, [0.5], u=7.0, v=-3.0), along(fit, [0.5], u=1.0, v=0.1))
     assert len(fit.predict(DATA.head(0))) == 0
     with pytest.raises(hc.DataError, match=r"undefined or infinite in 1 row \(index 1\)"):
         along(fit, [0.5, np.inf])
@@ -230,7 +236,8 @@ def test_a_common_code_for_unknown_gets_its_own_rate():
 def test_a_range_without_claims_does_not_spoil_the_rest(stray_claims):
     data = DATA.assign(y=DATA["y"].where(DATA["x"] < 0.8, 0.0))
     data.loc[data.index[data["x"] == 0.95][:stray_claims], "y"] = 1.0
-    fit, low = glm("s(x, k=20)", data), np.linspace(0.1, 0.7, 50)
+    with pytest.warns(hc.HiercredWarning, match="tail=20"):
+        fit, low = glm("s(x, k=20)", data), np.linspace(0.1, 0.7, 50)
     assert fit.converged and curve_error(fit, low, curve(low)) < 0.04
 
 
@@ -238,7 +245,7 @@ def test_a_range_without_claims_does_not_spoil_the_rest(stray_claims):
 def test_a_line_that_is_there_twice_is_dropped_once(terms):
     with pytest.warns(hc.HiercredWarning, match="already hold the straight line"):
         fit = glm(terms, DATA)
-    assert curve_error(fit) < 0.04 and np.isfinite(along(fit, [2.0]))
+    assert curve_error(fit) < 0.04 and np.isfinite(along(fit, [1.2]))
 
 
 def test_a_curve_beside_a_surface_of_the_same_covariate():
@@ -283,7 +290,7 @@ def test_a_misuse_is_named(terms, message):
 
 
 def test_no_matrix_of_rows_by_columns_is_formed(monkeypatch):
-    for module in (hc.formula.design, hc.formula.smooth_columns):
+    for module in (penalised, indexed, smooth_columns):
         monkeypatch.setattr(module, "CHUNK", 2048)  # so that these rows are many
     data = smooth_cases.sample("ridges", 0, rows=30_000)
     glm("s(x)", DATA)  # imports

@@ -1,0 +1,73 @@
+"""What smooth terms and shrunk tables share: arguments, a penalty, and columns that stay coded."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hiercred.arrays import Floats
+from hiercred.formula.design.variables import Flaw, Variable
+from hiercred.formula.expressions.expression import Expression
+from hiercred.formula.expressions.patterns import Patterns, Points
+from hiercred.formula.matrices.indexed import CHUNK
+from hiercred.formula.matrices.matrix import PenalisedColumns, Penalty
+from hiercred.formula.syntax.penalised_call import PenalisedCall, read_call
+
+
+@dataclass(frozen=True)
+class PatternSizes:
+    """What each pattern holds."""
+
+    counts: Floats  # of rows
+    weights: Floats
+    claims: Floats | None  # the rows with a claim; None where no term needs them
+
+
+@dataclass(frozen=True, kw_only=True)
+class PenalisedVariable(Variable, ABC):
+    """The one variable of a term ``s(...)`` or ``shrink(...)``."""
+
+    @property
+    def call(self) -> PenalisedCall:
+        return read_call(self.expression)
+
+    @property
+    @abstractmethod
+    def arguments(self) -> list[Variable]:
+        """What the fit learnt of each argument, such as log(x) in s(log(x))."""
+
+    @property
+    @abstractmethod
+    def usual_ranges(self) -> list[tuple[float, float] | None]:
+        """For each argument that is a number, the limits beyond which a value is suspect."""
+
+    @abstractmethod
+    def columns_on(self, patterns: Patterns) -> tuple[PenalisedColumns, Flaw | None]:
+        """The term's columns of the design matrix, and the rows that cannot be priced."""
+
+    @abstractmethod
+    def penalty(self, start: int) -> Penalty:
+        """The term's penalty, if its first column stands at ``start``."""
+
+
+def either(flaws: Iterable[Flaw | None]) -> Flaw | None:
+    """The entries that have any of the flaws, in the words for the first."""
+    present = [flaw for flaw in flaws if flaw is not None]
+    if not present:
+        return None
+    return replace(present[0], where=np.logical_or.reduce([flaw.where for flaw in present]))
+
+
+def on_rows(flaw: Flaw | None, points: Points, patterns: Patterns) -> Flaw | None:
+    """A flaw of some points as a flaw of the rows."""
+    if flaw is None:
+        return None
+    return replace(flaw, where=patterns.to_rows(points.to_patterns(flaw.where)))
+
+
+def points_of(expression: Expression, patterns: Patterns) -> Points:
+    """The distinct values of the expression's columns, if they are few enough to pay."""
+    return patterns.points(expression.columns, CHUNK)

@@ -1,0 +1,42 @@
+"""A shrunk table's columns of the design matrix: the rows of its root, by each pattern's cell."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from hiercred.arrays import Codes, Floats, Mask, sum_by
+from hiercred.formula.matrices.indexed import IndexedMatrix, tabulate, tabulated_product
+from hiercred.formula.matrices.smooth_columns import SmoothColumns
+
+
+@dataclass(frozen=True)
+class TableColumns(IndexedMatrix):
+    """It has the methods of `SmoothColumns`."""
+
+    @property
+    def width(self) -> int:
+        return self.table.shape[1]
+
+    def select(self, columns: Mask) -> TableColumns:
+        return self if columns.all() else TableColumns(self.table[:, columns], self.index)
+
+    def dot(self, coefficients: Floats) -> Floats:
+        # Every row is rounded alike, so two cells with no step between them are equal.
+        return (self.table * coefficients).sum(axis=1)[self.index]
+
+    def transposed_dot(self, values: Floats) -> Floats:
+        return sum_by(self.index, values, len(self.table)) @ self.table
+
+    def gram(self, weights: Floats) -> Floats:
+        return (self.table.T * sum_by(self.index, weights, len(self.table))) @ self.table
+
+    def cross(self, other: SmoothColumns | IndexedMatrix, weights: Floats) -> Floats:
+        if isinstance(other, SmoothColumns):
+            return other.cross(self, weights).T
+        return tabulated_product(self, other, weights)
+
+    def premultiplied(self, rows: Codes, patterns: Codes, values: Floats, size: int) -> Floats:
+        return tabulate(rows, self.index[patterns], values, (size, len(self.table))) @ self.table
+
+    def take(self, patterns: Codes) -> Floats:
+        return self.table[self.index[patterns]]

@@ -1,0 +1,77 @@
+"""Rows that a penalised term can price, but of which the fitted data said nothing."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from hiercred.arrays import Mask
+from hiercred.errors import preview
+from hiercred.formula.design.design import Design
+from hiercred.formula.design.penalised import points_of
+from hiercred.formula.design.variables import Variable
+from hiercred.formula.expressions.patterns import Patterns
+from hiercred.formula.matrices.matrix import DesignMatrix
+from hiercred.formula.matrices.table_columns import TableColumns
+from hiercred.portfolio.table import describe_rows
+
+
+def unseen_in_tables(design: Design, matrix: DesignMatrix) -> dict[str, Mask]:
+    """For each shrunk table, the patterns with a level that the fit has not seen.
+
+    A new value in ``shrink(factor(x))`` does not count where another term reads x as a number.
+    """
+    numbers = {v.expression.columns for v in _read_variables(design) if v.levels is None}
+    unseen = {}
+    for name, table in design.shrunk.items():
+        columns = matrix.penalised[design.span(name).start]
+        assert isinstance(columns, TableColumns)
+        labelled = {v.expression.columns for v in table.arguments if v.levels is not None}
+        if labelled - numbers:
+            unseen[name] = columns.index == len(table.weights)
+    return unseen
+
+
+def new_labels(design: Design, patterns: Patterns, names: list[str]) -> list[object]:
+    """The first few labels that these shrunk tables have not seen."""
+    found: list[object] = []
+    for axis in (axis for name in names for axis in design.shrunk[name].axes):
+        expression = axis.variable.expression
+        if axis.cuts is None and len(expression.columns) == 1:
+            columns = points_of(expression, patterns).columns
+            (column,), is_new = columns.values(), axis.codes(columns)[0] < 0
+            values = column if isinstance(column, np.ndarray) else column.labels[column.codes]
+            found += list(values[is_new][:6])
+    return found
+
+
+def _read_variables(design: Design) -> list[Variable]:
+    """The variables of the terms, with each penalised term's arguments in its place."""
+    plain = [v for name, v in design.variables.items() if name not in design.offsets]
+    arguments = [argument for term in design.penalised.values() for argument in term.arguments]
+    return [v for v in plain if not v.expression.is_penalised] + arguments
+
+
+def far_values(design: Design, patterns: Patterns, index: pd.Index) -> str | None:
+    """Word one warning for all the values that lie far outside the fitted range."""
+    limits = {
+        argument.expression.code: (argument, usual)
+        for term in design.penalised.values()
+        for argument, usual in zip(term.arguments, term.usual_ranges, strict=True)
+        if usual is not None
+    }
+    findings = []
+    for argument, (low, high) in limits.values():
+        points = points_of(argument.expression, patterns)
+        x = argument.evaluate(points.columns)[0][:, 0]
+        if (is_far := (x < low) | (x > high)).any():
+            rows = describe_rows(index, patterns.to_rows(points.to_patterns(is_far)))
+            shown = preview((float(f"{value:.6g}") for value in pd.unique(x[is_far])), 3)
+            findings.append(f"{argument.expression.name} is {shown} in {rows}")
+    if not findings:
+        return None
+    return (
+        f"Some values lie far outside the fitted data: {'; '.join(findings)}. They are priced as "
+        "the nearest end of the fitted range. Check the unit of each column, and that no two "
+        "columns are swapped."
+    )
