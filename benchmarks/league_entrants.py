@@ -1,220 +1,224 @@
 """The league's entrants. Each fits a model to some rows, and prices others.
 
-`league.py` runs this module in a process of its own, which can be stopped, and whose Python needs
-only pandas and the entrant's package. No peer is tuned: each has its defaults.
+An entrant runs in a process of its own, whose Python needs only pandas and the entrant's package.
+The peers get the raw columns that `search` gets, and the same cap on large claims.
 """
 
 import importlib
-import json
-import shutil
-import subprocess
-import sys
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from importlib.metadata import version
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
+
+_CAP_QUANTILE = 0.98
+_PATIENCE = 30  # LightGBM stops after this many trees without a gain on the validation rows
+_EBM_LEVELS = 1024  # EBM's own limit on the bins of a number
 
 
 @dataclass(frozen=True, kw_only=True)
 class Model:
-    """A task's terms. Where it `has_smooths`, curves may replace the lines and the bands."""
+    """A task's terms."""
 
     power: float
-    factors: tuple[str, ...] = ()
+    plain: str = "1"  # the plain GLM's fixed part, with its bands
+    factors: tuple[str, ...] = ()  # this and the next two are the raw columns
     numbers: tuple[str, ...] = ()
-    banded: tuple[str, ...] = ()  # each has a column of bands, with "_band" after its name
-    hierarchies: tuple[tuple[str, ...], ...] = ()
-    has_smooths: bool = False
     surface: tuple[str, ...] = ()
+    hierarchies: tuple[tuple[str, ...], ...] = ()
 
-    @property
-    def bands(self):
-        return [f"{name}_band" for name in self.banded]
+    def fixed(self, smooth=False):
+        """The plain fixed part, or one with a curve for each raw number."""
+        return self._of_raw_columns("s({})") if smooth else self.plain
 
-    @property
-    def curves(self):
-        return [*self.numbers, *self.banded]
+    def raw(self):
+        """The fixed part that `search` starts from."""
+        return self._of_raw_columns("{}")
 
-    @property
-    def columns(self):
-        grouping = [name for hierarchy in self.hierarchies for name in hierarchy]
-        return ["y", "w", *self.factors, *self.curves, *self.bands, *self.surface, *grouping]
+    def _of_raw_columns(self, number):
+        surface = [f"s({', '.join(self.surface)})"] if self.surface else []
+        return " + ".join([*self.factors, *map(number.format, self.numbers), *surface]) or "1"
 
-    def fixed(self, smooth=False, surface="s"):
-        """The fixed part of a formula."""
-        if not smooth:
-            return " + ".join([*self.factors, *self.numbers, *self.bands]) or "1"
-        terms = [*self.factors, *(f"s({name})" for name in self.curves)]
-        return " + ".join(terms + [f"{surface}({', '.join(self.surface)})"] * bool(self.surface))
+    def formula(self, fixed):
+        """The formula with this fixed part and the random terms."""
+        random = [f"(1 | {'/'.join(hierarchy)})" for hierarchy in self.hierarchies]
+        return f"y ~ {' + '.join([fixed, *random])}"
 
-    def tiers(self, rows):
-        """A column of labels for each random term, for the peers that cannot nest."""
-        return pd.DataFrame(
-            {
-                "tier_" + tier: rows.groupby(list(hierarchy[:depth])).ngroup().astype(str)
-                for hierarchy in self.hierarchies
-                for depth, tier in enumerate(hierarchy, 1)
-            }
-        )
+    def table(self, rows):
+        """The raw columns, and a column of labels for each random term, as the peers take them."""
+        tiers = {
+            f"tier_{tier}": rows.groupby(list(hierarchy[:depth])).ngroup().astype(str)
+            for hierarchy in self.hierarchies
+            for depth, tier in enumerate(hierarchy, 1)
+        }
+        return rows[[*self.factors, *self.numbers, *self.surface]].assign(**tiers), list(tiers)
 
 
-def _hiercred(function, model, rows, is_test, smooth=False, **keywords):
+def _hiercred(function, formula, model, rows, is_test, **keywords):
     import hiercred as hc
 
-    random = [f"(1 | {'/'.join(hierarchy)})" for hierarchy in model.hierarchies]
-    terms = [model.fixed(smooth), *([] if function == "glm" else random)]
-    fit = getattr(hc, function)(
-        f"y ~ {' + '.join(terms)}", rows[~is_test], weights="w", power=model.power, **keywords
-    )
+    fit = getattr(hc, function)(formula, rows[~is_test], weights="w", power=model.power, **keywords)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of unseen groups, which every task has
+        warnings.simplefilter("ignore")  # most tasks have groups that the fit has not seen
         return fit.predict(rows[is_test])
 
 
-def _mgcv(model, rows, is_test):
-    tiers = model.tiers(rows)
-    terms = [model.fixed(model.has_smooths, "te"), *(f's({name}, bs = "re")' for name in tiers)]
-    family = "quasipoisson()" if model.power == 1 else f"Tweedie({model.power})"
-    script = f"""
-        library(mgcv); d <- read.csv("rows.csv", stringsAsFactors = TRUE)
-        for (name in grep("^tier_", names(d))) d[[name]] <- factor(d[[name]])
-        fit <- bam(y ~ {" + ".join(terms)}, {family}, d[d$is_test == 0, ], weights = w,
-                   discrete = TRUE, drop.unused.levels = FALSE)
-        writeLines(sprintf("%.17g", predict(fit, d[d$is_test == 1, ], type = "response")), "out")
-    """
-    with tempfile.TemporaryDirectory(dir=".") as folder:
-        table = rows.join(tiers).assign(is_test=is_test.astype(int))
-        table.to_csv(Path(folder, "rows.csv"), index=False)
-        Path(folder, "fit.R").write_text(script)
-        run = subprocess.run(["Rscript", "fit.R"], cwd=folder, capture_output=True, text=True)
-        if run.returncode:
-            raise RuntimeError(run.stderr[run.stderr.find("Error") :])
-        return np.loadtxt(Path(folder, "out"))
+def _glm(model, rows, is_test):
+    return _hiercred("glm", f"y ~ {model.plain}", model, rows, is_test)
 
 
-def _superglm(model, rows, is_test):
+def _with_plain_terms(function, model, rows, is_test, **keywords):
+    return _hiercred(function, model.formula(model.plain), model, rows, is_test, **keywords)
+
+
+def _smooth(model, rows, is_test):
+    function, keywords = ("glmc", {"method": "cv"}) if model.hierarchies else ("glm", {})
+    formula = model.formula(model.fixed(smooth=True))
+    return _hiercred(function, formula, model, rows, is_test, **keywords)
+
+
+def _search(model, rows, is_test):
+    return _hiercred("search", model.formula(model.raw()), model, rows, is_test)
+
+
+def _peer(fit, model, rows, is_test):
+    """Fit a peer to the capped losses, and balance its prices to the uncapped total."""
+    table, tiers = model.table(rows)
+    y, w = (rows[name].to_numpy(float)[~is_test] for name in "yw")
+    capped = y
+    if model.power != 1 and np.mean(y > 0) <= 0.5:
+        capped = np.minimum(y, np.quantile((w * y)[y > 0], _CAP_QUANTILE) / w)
+    prices = np.asarray(fit(model, table, tiers, ~is_test, capped, w), float)
+    return prices[is_test] * (w @ y) / (w @ prices[~is_test])
+
+
+def _lightgbm_settings(power, leaves):
+    tweedie = {"objective": "tweedie", "tweedie_variance_power": power}
+    objective = {"objective": "poisson"} if power == 1 else tweedie
+    common = {"learning_rate": 0.12, "num_threads": 1, "seed": 0, "verbose": -1}
+    return {**objective, **common, "num_leaves": leaves}
+
+
+def _as_categories(table):
+    return table.astype(dict.fromkeys(table.select_dtypes(exclude="number"), "category"))
+
+
+def early_stopped_lightgbm(table, y, w, power, leaves=16):
+    """One LightGBM fit on one thread, which stops when a fifth of the rows gain no more."""
+    import lightgbm
+
+    table, is_valid = _as_categories(table), np.random.default_rng(0).permutation(len(y)) % 5 == 0
+    train = lightgbm.Dataset(table[~is_valid], y[~is_valid], weight=w[~is_valid])
+    valid = train.create_valid(table[is_valid], y[is_valid], weight=w[is_valid])
+    stop = lightgbm.early_stopping(_PATIENCE, verbose=False)
+    settings = _lightgbm_settings(power, leaves)
+    return lightgbm.train(settings, train, 5000, valid_sets=[valid], callbacks=[stop])
+
+
+def _lightgbm(model, table, tiers, is_train, y, w):
+    """Try 4 and 16 leaves, with and without the random terms' columns, and refit the best."""
+    import lightgbm
+
+    table, trials = _as_categories(table), []
+    for columns in dict.fromkeys([tuple(table), tuple(table.drop(columns=tiers))]):
+        for leaves in (4, 16) if columns else ():
+            part = table[list(columns)]
+            fit = early_stopped_lightgbm(part[is_train], y, w, model.power, leaves)
+            (loss,) = fit.best_score["valid_0"].values()
+            trials.append((loss, fit.best_iteration, leaves, part))
+    _, trees, leaves, part = min(trials, key=lambda trial: trial[0])
+    data = lightgbm.Dataset(part[is_train], y, weight=w)
+    return lightgbm.train(_lightgbm_settings(model.power, leaves), data, trees).predict(part)
+
+
+def _ebm(model, table, tiers, is_train, y, w):
+    """An explainable boosting machine with ten pairs and two bags, without the thinnest terms."""
+    from interpret.glassbox import ExplainableBoostingRegressor
+
+    table = table.drop(columns=[name for name in tiers if table[name].nunique() > _EBM_LEVELS])
+    is_number = table.columns.isin([*model.numbers, *model.surface])
+    tweedie = f"tweedie_deviance:variance_power={model.power}"
+    fit = ExplainableBoostingRegressor(
+        feature_types=np.where(is_number, "continuous", "nominal").tolist(),
+        objective="poisson_deviance" if model.power == 1 else tweedie,
+        interactions=10,
+        outer_bags=2,
+        n_jobs=1,
+    )
+    return fit.fit(table[is_train], y, sample_weight=w).predict(table)
+
+
+def fit_superglm(model, table, tiers, y, w):
+    """superglm by REML, with a spline for each number and a random effect for each tier."""
     import superglm
 
-    tiers = model.tiers(rows)
-    features = {name: superglm.Categorical() for name in model.factors}
-    if model.has_smooths:
-        features |= {name: superglm.Spline() for name in (*model.curves, *model.surface)}
-    else:
-        features |= {name: superglm.Numeric() for name in model.numbers}
-        features |= {name: superglm.Categorical() for name in model.bands}
+    features = {name: superglm.Categorical(unseen="base") for name in model.factors}
+    features |= {name: superglm.Spline() for name in (*model.numbers, *model.surface)}
     features |= {name: superglm.RandomEffect() for name in tiers}
-    table, train = rows.join(tiers)[list(features)], rows[~is_test]
     fit = superglm.SuperGLM(
         family="poisson" if model.power == 1 else superglm.Tweedie(model.power),
         features=features,
         interactions=[tuple(model.surface)] if model.surface else None,
         discrete=True,
+        n_jobs=1,
     )
-    fit.fit_reml(table[~is_test], train["y"].to_numpy(float), sample_weight=train["w"].to_numpy())
-    return fit.predict(table[is_test])
+    return fit.fit_reml(table, y, sample_weight=w)
 
 
-def _lightgbm(model, rows, is_test):
-    import lightgbm
-
-    labels = rows[list(model.factors)].join(model.tiers(rows)).astype("category")
-    table, train = labels.join(rows[[*model.curves, *model.surface]]), rows[~is_test]
-    settings = {"objective": "tweedie", "tweedie_variance_power": model.power}
-    if model.power == 1:
-        settings = {"objective": "poisson"}
-    data = lightgbm.Dataset(table[~is_test], train["y"], weight=train["w"])
-    return lightgbm.train({**settings, "verbose": -1, "seed": 0}, data).predict(table[is_test])
-
-
-def _gpboost(model, rows, is_test):
-    """Its mixed model for counts, with the exposure as an offset."""
-    import gpboost
-
-    dummies = [pd.get_dummies(rows[c], drop_first=True) for c in (*model.factors, *model.bands)]
-    design = np.column_stack([np.ones(len(rows)), rows[list(model.numbers)], *dummies])
-    tiers, train = model.tiers(rows), rows[~is_test]
-    fit = gpboost.GPModel(likelihood="poisson", group_data=tiers[~is_test])
-    counts = (train["y"] * train["w"]).round().to_numpy()
-    fit.fit(counts, design[~is_test], offset=np.log(train["w"]).to_numpy())
-    return fit.predict(
-        group_data_pred=tiers[is_test], X_pred=design[is_test], offset_pred=np.zeros(is_test.sum())
-    )["mu"]
-
-
-def _python_version(package):
-    importlib.import_module(package)
-    return version(package)
-
-
-def _r_version(package):
-    command = ["Rscript", "-e", f'cat(format(packageVersion("{package}")))']
-    if (
-        not shutil.which("Rscript")
-        or (run := subprocess.run(command, capture_output=True)).returncode
-    ):
-        raise ImportError(package)
-    return run.stdout.decode()
+def _superglm(model, table, tiers, is_train, y, w):
+    return fit_superglm(model, table[is_train], tiers, y, w).predict(table)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Entrant:
     heading: str
     price: Callable  # of the model, the rows, and which of them to hold out and price
+    module: str = "hiercred"
     package: str = "hiercred"
-    version: Callable[[str], str] = _python_version  # it raises ImportError for an absent package
-    enters: Callable[[Model], bool] = lambda model: True
+    needs: str | None = None  # it enters only the tasks whose model has this field filled
+
+    def enters(self, model):
+        return self.needs is None or bool(getattr(model, self.needs))
+
+
+def _of_random_terms(heading, function, **keywords):
+    price = partial(_with_plain_terms, function, **keywords)
+    return Entrant(heading=heading, price=price, needs="hierarchies")
+
+
+def _of_peer(heading, fit, module, package):
+    return Entrant(heading=heading, price=partial(_peer, fit), module=module, package=package)
 
 
 BASELINE = "glm"
 ENTRANTS = {
-    BASELINE: Entrant(heading="`glm`", price=partial(_hiercred, "glm")),
-    "glmc": Entrant(heading="`glmc`", price=partial(_hiercred, "glmc")),
-    "cv": Entrant(heading="`glmc`, cv", price=partial(_hiercred, "glmc", method="cv")),
-    "smooth": Entrant(
-        heading="cv with `s()`",
-        price=partial(_hiercred, "glmc", method="cv", smooth=True),
-        enters=lambda model: model.has_smooths,
-    ),
-    "glmm": Entrant(heading="`glmm`", price=partial(_hiercred, "glmm")),
-    "mgcv": Entrant(heading="mgcv", price=_mgcv, package="mgcv", version=_r_version),
-    "superglm": Entrant(heading="superglm", price=_superglm, package="superglm"),
-    "lightgbm": Entrant(heading="LightGBM", price=_lightgbm, package="lightgbm"),
-    "gpboost": Entrant(
-        heading="GPBoost", price=_gpboost, package="gpboost", enters=lambda m: m.power == 1
-    ),
+    BASELINE: Entrant(heading="`glm`", price=_glm),
+    "glmc": _of_random_terms("`glmc`", "glmc"),
+    "cv": _of_random_terms("`glmc`, cv", "glmc", method="cv"),
+    "glmm": _of_random_terms("`glmm`", "glmm"),
+    "smooth": Entrant(heading="with `s()`", price=_smooth, needs="numbers"),
+    "search": Entrant(heading="`search`", price=_search),
+    "lightgbm": _of_peer("LightGBM", _lightgbm, "lightgbm", "lightgbm"),
+    "ebm": _of_peer("EBM", _ebm, "interpret.glassbox", "interpret-core"),
+    "superglm": _of_peer("superglm", _superglm, "superglm", "superglm"),
 }
 
 
-def _run(entrant):
-    """Price each turn's rows of the task in the working folder."""
-    try:
-        known = {"version": entrant.version(entrant.package)}
-    except ImportError:
-        return {"failure": "not installed"}
-    model = Model(**json.loads(Path("model.json").read_text()))
-    rows = pd.read_csv("rows.csv", keep_default_na=False, float_precision="round_trip")
-    turn = rows.pop("turn").to_numpy()
-    premiums, start = np.full(len(rows), np.nan), time.perf_counter()
+def price_each_turn(rows, name, fields):
+    """An entrant's hold-out prices, in the order of the rows, with what else the league shows."""
+    entrant, model, turn = ENTRANTS[name], Model(**fields), rows.pop("turn").to_numpy()
+    importlib.import_module(entrant.module)  # the import is not timed
+    premiums, start = np.full(len(rows), np.nan), time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for number in range(turn.max() + 1):
-            try:
-                premiums[turn == number] = entrant.price(model, rows, turn == number)
-            except Exception as error:
-                return known | {"failure": "failed", "reason": f"{type(error).__name__}: {error}"}
-    return known | {
+            premiums[turn == number] = entrant.price(model, rows, turn == number)
+    return {
+        "version": version(entrant.package),
         "premiums": premiums[turn >= 0].tolist(),
-        "seconds": (time.perf_counter() - start) / (turn.max() + 1),
+        "seconds": (time.process_time() - start) / (turn.max() + 1),
         "warns": any(warning.category.__name__ == "OverfitWarning" for warning in caught),
     }
-
-
-if __name__ == "__main__":
-    Path("result.json").write_text(json.dumps(_run(ENTRANTS[sys.argv[1]])))

@@ -1,4 +1,4 @@
-"""The league's nine tasks: a public portfolio, a model for it, and the rows to hold out."""
+"""The league's thirteen tasks: a public portfolio, a model for it, and the rows to hold out."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -34,8 +34,8 @@ def _french(amount):
     return cars.assign(
         y=cars[amount],
         w=1.0,
-        diesel=np.where(cars["fuel"] == "Diesel", "yes", "no"),
         log_power=np.log(cars["power"]),
+        diesel=np.where(cars["fuel"] == "Diesel", "yes", "no"),
         age_band=_bands(cars["age"], range(30, 90, 10)),
         car_age_band=_bands(cars["car_age"], [3, 6, 10, 15, 20]),
     )
@@ -71,49 +71,84 @@ def _workers():
     return classes.assign(y=100 * classes["rate"], w=classes["PR"] / 1e7)
 
 
+def _mtpl2(amount):
+    cars = load("french_mtpl2")
+    return cars.assign(
+        y=cars[amount] / cars["exposure"],
+        w=cars["exposure"],
+        log_density=np.log(cars["density"]),
+        capped_bm=np.minimum(cars["bm"], 150),
+        power_band=_bands(cars["power"], range(5, 10)),
+        car_age_band=_bands(cars["car_age"], [1, 11]),
+        age_band=_bands(cars["age"], [21, 26, 31, 41, 51, 71]),
+    )
+
+
+def _health(amount):
+    insured = load("health")
+    return insured.assign(
+        y=insured[amount] / insured["exposure"],
+        w=insured["exposure"],
+        age_band=_bands(insured["age"], range(10, 70, 10)),
+    )
+
+
 _FRENCH = Model(
     power=1,
-    factors=("coverage", "usage", "diesel"),
-    numbers=("bonus", "log_power"),
-    banded=("age", "car_age"),
+    plain="coverage + usage + diesel + bonus + log_power + age_band + car_age_band",
+    factors=("coverage", "usage", "fuel"),
+    numbers=("bonus", "log_power", "age", "car_age"),
     hierarchies=(("dept", "commune"), ("make", "model")),
-    has_smooths=True,
 )
 _BELGIAN = Model(
     power=1,
-    factors=("coverage", "fuel", "sex"),
-    numbers=("bm", "log_power"),
-    banded=("ageph",),
-    hierarchies=(("region", "district", "postcode"),),
-    has_smooths=True,
+    plain="coverage + fuel + sex + bm + log_power + ageph_band",
+    factors=("coverage", "fuel", "sex", "use"),
+    numbers=("bm", "log_power", "ageph", "agec"),
     surface=("long", "lat"),
+    hierarchies=(("region", "district", "postcode"),),
+)
+_PANEL = Model(
+    power=1, plain="usage + power", factors=("usage", "power"), hierarchies=(("type",), ("policy",))
 )
 _MINES = Model(
     power=1,
+    plain="type + size + underground + office",
     factors=("type",),
     numbers=("size", "underground", "office"),
     hierarchies=(("commodity", "mineral"), ("state",)),
-    has_smooths=True,
+)
+_MTPL2 = Model(
+    power=1,
+    plain="fuel + brand + region + power_band + car_age_band + age_band + capped_bm + log_density",
+    factors=("fuel", "brand", "region"),
+    numbers=("power", "car_age", "age", "bm", "log_density"),
+)
+_HEALTH = Model(
+    power=1,
+    plain="relation + gender + group + age_band",
+    factors=("relation", "gender", "group"),
+    numbers=("age",),
 )
 
 
 def _french_counts(*hierarchies):
-    model = replace(_FRENCH, hierarchies=hierarchies, has_smooths=False)
-    return Task(rows=lambda: _french("claims"), model=model)
+    return Task(rows=lambda: _french("claims"), model=replace(_FRENCH, hierarchies=hierarchies))
 
 
 TASKS = {
-    "french frequency": Task(rows=lambda: _french("claims"), model=_FRENCH),
+    "french frequency": _french_counts(*_FRENCH.hierarchies),
     "french loss cost": Task(rows=lambda: _french("loss"), model=replace(_FRENCH, power=1.6)),
     "french clients": _french_counts(("dept",), ("client",)),
     "french, three hierarchies": _french_counts(*_FRENCH.hierarchies, ("client",)),
     "belgian frequency": Task(rows=lambda: _belgian("freq"), model=_BELGIAN),
     "belgian loss cost": Task(rows=lambda: _belgian("pp"), model=replace(_BELGIAN, power=1.6)),
-    "french panel": Task(
-        rows=_panel,
-        model=Model(power=1, factors=("usage", "power"), hierarchies=(("type",), ("policy",))),
-        period="year",
-    ),
+    "french panel": Task(rows=_panel, model=_PANEL, period="year"),
     "mines": Task(rows=_mines, model=_MINES, period="year"),
     "workers": Task(rows=_workers, model=Model(power=1.5, hierarchies=(("CL",),)), period="YR"),
+    # The column `test` marks the test rows of Wüthrich and Merz (2023).
+    "mtpl2 frequency": Task(rows=lambda: _mtpl2("claims"), model=_MTPL2, period="test"),
+    "mtpl2 loss cost": Task(rows=lambda: _mtpl2("loss"), model=replace(_MTPL2, power=1.6)),
+    "health visits": Task(rows=lambda: _health("visits"), model=_HEALTH),
+    "health cost": Task(rows=lambda: _health("cost"), model=replace(_HEALTH, power=1.5)),
 }

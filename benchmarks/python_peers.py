@@ -6,7 +6,8 @@ import sys
 import numpy as np
 
 import hiercred as hc
-from benchmarks.timing import Row, gap, load, peer, timed
+from benchmarks import peer_process, superglm_fits
+from benchmarks.timing import Row, Unavailable, gap, load, peer, timed
 
 CAR = "Y ~ area + (1 | VehicleType/VehicleBody)"
 INSTEVAL = "y ~ service + (1 | s) + (1 | d) + (1 | dept)"
@@ -92,24 +93,19 @@ def glum():
     yield Row("`glmm`, Belgian counts", ours, f"{name} ridge, variance given", theirs, check=check)
 
 
+def in_peer_python(function, data, *arguments):
+    """Run a peer's side of a timing in the Python that HIERCRED_PEER_PYTHON names."""
+    try:
+        return peer_process.call(function, data, *arguments)
+    except peer_process.CallFailed as reason:
+        raise Unavailable(f"{reason}; see HIERCRED_PEER_PYTHON") from None
+
+
 def superglm():
-    package, name = peer("superglm")
     data = load("belgian_mtpl")
+    name, theirs, premiums = in_peer_python(superglm_fits.counts, data)
     ours, fit = timed(lambda: hc.glmm(COUNTS, data, power=1, balance=False))
-    offset = np.log(data["expo"].to_numpy())
-
-    def fit_peer():
-        features = {
-            "coverage": package.Categorical(),
-            "fuel": package.Categorical(),
-            "bm": package.Numeric(),
-            "postcode": package.RandomEffect(),
-        }
-        model = package.SuperGLM("poisson", selection_penalty=0, features=features)
-        return model.fit_reml(data, data["nclaims"].to_numpy(float), offset=offset)
-
-    theirs, model = timed(fit_peer, 3)
-    check = ("premiums", gap(fit.fittedvalues, model.predict(data, offset=offset)), 0.02)
+    check = ("premiums", gap(fit.fittedvalues, premiums), 0.02)
     yield Row("`glmm`, Belgian counts", ours, f"{name} REML", theirs, check=check)
 
 

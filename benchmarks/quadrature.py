@@ -1,4 +1,4 @@
-"""`glmm` on the league's tasks that it solves by quadrature, with the rows of their first turn."""
+"""`glmm` on each league task with random terms, fitted to the rows of its first turn."""
 
 import warnings
 from functools import partial
@@ -8,21 +8,29 @@ from benchmarks.league_tasks import TASKS
 from benchmarks.timing import Row, timed
 
 
-def quadrature_league(tasks=TASKS):
-    for name, task in tasks.items():
-        rows, model = task.rows(), task.model
-        random = [f"(1 | {'/'.join(hierarchy)})" for hierarchy in model.hierarchies]
-        formula = f"y ~ {' + '.join([model.fixed(False), *random])}"
-        work = partial(
-            hc.glmm, formula, rows[task.held_out(rows) != 0], weights="w", power=model.power
-        )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", hc.HiercredWarning)
-            if work().approximation != "quadrature":
-                continue
-            seconds, fit = timed(work, 3)
-        assert fit.converged
-        yield Row(f"`glmm` by quadrature, {name}", seconds, most=3)
+def _timed_glmm(name, approximation):
+    task = TASKS[name]
+    rows, model = task.rows(), task.model
+    options = {"weights": "w", "power": model.power, "approximation": approximation}
+    work = partial(hc.glmm, model.formula(model.plain), rows[task.held_out(rows) != 0], **options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", hc.HiercredWarning)
+        seconds, fit = timed(work, 3)
+    assert fit.converged
+    how = "" if approximation == "auto" else "asked for "
+    return Row(f"`glmm`, {name}, {how}by {fit.approximation}", seconds, most=3)
 
 
-ALL = [quadrature_league]
+def glmm_league():
+    for name, task in TASKS.items():
+        if task.model.hierarchies:
+            yield _timed_glmm(name, "auto")
+
+
+def glmm_french():
+    """Both approximations on two crossed hierarchies with thousands of levels."""
+    for approximation in ("laplace", "quadrature"):
+        yield _timed_glmm("french frequency", approximation)
+
+
+ALL = [glmm_league, glmm_french]

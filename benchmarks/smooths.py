@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 import hiercred as hc
+from benchmarks import superglm_fits
 from benchmarks.memory import added_memory, in_fresh_process
+from benchmarks.python_peers import in_peer_python
 from benchmarks.r_peers import run_r
 from benchmarks.timing import Row, load, peer, timed
 from tests import smooth_cases
@@ -77,21 +79,13 @@ def smooth_bam(rows=None):
 
 
 def smooth_superglm(rows=None):
-    superglm, version = peer("superglm")
     data = _belgian(rows)
-    row, _ = _timed_belgian(data)
-
-    def fit():
-        features = {name: superglm.Categorical() for name in FACTORS}
-        features |= {name: superglm.Spline() for name in (*CURVES, "long", "lat")}
-        features |= {name: superglm.RandomEffect() for name in PLACES}
-        model = superglm.SuperGLM(
-            family="poisson", features=features, interactions=[("long", "lat")], discrete=True
-        )
-        table = data[list(features)].astype(dict.fromkeys(PLACES, str))
-        model.fit_reml(table, data["freq"].to_numpy(), sample_weight=data["expo"].to_numpy())
-
-    yield row(version, timed(fit, 2)[0])
+    terms = {"factors": FACTORS, "numbers": CURVES, "surface": ["long", "lat"]}
+    model = {"power": 1, "hierarchies": [PLACES], **terms}
+    version, theirs, premiums = in_peer_python(superglm_fits.smooths, data, model)
+    row, fit = _timed_belgian(data)
+    apart = np.std(np.log(fit.fittedvalues / premiums))
+    yield row(version, theirs, check=("log premiums", apart, 0.05))
 
 
 def _portfolio(rows):
