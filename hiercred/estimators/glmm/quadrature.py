@@ -6,20 +6,20 @@ N(0, σ²) and the log-likelihood ℓ(u) of equation (Q1). Its marginal log-like
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from hiercred.arrays import Codes, Floats, sum_by
-from hiercred.estimators.base.irls import gains, growth, raised
+from hiercred.estimators.base.irls import gains, raised
 from hiercred.estimators.base.uneven import rival_variances
 from hiercred.portfolio.cells import Cells
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(25)
 # x, x², and the log of the node's weight over the normal density
 _BY_NODE = np.column_stack([_NODES, _NODES**2, np.log(_WEIGHTS / _WEIGHTS.sum()) + _NODES**2 / 2])
-_NODE_POWERS = _NODES ** np.arange(1, 5)[:, None]
+_NODE_POWERS = _NODES ** np.arange(5)[:, None]
 _CHUNK = 2048  # levels at a time, so that nodes × levels stays in the cache
 _NEGLIGIBLE = 1e-8  # a credibility below which a variance counts as zero
 
@@ -28,7 +28,7 @@ _NEGLIGIBLE = 1e-8  # a credibility below which a variance counts as zero
 class LevelLikelihood:
     """ℓ(u) = A·G(u, 1-p) - B·G(u, 2-p) for each level, with A and B over the dispersion.
 
-    G(u, e) = (exp(e·u) - 1) / e is `growth`.
+    G(u, e) = (exp(e·u) - 1) / e is `growth` in base/irls.py.
     """
 
     actual: Floats  # A/φ
@@ -63,6 +63,8 @@ class LevelLikelihood:
 
     def derivative(self, order: int) -> Floats:
         """The derivative of this order of ℓ, at u = 0."""
+        if order == 1 or self.power == 1:  # the common cases need no multiplication
+            return self.actual - self.expected if order == 1 else -self.expected
         on_actual, on_expected = (1 - self.power) ** (order - 1), (2 - self.power) ** (order - 1)
         return on_actual * self.actual - on_expected * self.expected
 
@@ -79,77 +81,82 @@ class LevelLikelihood:
         return u
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class LevelPosterior:
     """The posterior of each level's u. Here m(e) = log E[exp(e·u)] / e, as in (Q4)."""
 
     log_marginal: Floats  # f
     laplace_gap: Floats  # f, less Laplace's approximation of it
-    cumulants: Floats  # 4 × levels; the first two are the mean and the variance
     in_actual: Floats  # m(1-p)
     in_expected: Floats  # m(2-p)
     log_mean: Floats  # m(1)
+    cumulants: Floats  # 4 × levels; the first two are the mean and the variance
     slopes: Floats  # 2 × levels: m′(1-p) and m′(2-p), which only an estimated power needs
 
 
 def integrate(likelihood: LevelLikelihood, variance: float) -> LevelPosterior:
     """Equation (Q2) and the posterior's moments."""
-    actual, expected = likelihood.actual, likelihood.expected
-    rows = {"cumulants": (4,), "slopes": (2,)}
-    names = [field.name for field in fields(LevelPosterior)]
+    size, power = len(likelihood.actual), likelihood.power
     if variance == 0:
-        return LevelPosterior(**{n: np.zeros((*rows.get(n, ()), len(actual))) for n in names})
-    chunks = [slice(start, start + _CHUNK) for start in range(0, len(actual), _CHUNK)]
-    parts = [
-        _integrate_chunk(
-            LevelLikelihood(actual[chunk], expected[chunk], likelihood.power), variance
+        zero = np.zeros(size)
+        return LevelPosterior(
+            zero, zero, zero, zero, zero, np.zeros((4, size)), np.zeros((2, size))
         )
-        for chunk in chunks
-    ]
-    return LevelPosterior(**{n: np.hstack([getattr(part, n) for part in parts]) for n in names})
-
-
-def _integrate_chunk(likelihood: LevelLikelihood, variance: float) -> LevelPosterior:
-    power, mode = likelihood.power, likelihood.mode(variance)
+    mode = likelihood.mode(variance)
     at_mode = likelihood.moved(mode)
     shrinkage = 1 - variance * at_mode.derivative(2)
     spread = np.sqrt(variance / shrinkage)
-    distance = _NODES[:, None] * spread  # from the mode; nodes × levels
-    exponents = (1 - power, 2 - power)
-    growths = [growth(distance, exponent) for exponent in exponents]
-    weights = at_mode.actual * growths[0] - at_mode.expected * growths[1]
-    # The log prior, from its value at the mode, is a quadratic in the node.
-    prior = np.array([-spread * mode / variance, -0.5 / shrinkage, np.ones(len(mode))])
-    weights += _BY_NODE @ prior
-    np.exp(weights, out=weights)
-    total = weights.sum(axis=0)
-    weights /= total
+    # The log prior, less its value at the mode, is a quadratic in the node.
+    prior = np.array([-spread * mode / variance, -0.5 / shrinkage, np.ones(size)])
+    sums = np.zeros((10, size))
+    for start in range(0, size, _CHUNK):
+        part = slice(start, start + _CHUNK)
+        levels = LevelLikelihood(at_mode.actual[part], at_mode.expected[part], power)
+        _sum_over_nodes(levels, spread[part], prior[:, part], sums[:, part])
+    total, means = sums[0], sums[1:] / sums[0]
 
-    def mean(values: Floats) -> Floats:
-        return np.einsum("nl,nl->l", weights, values)
-
-    cumulants = _cumulants(_NODE_POWERS @ weights) * np.cumprod([spread] * 4, axis=0)
-    in_actual, in_expected = (
-        np.log1p(e * mean(grown)) / e if e else cumulants[0].copy()
-        for e, grown in zip(exponents, growths, strict=True)
-    )
-    slopes = np.zeros((2, len(mode)))
-    if 1 < power < 2:
-        for row, (e, m) in enumerate(zip(exponents, (in_actual, in_expected), strict=True)):
-            tilted = (cumulants[0] + e * mean(distance * growths[row])) * raised(m, -e)
-            slopes[row] = (tilted - m) / e
-    log_mean = in_expected if power == 1 else np.log1p(mean(np.expm1(distance)))
+    cumulants = _cumulants(means[:4])
+    for order in range(4):
+        cumulants[order:] *= spread
+    exponents, slopes = (1 - power, 2 - power), np.zeros((2, size))
+    m = [np.log1p(means[4 + k]) / e if e else cumulants[0].copy() for k, e in enumerate(exponents)]
+    for k, e in enumerate(exponents if 1 < power < 2 else ()):
+        tilted = (cumulants[0] + spread * means[6 + k]) / (1 + means[4 + k])
+        slopes[k] = (tilted - m[k]) / e
     cumulants[0] += mode
     laplace = likelihood.value(mode) - (mode**2 / variance + np.log(shrinkage)) / 2
+    gap = np.log(total)
     return LevelPosterior(
-        log_marginal=laplace + np.log(total),
-        laplace_gap=np.log(total),
+        log_marginal=laplace + gap,
+        laplace_gap=gap,
+        in_actual=mode + m[0],
+        in_expected=mode + m[1],
+        log_mean=mode + (m[1] if power == 1 else np.log1p(means[8])),
         cumulants=cumulants,
-        in_actual=mode + in_actual,
-        in_expected=mode + in_expected,
-        log_mean=mode + log_mean,
         slopes=slopes,
     )
+
+
+def _sum_over_nodes(at_mode: LevelLikelihood, spread: Floats, prior: Floats, sums: Floats) -> None:
+    """Fill ``sums`` with the integrals of some functions against the posterior's density.
+
+    Let d = x·spread be a node's distance from the mode, and g(e) = exp(e·d) - 1. The functions are
+    the powers 0 to 4 of x, then g(1-p), g(2-p), x·g(1-p), x·g(2-p) and g(1), where they are needed.
+    """
+    power, distance = at_mode.power, _NODES[:, None] * spread  # nodes × levels
+    weights, grown = _BY_NODE @ prior, {}
+    parts = [(at_mode.actual, 1 - power), (-at_mode.expected, 2 - power)]
+    for k, (factor, e) in enumerate(parts):
+        if e:
+            grown[k] = np.expm1(distance if e == 1 else e * distance)
+        weights += grown[k] * (factor / e) if e else distance * factor
+    np.exp(weights, out=weights)
+    sums[:5] = _NODE_POWERS @ weights
+    for k, values in grown.items():
+        values *= weights
+        sums[5 + k], sums[7 + k] = _NODE_POWERS[:2] @ values
+    if power != 1:
+        sums[9] = np.einsum("nl,nl->l", weights, np.expm1(distance))
 
 
 def _cumulants(moments: Floats) -> Floats:
@@ -177,7 +184,7 @@ class TermLikelihood:
         """4 × levels: the first four derivatives of f in s."""
         if self.variance == 0:
             return np.array([self.levels.derivative(order) for order in range(1, 5)])
-        derivatives = self.posterior.cumulants / self.variance ** np.arange(1, 5)[:, None]
+        derivatives = self.posterior.cumulants * self.variance ** -np.arange(1.0, 5)[:, None]
         derivatives[1] -= 1 / self.variance
         return derivatives
 

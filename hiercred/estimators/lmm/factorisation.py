@@ -15,8 +15,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations, combinations_with_replacement
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ from hiercred.columns.keys import combine
 from hiercred.errors import DataError
 
 MAX_DENSE = 6_000
-_STRIP = 1 << 21  # the most numbers in a strip of a product
+_CHUNK = 1 << 16  # entries at a time, so that temporaries stay in the cache
 
 PerGroup = Callable[[int, int], Floats]  # two columns -> one value per finest group
 
@@ -66,9 +67,14 @@ class _Crossing:
     of_group: Codes  # crossed columns × groups: the pair that each belongs to
     shape: tuple[int, int]
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether the pairs fill so much of their matrix that a plain one is faster."""
+        return self.shape[0] * self.shape[1] <= max(8 * len(self.level), 4096)
+
     def matrix(self, values: Floats) -> Any:
-        """The values as a matrix: a dense one where that is faster, else a sparse one."""
-        if self.shape[0] * self.shape[1] <= max(8 * len(values), 4096):
+        """The levels × positions matrix that has these values at the pairs."""
+        if self.is_dense:
             dense = np.zeros(self.shape)
             dense[self.level, self.position] = values
             return dense
@@ -79,28 +85,23 @@ class _Crossing:
         return np.searchsorted(self.level, np.arange(self.shape[0] + 1)).astype(np.int32)
 
     @cached_property
-    def strips(self) -> list[tuple[slice, Codes, Codes]]:
-        """Runs of positions narrow enough for the cache, each with its pairs and their places."""
-        width = int(np.clip(_STRIP // self.shape[0], 4, 48))
-        strip = (self.position // width).astype(np.int16)
-        pairs = np.split(np.argsort(strip, kind="stable"), np.cumsum(np.bincount(strip))[:-1])
-        spans = [slice(s, min(s + width, self.shape[1])) for s in range(0, self.shape[1], width)]
-        return [
-            (
-                span,
-                p,
-                self.level[p] * np.intp(span.stop - span.start) + self.position[p] - span.start,
-            )
-            for span, p in zip(spans, pairs, strict=True)
-        ]
+    def batches(self) -> list[Codes]:
+        """The pairs as arrays of levels × n, which each hold some levels with exactly n pairs."""
+        counts, batches = np.diff(self.starts), []
+        for n in np.unique(counts).tolist():
+            pairs = self.starts[:-1][counts == n, None] + np.arange(n)
+            batches += np.array_split(pairs, min(pairs.size * n // _CHUNK + 1, len(pairs)))
+        return batches
 
-    def product_on_pairs(self, matrix: Any, square: Floats) -> Floats:
-        """matrix @ square at the pairs, without holding the whole product."""
-        if isinstance(matrix, np.ndarray):
-            return (matrix @ square)[self.level, self.position]
-        result = np.empty(len(self.level))
-        for span, pairs, places in self.strips:
-            result[pairs] = (matrix @ np.ascontiguousarray(square[:, span])).ravel()[places]
+    def product_on_pairs(self, values: Floats, square: Floats) -> Floats:
+        """matrix(values) @ square at the pairs, for a symmetric square matrix."""
+        if self.is_dense:
+            return (self.matrix(values) @ square)[self.level, self.position]
+        result = np.empty(len(values))
+        for pairs in self.batches:  # a level needs the square only where its own positions meet
+            position = self.position[pairs].astype(np.intp)
+            blocks = square.take((position * len(square))[:, :, None] + position[:, None, :])
+            result[pairs] = np.einsum("lij,lj->li", blocks, values[pairs])
         return result
 
 
@@ -163,7 +164,7 @@ class Layout:
     def to_groups(self, effects: Floats, scales: Floats) -> Floats:
         """ZΛ·effects, for random intercepts with these standard deviations."""
         columns = zip(self.codes, self.spans, scales, strict=True)
-        return np.sum([(scale * effects[span])[c] for c, span, scale in columns], axis=0)
+        return reduce(iadd, ((scale * effects[span])[c] for c, span, scale in columns))
 
 
 class Factorisation:
@@ -211,8 +212,12 @@ class Factorisation:
                 links[d] -= sum_by(layout.pair_above[c, d], update, len(links[d]))
             self.link[c] = links[c] / self.pivot[c][crossing.level]
             self.link_matrix[c] = crossing.matrix(self.link[c])
-            gram = crossing.matrix(links[c]).T @ self.link_matrix[c]
-            schur -= gram if isinstance(gram, np.ndarray) else gram.toarray(order="C")
+            if crossing.is_dense:
+                root = self.link_matrix[c].T * np.sqrt(self.pivot[c])
+                schur = scipy.linalg.blas.dsyrk(-1.0, root, 1.0, schur.T, lower=1, overwrite_c=1).T
+            else:
+                gram = crossing.matrix(links[c]).T @ self.link_matrix[c]
+                schur -= gram.toarray(order="F").T  # it is symmetric, and this order needs no copy
         schur.flat[:: size + 1] += 1
         self.cholesky, failed = scipy.linalg.lapack.dpotrf(schur.T, lower=1, overwrite_a=1)
         if failed:
@@ -234,7 +239,7 @@ class Factorisation:
             crossed = result[layout.crossed_entries]
             for c in layout.nested:
                 crossed -= self.link_matrix[c].T @ part[c]
-            crossed = scipy.linalg.lapack.dpotrs(self.cholesky, crossed, lower=1)[0]
+            crossed = self._solve_crossed(crossed)
             result[layout.crossed_entries] = crossed
         for position, c in reversed(list(enumerate(layout.nested))):
             part[c] /= self.pivot[c][:, None]
@@ -243,6 +248,12 @@ class Factorisation:
             for d in layout.nested[position + 1 :]:
                 part[c] -= self.multiplier[c, d][:, None] * part[d][layout.parent[c, d]]
         return result.reshape(right.shape)
+
+    def _solve_crossed(self, right: Floats) -> Floats:
+        if right.shape[1] > 1:
+            return scipy.linalg.lapack.dpotrs(self.cholesky, right, lower=1)[0]
+        half = scipy.linalg.blas.dtrsv(self.cholesky, right[:, 0], lower=1)  # faster for a vector
+        return scipy.linalg.blas.dtrsv(self.cholesky, half, lower=1, trans=1)[:, None]
 
     @cached_property
     def inverse(self) -> dict[tuple[int, int], Floats]:
@@ -263,7 +274,7 @@ class Factorisation:
             if layout.crossed:
                 crossing = layout.crossing[c]
                 seen = {d: toward[d][layout.pair_above[c, d]] for d in above}
-                toward[c] = -crossing.product_on_pairs(self.link_matrix[c], square)
+                toward[c] = -crossing.product_on_pairs(self.link[c], square)
                 for d in above:
                     toward[c] -= self.multiplier[c, d][crossing.level] * seen[d]
                 seen[c] = toward[c]

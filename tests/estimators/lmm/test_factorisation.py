@@ -25,6 +25,7 @@ def check(terms, sizes, groups, seed):
     inverse, right = np.linalg.inv(M), rng.normal(size=(len(M), 2))
     assert factorisation.logdet == pytest.approx(np.linalg.slogdet(M)[1])
     assert_allclose(factorisation.solve(right), inverse @ right, atol=1e-10)
+    assert_allclose(factorisation.solve(right[:, 0]), inverse @ right[:, 0], atol=1e-10)
     assert len(factorisation.inverse) == len(terms) ** 2
     for (c, d), entries in factorisation.inverse.items():
         assert_allclose(
@@ -32,7 +33,7 @@ def check(terms, sizes, groups, seed):
         )
 
 
-# M term that is drawn twice acts as an intercept and a slope.
+# A term that is drawn twice acts as an intercept and a slope.
 @given(st.lists(st.sampled_from(TERMS), min_size=1, max_size=6), st.integers(0, 999))
 def test_equals_dense_algebra_for_any_structure(terms, seed):
     check(terms, [6, 4, 3], 40, seed)
