@@ -8,7 +8,7 @@ Hessian. That is what glmmTMB minimises. Its gradient is (L3) to (L5).
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
@@ -16,11 +16,14 @@ import scipy
 from hiercred.arrays import Floats
 from hiercred.estimators.base.deviance import Means
 from hiercred.estimators.base.irls import gain, raised
-from hiercred.estimators.glm.power import GivenPower, fit_family
+from hiercred.estimators.glm.power import FamilyFit
 from hiercred.estimators.glmm.mixed_model import MixedFit, MixedModel
 from hiercred.estimators.glmm.quadrature import LevelLikelihood
 from hiercred.estimators.lmm.components import CovarianceBlock, Objective, Others, search
 from hiercred.estimators.lmm.factorisation import Factorisation, Layout, factorise
+
+MANY_CROSSED = 200  # from this many crossed levels on, a factorisation costs as much as many steps
+_ROUNDING = 1e-13  # an error in the log means below which the mode counts as found
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,13 +43,25 @@ class Mode:
         return [s * self.spherical[span] for s, span in zip(self.scales, spans, strict=True)]
 
 
-def find_mode(layout: Layout, scales: Floats, groups: LevelLikelihood, spherical: Floats) -> Mode:
-    """Solve (L2) by Newton's method from ``spherical``. ``groups`` is at the fixed part alone."""
-    of_group = layout.to_groups(spherical, scales)
-    last = np.inf
+def find_mode(
+    layout: Layout,
+    scales: Floats,
+    groups: LevelLikelihood,
+    spherical: Floats,
+    factorisation: Factorisation | None = None,
+) -> Mode:
+    """Solve (L2) by Newton's method from ``spherical``. ``groups`` is at the fixed part alone.
+
+    With many crossed levels, an earlier factorisation such as the given one is kept for as long
+    as the steps shrink fast. The last factorisation is always made at the mode.
+    """
+    of_group, is_costly = layout.to_groups(spherical, scales), layout.dense >= MANY_CROSSED
+    keeps, last, error = is_costly, np.inf, np.inf
     for _ in range(200):
         here = groups.moved(of_group)
-        factorisation = factorise(layout, scales, -here.derivative(2))
+        if is_new := factorisation is None or not keeps:
+            factorisation = factorise(layout, scales, -here.derivative(2))
+        assert factorisation is not None
         step = factorisation.solve(layout.to_levels(here.derivative(1), scales) - spherical)
         move = layout.to_groups(step, scales)
         size = abs(move).max()
@@ -57,10 +72,13 @@ def find_mode(layout: Layout, scales: Floats, groups: LevelLikelihood, spherical
                 break
             share /= 2
         spherical, of_group = spherical + share * step, of_group + share * move
-        # After a step below 1e-8 the factorisation just made was at the mode, to rounding.
-        if converged := bool(size < 1e-13 or last < 1e-8):
+        if converged := bool(is_new and min(size, error) < _ROUNDING):
             break
+        # The error that this step leaves is its size times the rate of convergence.
+        error = size * (size if is_new else min(size / last, 1.0) or 1.0)
+        keeps = is_costly and error >= _ROUNDING and (is_new or size < last / 4)
         last = size
+    assert factorisation is not None
     return Mode(
         scales=scales,
         spherical=spherical,
@@ -131,15 +149,17 @@ class _Gradient:
 class LaplaceLikelihood:
     """The objective (L1) of Λ and the others: the fixed effects, then the family's parameters."""
 
-    mode: Mode  # this and the next two are those of the last evaluation
+    # These are from the last evaluation.
+    mode: Mode
     means: Means
     dispersion: float
+    others: Floats
+    value: float
 
     def __init__(self, model: MixedModel, family_hessian: Floats) -> None:
         self.model, self.family_hessian = model, family_hessian
         self.layout = Layout(model.levels)
-        self._last_scales: Floats = np.zeros(len(model.levels))
-        self._last_spherical: Floats = np.zeros(self.layout.total)
+        self.first: Floats | None = np.zeros(self.layout.total)  # v before the first evaluation
 
     def evaluate(self, lambda_: Floats, others: Floats) -> Objective:
         """(L1) and its gradient."""
@@ -154,10 +174,11 @@ class LaplaceLikelihood:
         value, by_family = family.objective(self.means, family_x)
         by_penalty = model.precision @ coefficients
         squares = mode.spherical @ mode.spherical + coefficients @ by_penalty
+        self.others, self.value = others, value + float(squares + mode.factorisation.logdet) / 2
         gradient = _Gradient(mode, self.means, self.dispersion)
         by_power = gradient.by_power() if family.power is None else 0.0
         return Objective(
-            value=value + float(squares + mode.factorisation.logdet) / 2,
+            value=self.value,
             by_lambda=np.diag(gradient.by_scales()),
             by_others=np.append(
                 design.transposed_dot(gradient.by_patterns()) + by_penalty,
@@ -167,11 +188,12 @@ class LaplaceLikelihood:
         )
 
     def _mode_from_last(self, scales: Floats, groups: LevelLikelihood) -> Mode:
-        low, high = np.sort([scales, self._last_scales], axis=0)
-        start = self._last_spherical * np.repeat(low / np.maximum(high, 1e-300), self.layout.sizes)
-        mode = find_mode(self.layout, scales, groups, start)
-        self._last_scales, self._last_spherical = scales, mode.spherical
-        return mode
+        if self.first is not None:
+            start, self.first = self.first, None
+            return find_mode(self.layout, scales, groups, start)
+        low, high = np.sort([scales, self.mode.scales], axis=0)
+        start = self.mode.spherical * np.repeat(low / np.maximum(high, 1e-300), self.layout.sizes)
+        return find_mode(self.layout, scales, groups, start, self.mode.factorisation)
 
     def curvature(self) -> Floats:
         model, mode, log_mean = self.model, self.mode, self.means.of_pattern
@@ -183,33 +205,44 @@ class LaplaceLikelihood:
         return scipy.linalg.block_diag(information, self.family_hessian)
 
 
+@dataclass(frozen=True)
+class LaplaceStart:
+    """Rough estimates, from which the search starts."""
+
+    coefficients: Floats
+    family: FamilyFit
+    variances: Floats
+    floor: float  # no variance starts below this share of the noise in a typical level's mean
+    effects: Floats | None = None  # u, of each term in turn
+
+
 def fit_laplace(
-    model: MixedModel,
-    start: GivenPower,
-    relative_variances: Floats,
-    tol: float,
-    max_iter: int,
-    tick: Callable[[], object],
+    model: MixedModel, start: LaplaceStart, tol: float, max_iter: int, tick: Callable[[], object]
 ) -> tuple[MixedFit, Mode]:
-    """Maximise the approximate likelihood, from a GLMC fit and its relative variances."""
+    """Maximise the approximate likelihood."""
     family, columns = model.family, model.basis.matrix.shape[1]
-    first = fit_family(family, start.means, tol=0.3)
-    likelihood = LaplaceLikelihood(model, first.hessian)
-    dispersion, power = family.unpack(first.x)
-    information = model.cells.weights.per_group(raised(start.means.of_pattern, 2 - power)).sum()
-    noise = dispersion * np.array(likelihood.layout.sizes) / information
-    variances = np.minimum(np.maximum(np.log1p(relative_variances), 0.1 * noise), 4.0)
+    likelihood = LaplaceLikelihood(model, start.family.hessian)
+    log_mean = model.basis.matrix.dot(start.coefficients) + model.offset
+    groups = LevelLikelihood.of_groups(model.cells, log_mean, *family.unpack(start.family.x))
+    noise = np.array(likelihood.layout.sizes) / groups.expected.sum()
+    variances = np.minimum(np.maximum(start.variances, start.floor * noise), 4.0)
+    if start.effects is not None:
+        likelihood.first = start.effects / np.repeat(np.sqrt(variances), likelihood.layout.sizes)
     others = Others(
-        start=np.append(start.fixed.coefficients, first.x),
+        start=np.append(start.coefficients, start.family.x),
         lower=np.append(model.basis.lower, family.bounds[0]),
         upper=np.append(np.full(columns, np.inf), family.bounds[1]),
         reach=np.append(np.ones(columns), family.reach),
     )
     blocks = [CovarianceBlock(slice(t, t + 1), known) for t, known in enumerate(model.known)]
     best = search(likelihood, blocks, variances, others, tol, max_iter, tick)
-    penalised = -likelihood.evaluate(best.lambda_, best.others).value
+    # The search mostly ends where it last evaluated, but that its tiniest variances become zero.
+    scales = best.lambda_.diagonal()
+    has_moved = (abs(scales - likelihood.mode.scales) > _ROUNDING * np.sqrt(noise)).any()
+    if has_moved or not np.array_equal(best.others, likelihood.others):
+        likelihood.evaluate(best.lambda_, best.others)
     coefficients, family_x = np.split(best.others, [columns])
-    mode = likelihood.mode
+    mode = replace(likelihood.mode, scales=scales)
     fit = MixedFit(
         coefficients=coefficients,
         log_mean=likelihood.means.of_pattern,
@@ -217,7 +250,7 @@ def fit_laplace(
         dispersion=likelihood.dispersion,
         power=mode.groups.power,
         power_se=family.power_error(likelihood.means, family_x),
-        llf=penalised + float(coefficients @ model.precision @ coefficients) / 2,
+        llf=float(coefficients @ model.precision @ coefficients) / 2 - likelihood.value,
         iterations=best.iterations,
         converged=best.converged and mode.converged,
     )

@@ -13,7 +13,7 @@ import numpy as np
 
 from hiercred.arrays import Codes, Floats, map_levels, sum_by
 from hiercred.errors import DataError
-from hiercred.estimators.base.acceleration import solve_fixed_point
+from hiercred.estimators.base.acceleration import FixedPoint, solve_fixed_point
 from hiercred.estimators.base.deviance import Means
 from hiercred.estimators.base.irls import raised, solve_scaled
 from hiercred.estimators.glm.glm_step import FixedPart, GlmStep, PatternSums
@@ -92,7 +92,9 @@ class QuadratureSearch:
         dispersion, power = self.model.family.unpack(self.family.x)
         return LevelLikelihood.of_groups(self.model.cells, self.fixed.log_mean, dispersion, power)
 
-    def finish(self, tol: float, max_iter: int, tick: Callable[[], object]) -> MixedFit:
+    def run(self, tol: float, max_iter: int, tick: Callable[[], object]) -> FixedPoint:
+        """Run rounds until they settle. A later call goes on from where this one ends."""
+
         def step(state: Floats) -> Floats:
             self._restore(state)
             self._round()
@@ -102,6 +104,10 @@ class QuadratureSearch:
         # `tol` is in standard errors, and those of log means are seldom below a hundredth.
         end = solve_fixed_point(step, self._state(), tol / 100, max_iter, memory=12, reach=0.5)
         self._restore(end.value)
+        return end
+
+    def finish(self, tol: float, max_iter: int, tick: Callable[[], object]) -> MixedFit:
+        end = self.run(tol, max_iter, tick)
         groups, family = self.groups(), self.model.family
         self.field.integrate(groups)
         means = self._expected_means()

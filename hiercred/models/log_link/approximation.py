@@ -11,11 +11,12 @@ import numpy as np
 from hiercred.arrays import Floats
 from hiercred.estimators.glm.power import fit_family
 from hiercred.estimators.glmc.ohlsson import Settings, Solution, fit_glmc
-from hiercred.estimators.glmm.laplace import fit_laplace
+from hiercred.estimators.glmm import laplace
+from hiercred.estimators.glmm.laplace import LaplaceStart, fit_laplace
 from hiercred.estimators.glmm.mean_field import MeanField, Term
 from hiercred.estimators.glmm.mixed_errors import MixedErrors, laplace_errors, quadrature_errors
 from hiercred.estimators.glmm.mixed_model import MixedFit, MixedModel
-from hiercred.estimators.glmm.quadrature import LevelLikelihood
+from hiercred.estimators.glmm.quadrature import LevelLikelihood, TermLikelihood
 from hiercred.estimators.glmm.variational import QuadratureSearch
 from hiercred.estimators.lmm import factorisation
 from hiercred.models.log_link import shared
@@ -24,6 +25,11 @@ from hiercred.portfolio.read import Portfolio
 # Laplace's error matters if it moves a variance by more than both of these.
 _STANDARD_ERRORS = 0.5
 _SHARE = 0.05
+_LOG_LIKELIHOOD = 1.0  # its error in the log-likelihood matters if it is worth a parameter in AIC
+_SHORTFALL = 0.2  # and so does a new group's price, if that lies this far below the mean
+# With less information per level, Laplace's likelihood can have a higher maximum far from the
+# quadrature's, which a search from there would miss.
+_THINNEST = 1 / 8
 _MANY_LEVELS = 2000  # with fewer, Laplace's search is quick enough to be tried first
 
 
@@ -82,14 +88,31 @@ class Solver:
         start = self._rough.fixed if self.model.basis.penalties else None
         return QuadratureSearch(self.model, start, self.power)
 
+    def _rough_start(self) -> LaplaceStart:
+        rough = self._rough
+        family = fit_family(self.model.family, rough.means, tol=0.3)
+        variances = np.log1p([tier.variance for tier in shared.by_term(self.portfolio, rough)])
+        return LaplaceStart(rough.fixed.coefficients, family, variances, floor=0.1)
+
+    @cached_property
+    def _near_start(self) -> LaplaceStart | None:
+        """With many crossed levels, a few rounds of quadrature cost less than they save."""
+        if factorisation.dense_size(self.model.levels) < laplace.MANY_CROSSED:
+            return None
+        search = self._search
+        if search.groups().expected.sum() < _THINNEST * search.field.terms[0].size:
+            return None
+        search.run(1.0, 3, self.tick)
+        variances = np.array([term.variance for term in search.terms])
+        effects = np.concatenate([term.mean for term in search.terms])
+        return LaplaceStart(search.fixed.coefficients, search.family, variances, 1e-4, effects)
+
     def laplace(self) -> Solved:
         model = self.model
-        factorisation.check_dense_size(
-            factorisation.dense_size(model.levels), 'approximation="quadrature"'
-        )
-        start = self._rough
-        relative = np.array([tier.variance for tier in shared.by_term(self.portfolio, start)])
-        fit, mode = fit_laplace(model, start, relative, self.tol, self.max_iter, self.tick)
+        crossed = factorisation.dense_size(model.levels)
+        factorisation.check_dense_size(crossed, 'approximation="quadrature"')
+        start = self._near_start or self._rough_start()
+        fit, mode = fit_laplace(model, start, self.tol, self.max_iter, self.tick)
         terms = model.terms(fit.variances)
         for term, effect in zip(terms, mode.effects(), strict=True):
             term.move(effect)
@@ -104,10 +127,15 @@ class Solver:
             remarks=["Variances are on the log scale. A relativity of 1 is the median group."],
         )
 
+    @property
+    def _has_only_bound(self) -> bool:
+        """Whether quadrature gives only a lower bound of the log-likelihood."""
+        return sum(known != 0 for known in self.model.known) > 1
+
     def quadrature(self) -> Solved:
         model, terms = self.model, self._search.terms
         fit = self._search.finish(self.tol, self.max_iter, self.tick)
-        is_bound = sum(known != 0 for known in model.known) > 1
+        is_bound = self._has_only_bound
         remarks = [
             "Variances are on the log scale. Premiums are posterior means, and a relativity of 1 "
             "is the mean group. The intercept is the median group's, so it lies below the base "
@@ -130,15 +158,21 @@ class Solver:
         )
 
     def auto(self) -> Solved:
-        """Laplace's approximation, unless its table is too large or its error matters."""
+        """Laplace's approximation, unless its table is too large or its errors matter.
+
+        Those are its errors in the variances, in the log-likelihood and in a new group's price.
+        """
         objection, leniency = self._too_large(), 1.0
+        # The quadrature's rough estimates are judged first, so that no long search is made in vain.
         if objection is None and sum(map(len, self.portfolio.groups.levels)) >= _MANY_LEVELS:
-            # The quadrature's first turns decide, so that no long search is made in vain. If they
-            # accept Laplace's approximation, only a clear error at its estimates overturns that.
-            objection, leniency = self._inaccuracy(self._search.terms, self._search.groups()), 2.0
+            objection = _biased_variances(self._by_term(self._search.terms, self._search.groups()))
+            leniency = 2.0  # only a clear bias at Laplace's own estimates overturns that check
+        if objection is None and self._near_start:
+            objection = self._other_errors(self._by_term(self._search.terms, self._search.groups()))
         if objection is None:
             solved = self.laplace()
-            objection = self.laplace_inaccuracy(solved, leniency)
+            by_term = self._by_term(solved.terms, solved.fit.groups(self.model))
+            objection = _biased_variances(by_term, leniency) or self._other_errors(by_term)
         if objection is None:
             solved.remarks.append(
                 "Laplace's approximation was used, as a check by quadrature finds it accurate here."
@@ -157,26 +191,45 @@ class Solver:
             f"the largest hierarchy, where it takes {factorisation.MAX_DENSE:,}"
         )
 
-    def laplace_inaccuracy(self, solved: Solved, leniency: float = 1.0) -> str | None:
-        """Why Laplace's approximation is not to be trusted at these estimates, if it is not."""
-        return self._inaccuracy(solved.terms, solved.fit.groups(self.model), leniency)
+    def laplace_bias(self, solved: Solved) -> str | None:
+        """Why the variances of this fit by Laplace's approximation are biased, if they are."""
+        return _biased_variances(self._by_term(solved.terms, solved.fit.groups(self.model)))
 
-    def _inaccuracy(
-        self, terms: Sequence[Term], groups: LevelLikelihood, leniency: float = 1.0
-    ) -> str | None:
-        field, names = MeanField(terms), []
-        for position in self.model.order:
-            likelihood = field.likelihood(terms[position], groups)
-            bias = abs(likelihood.laplace_bias())
-            error = likelihood.information**-0.5
-            if bias > leniency * max(_STANDARD_ERRORS * error, _SHARE * likelihood.variance):
-                names.append(self.portfolio.names[position])
-        if not names:
+    def _by_term(self, terms: Sequence[Term], groups: LevelLikelihood) -> dict[str, TermLikelihood]:
+        """Each term's likelihood by quadrature, given the other terms."""
+        field, names = MeanField(terms), self.portfolio.names
+        return {names[t]: field.likelihood(terms[t], groups) for t in self.model.order}
+
+    def _other_errors(self, by_term: dict[str, TermLikelihood]) -> str | None:
+        """Why Laplace's log-likelihood or its price for a new group will not do, if so."""
+        gaps = {name: float(own.posterior.laplace_gap.sum()) for name, own in by_term.items()}
+        # Where quadrature offers only a bound in its place, Laplace's value is given up later.
+        if (gap := abs(sum(gaps.values()))) > _LOG_LIKELIHOOD * (2 if self._has_only_bound else 1):
+            worst = max(gaps, key=lambda name: abs(gaps[name]))
+            return _too_few_claims([worst], f"the log-likelihood by {gap:.1f}")
+        shortfall = -np.expm1(-sum(own.variance for own in by_term.values()) / 2)
+        if shortfall <= _SHORTFALL:
             return None
         return (
-            f"the levels of {' and of '.join(names)} have too few claims for Laplace's "
-            "approximation, which would misjudge how much they differ"
+            "the groups differ so much that Laplace's approximation, which charges a new group the "
+            f"median, would price it {shortfall:.0%} below the mean"
         )
+
+
+def _biased_variances(by_term: dict[str, TermLikelihood], leniency: float = 1.0) -> str | None:
+    names = []
+    for name, own in by_term.items():
+        limit = max(_STANDARD_ERRORS * own.information**-0.5, _SHARE * own.variance)
+        if abs(own.laplace_bias()) > leniency * limit:
+            names.append(name)
+    return _too_few_claims(names, "how much they differ") if names else None
+
+
+def _too_few_claims(names: Sequence[str], misjudged: str) -> str:
+    return (
+        f"the levels of {' and of '.join(names)} have too few claims for Laplace's approximation, "
+        f"which would misjudge {misjudged}"
+    )
 
 
 APPROXIMATIONS = {"auto": Solver.auto, "laplace": Solver.laplace, "quadrature": Solver.quadrature}

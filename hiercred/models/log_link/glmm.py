@@ -71,8 +71,9 @@ def glmm(
         are modes, and a new group pays the median. It fails where levels have few claims.
         "quadrature" is exact for one random term, and takes any number of crossed levels. Its
         premiums are posterior means, so a new group pays the mean. With several terms its `llf` is
-        a lower bound. "auto" takes Laplace's approximation unless that is inaccurate or the crossed
-        table is too large for it. The summary says which it took, and why.
+        a lower bound. "auto" takes Laplace's approximation, unless that would misjudge a variance
+        or the log-likelihood, would price a new group over 20% below the mean, or has too large
+        a crossed table. The summary says which it took, and why.
     balance : bool
         Shift the intercept so that the premiums add up to the losses.
     tol : float
@@ -176,7 +177,7 @@ def _verdict(
 
 def _cause_of_overfit(solver: Solver, solved: Solved, means: Means, coefficients: float) -> str:
     portfolio, fit = solver.portfolio, solved.fit
-    if solved.approximation == "laplace" and (reason := solver.laplace_inaccuracy(solved)):
+    if solved.approximation == "laplace" and (reason := solver.laplace_bias(solved)):
         return f'The likely cause is that {reason}. Use approximation="quadrature".'
     statistic = replace(means, cells=portfolio.cells).pearson(fit.power)
     pearson = dispersion.pearson(statistic, portfolio.nobs, coefficients)

@@ -1,14 +1,18 @@
 import io
 import sys
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
 import hiercred as hc
 from hiercred import progress
+from hiercred.estimators.glmm import laplace
 from tests.dense import indicators
 from tests.examples import CROSSED, NESTED, portfolio
 
@@ -34,6 +38,40 @@ def test_the_likelihood_and_modes_are_those_of_a_dense_laplace_approximation():
     assert fit.aic == pytest.approx(12 - 2 * fit.llf)
     assert list(fit.variances.index) == ["a", "b", "a:b"]
     assert_allclose(fit.relative_variances, np.exp(fit.variances) - 1)
+
+
+@pytest.mark.filterwarnings("ignore::hiercred.HiercredWarning")
+@pytest.mark.parametrize("power", [1, 1.6, "estimate"])
+@settings(max_examples=4, derandomize=True, deadline=None)
+@given(seed=st.integers(0, 999), spread=st.sampled_from([0, 0.2, 0.8]))
+def test_the_search_for_many_crossed_levels_ends_where_the_plain_one_does(power, seed, spread):
+    rng = np.random.default_rng(seed)
+    a, b, w = rng.integers(0, 150, 1500), rng.integers(0, 60, 1500), rng.uniform(0.5, 2, 1500)
+    x = rng.normal(size=1500)
+    claims = rng.poisson(w * np.exp(0.2 * x + rng.normal(0, 0.4, 150)[a] + spread * np.sin(b)))
+    y = (claims if power == 1 else rng.gamma(2 * claims)) / w
+    data = pd.DataFrame({"y": y, "w": w, "x": x, "top": a % 7, "a": a, "b": b})
+    fits = []
+    for many in (1, np.inf):
+        with mock.patch.object(laplace, "MANY_CROSSED", many):
+            options = {"weights": "w", "power": power, "approximation": "laplace"}
+            fits.append(hc.glmm("y ~ x + (1 | top/a) + (1 | b)", data, **options))
+    fast, plain = fits
+    assert fast.converged
+    assert fast.llf == pytest.approx(plain.llf, abs=1e-8)
+    assert_allclose(fast.variances, plain.variances, atol=1e-6)
+    assert_allclose([*fast.fittedvalues, *fast.bse], [*plain.fittedvalues, *plain.bse], rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::hiercred.HiercredWarning")
+def test_laplace_finds_its_far_maximum_on_very_thin_crossed_levels():
+    rng = np.random.default_rng(5)
+    a, b = rng.integers(0, 2000, 5000), rng.integers(0, 220, 5000)
+    y = rng.poisson(0.03 * np.exp(rng.normal(0, 0.5, 2000)[a] + rng.normal(0, 0.25, 220)[b]))
+    data, formula = {"y": y, "a": a, "b": b}, "y ~ (1 | a) + (1 | b)"
+    fit = hc.glmm(formula, data, power=1, approximation="laplace")
+    assert fit.llf > stats.poisson.logpmf(y, y.mean()).sum() + 5  # the maximum at zero
+    assert hc.glmm(formula, data, power=1).variances["a"] < 0.1
 
 
 @pytest.mark.parametrize("power", [1.4, 2])

@@ -1,5 +1,7 @@
 """`glmm` by quadrature against numerical integration, and the choice of approximation."""
 
+import re
+
 import duckdb
 import numpy as np
 import pandas as pd
@@ -36,6 +38,10 @@ def simulated(power, levels, rows, rate=1.0, dispersion=1.0, spread=0.7, seed=0)
 
 def quadrature(formula, data, **options):
     return hc.glmm(formula, data, weights="w", approximation="quadrature", **options)
+
+
+def summary_of(fit):
+    return " ".join(str(fit.summary()).split())
 
 
 def log_joint(data, intercept, slope, variance, dispersion, power):
@@ -113,7 +119,7 @@ def test_two_terms_give_the_best_bound_that_independent_posteriors_can(power):
     assert fit.llf == pytest.approx(bound, abs=1e-3)
     assert fit.llf < exact
     assert fit.aic is None
-    assert "lower bound" in " ".join(str(fit.summary()).split())
+    assert "lower bound" in summary_of(fit)
 
 
 def test_thick_levels_give_what_laplace_gives_though_a_covariate_is_constant_in_them():
@@ -167,8 +173,49 @@ def test_auto_leaves_laplace_where_levels_have_few_claims(levels):
     data = simulated(1, levels, 2, rate=0.06)
     fit = hc.glmm("y ~ x + (1 | g)", data, weights="w", power=1)
     assert fit.approximation == "quadrature"
-    assert "levels of g have too few claims" in " ".join(str(fit.summary()).split())
+    assert "levels of g have too few claims" in summary_of(fit)
     assert_allclose(fit.variances, quadrature("y ~ x + (1 | g)", data, power=1).variances)
+
+
+def test_auto_ranks_thin_models_as_the_exact_likelihood_does_and_charges_the_mean():
+    rng = np.random.default_rng(10)
+    g = np.repeat(np.arange(1500), 4)
+    x = rng.normal(size=1500)[g]
+    y = rng.poisson(0.1 * np.exp(0.15 * x + rng.normal(0, 1.2, 1500)[g]))
+    data = pd.DataFrame({"g": g, "x": x, "y": y, "w": 1.0})
+    small, large = (
+        hc.glmm(f"y ~ {fixed} + (1 | g)", data, power=1, balance=False) for fixed in "1x"
+    )
+    joint = log_joint(data, small.params["Intercept"], 0, small.variances["g"], 1, 1)
+    assert small.llf == pytest.approx(special.logsumexp(joint, axis=1).sum(), abs=0.01)
+    assert large.aic < small.aic - 5
+    assert small.mean == pytest.approx(y.mean(), rel=0.03)
+
+
+@pytest.mark.parametrize(("power", "rate", "rows"), [(1, 0.5, 4), (1.5, 0.3, 4)])
+def test_auto_leaves_laplace_for_its_likelihood_alone(power, rate, rows):
+    data = simulated(power, 900, rows, rate=rate, spread=0.55)
+    fit, laplace = (
+        hc.glmm("y ~ x + (1 | g)", data, weights="w", power=power, approximation=approximation)
+        for approximation in ("auto", "laplace")
+    )
+    assert fit.approximation == "quadrature"
+    assert laplace.variances["g"] == pytest.approx(fit.variances["g"], rel=0.05)
+    stated = re.search(r"misjudge the log-likelihood by ([\d.]+\d)", summary_of(fit))
+    assert float(stated[1]) == pytest.approx(abs(fit.llf - laplace.llf), rel=0.15)
+
+
+def test_auto_leaves_laplace_where_the_median_is_far_below_the_mean():
+    data = simulated(2, 100, 4, dispersion=0.02, spread=1.0)
+    fit = hc.glmm("y ~ x + C(h) + (1 | g)", data, weights="w", power=2)
+    assert "charges a new group the median" in summary_of(fit)
+    ratios = fit.fittedvalues / fit.predict(data, terms=[])
+    assert ratios.mean() == pytest.approx(1, abs=0.1)
+
+
+def test_auto_keeps_laplace_for_many_thick_levels():
+    data = simulated(2, 2000, 4, dispersion=0.02, spread=0.3)
+    assert hc.glmm("y ~ x + C(h) + (1 | g)", data, weights="w", power=2).approximation == "laplace"
 
 
 def test_auto_keeps_laplace_where_it_is_accurate_unless_the_table_is_too_large(monkeypatch):
@@ -183,7 +230,7 @@ def test_auto_keeps_laplace_where_it_is_accurate_unless_the_table_is_too_large(m
     monkeypatch.setattr(mixed_model, "_FEW_CROSSED", 4)
     fit = hc.glmm(formula, data, weights="w", power=2)
     assert fit.approximation == "quadrature"
-    assert "too large" in " ".join(str(fit.summary()).split())
+    assert "too large" in summary_of(fit)
     with pytest.raises(hc.DataError, match='approximation="quadrature"'):
         hc.glmm(formula, data, weights="w", power=2, approximation="laplace")
     with pytest.raises(hc.HiercredError, match="quadrature"):
