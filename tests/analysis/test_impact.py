@@ -86,3 +86,14 @@ def test_a_number_with_many_values_is_shown_in_bands_that_lose_no_row():
     assert sum(bar.get_height() for bar in behind.patches) == pytest.approx(1)
     assert_allclose(front.lines[0].get_ydata(), [0.5] + [0] * 19)
     assert "20 – 23" in str(result) and "heaviest" not in str(result)
+
+
+def test_the_plot_has_the_books_own_loss_ratio_and_its_legend_covers_nothing():
+    result = hc.impact("proposed", "old", SMALL.assign(cost=[48, 52, 100, 24]), **OPTIONS)
+    figure = result.plot()
+    figure.canvas.draw()
+    front, _ = figure.axes
+    assert_allclose(front.lines[-1].get_ydata(), 264 / 565)
+    assert front.get_ylim()[1] < 0.6
+    legend = front.get_legend().get_window_extent()
+    assert 0 <= legend.y0 < legend.y1 <= front.xaxis.get_tightbbox().y0

@@ -38,15 +38,32 @@ def finish(ax: Any, title: str, x: str, y: str, legend: Sequence[Any] = (), **pl
     ax.set(xlabel=x, ylabel=y)
     ax.spines[["top", "right"]].set_visible(False)
     if legend:
-        handles, names = zip(*legend, strict=True)
-        box = ax.legend(
-            handles, [" "] * len(names), fontsize="small", framealpha=0.9, edgecolor=GREY, **placing
-        )
-        for text, name in zip(box.get_texts(), names, strict=True):
-            text.set_text(str(name))  # set late, since matplotlib hides names that start with "_"
+        _add_legend(ax, legend, framealpha=0.9, edgecolor=GREY, **placing)
     for text in ax.findobj(Text):
         text.set_parse_math(False)
     return ax.figure.figure  # the top figure, also from within a subfigure
+
+
+def legend_below(every: Sequence[Any], legend: Sequence[Any]) -> None:
+    """Put the legend where it covers nothing: under one panel's labels, or under all panels."""
+    from matplotlib.transforms import offset_copy
+
+    ax, *others = every
+    style = {"ncols": 4, "frameon": False, "columnspacing": 1, "handletextpad": 0.4}
+    if others:
+        _add_legend(ax.figure, legend, loc="outside lower center", **style)
+        return
+    labels = (ax.bbox.y0 - ax.xaxis.get_tightbbox().y0) / ax.figure.dpi
+    style["bbox_transform"] = offset_copy(ax.transAxes, ax.figure.figure, y=-labels)
+    _add_legend(ax, legend, loc="upper center", bbox_to_anchor=(0.5, 0), **style)
+
+
+def _add_legend(owner: Any, legend: Sequence[Any], **style: Any) -> None:
+    handles, names = zip(*legend, strict=True)
+    box = owner.legend(handles, [" "] * len(names), fontsize="small", **style)
+    for text, name in zip(box.get_texts(), names, strict=True):
+        text.set_text(str(name))  # set late, since matplotlib hides names that start with "_"
+        text.set_parse_math(False)
 
 
 def label(value: Any) -> str:
@@ -76,11 +93,11 @@ def plain_log_ticks(axis: Any, low: float, high: float, most: int = 7) -> None:
         axis.set_major_locator(ticker.MaxNLocator(most, steps=[1, 2, 2.5, 5, 10]))
     else:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if decades < 3 else (1,)))
-    axis.set_major_formatter(ticker.FuncFormatter(lambda x, _: _short_number(x)))
+    axis.set_major_formatter(ticker.FuncFormatter(lambda x, _: short_number(x)))
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def _short_number(value: float) -> str:
+def short_number(value: float) -> str:
     """Payrolls and sums insured, written out, would run into each other."""
     for size, suffix in ((1e9, "bn"), (1e6, "m")):
         if abs(value) >= size:
@@ -119,7 +136,7 @@ def draw_exposure(ax: Any, x: Any, weights: Any, width: float) -> None:
     behind.set_ylim(0, 2.2 * np.max(weights))
     behind.set_ylabel("Exposure", color=GREY)
     if np.max(weights) >= 100:
-        behind.yaxis.set_major_formatter(lambda x, _: _short_number(round(x)))
+        behind.yaxis.set_major_formatter(lambda x, _: short_number(round(x)))
     behind.tick_params(axis="y", colors=GREY)
     behind.spines[["top", "left", "right"]].set_visible(False)
     ax.set_zorder(behind.get_zorder() + 1)

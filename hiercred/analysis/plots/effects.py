@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 _STANDING_OUT = 6  # the most levels to name on each side, beside the extreme one
 _NAMED = 15  # the most levels that the plot of shrinkage names
+_CROWDED = 500  # among more levels than this, their lines would merge into one area
+_SAMPLE = 80  # so many of them then get a line
 _NAME_HEIGHT = 0.032  # as a share of the axes
 
 
@@ -42,7 +44,8 @@ def plot_ranef(
     """Plot a term's effects in order, with intervals, and children grouped under their parents.
 
     Up to 50 levels are all named. Of more, the parents are named, and the levels that stand out:
-    the two extremes, and on each side the six whose intervals lie farthest from no effect.
+    the two extremes, and on each side the six whose intervals lie farthest from no effect. Of
+    more than 500, only these and 80 evenly spaced ones show their intervals.
 
     Parameters
     ----------
@@ -87,7 +90,9 @@ def plot_ranef(
     height = float(np.clip(1.6 + 0.2 * count, 3.0, 11 if count <= MAX_LABELS else 7.5))
     (ax,) = canvas.panels(ax, size=(7.0, height))
     centre, low, high = (predictor.inverse_link(value + shift) for shift in (0, -margin, margin))
-    ax.hlines(line, low, high, color=LIGHT, linewidth=canvas.line_width(count))
+    standing_out = _standing_out(value, margin)
+    drawn = line if count <= _CROWDED else np.union1d(_evenly_spaced(count), standing_out)
+    ax.hlines(drawn, low[drawn], high[drawn], color=LIGHT, linewidth=canvas.line_width(len(drawn)))
     ax.scatter(centre, line, canvas.marker_size(count), COLOURS[0], linewidths=0, zorder=3)
     ax.axvline(predictor.inverse_link(0.0), color=GREY, linewidth=0.8)
     ax.set_yticks([])
@@ -96,14 +101,19 @@ def plot_ranef(
     if count <= MAX_LABELS:
         canvas.name_ticks(ax.yaxis, line, levels, fontsize="small")
     else:
-        _name_in_margin(ax, _standing_out(value, margin), centre, levels)
+        _name_in_margin(ax, standing_out, centre, levels)
     ax.set_ylim(-0.5 - count / 100, count - 0.5 + count / 100)
     unit = "Deviation" if coefficient == "Intercept" else f"Deviation in {coefficient}"
     if predictor.log_link:
         unit = "Relativity"
         canvas.log_axis(ax, "x")
     title = f"{effects.name}: {count:,} levels" + ("" if parent is None else f", by {parent.name}")
-    return canvas.finish(ax, title, f"{unit}, with {canvas.interval_name(alpha)}", "")
+    among = "" if count <= _CROWDED else f" for {len(drawn)} of the levels"
+    return canvas.finish(ax, title, f"{unit}, with {canvas.interval_name(alpha)}{among}", "")
+
+
+def _evenly_spaced(count: int) -> Codes:
+    return ((np.arange(_SAMPLE) + 0.5) * count / _SAMPLE).astype(int)
 
 
 def _draw_families(ax: Any, family: Codes, parents: pd.Index) -> None:
@@ -145,7 +155,8 @@ def plot_shrinkage(fit: Fit, term: str | None = None, *, ax: Axes | None = None)
     """Plot each level's indicated and credible effect against its weight, round the complement.
 
     The indicated effect is what the level's own experience would give it, after the covariates
-    and the other terms. A fit that has this term alone shows means in place of effects.
+    and the other terms. A fit that has this term alone shows means in place of effects. Of more
+    than 500 levels, 80 are drawn, over the ranges that hold 90% of the levels of each weight.
 
     Parameters
     ----------
@@ -172,22 +183,34 @@ def plot_shrinkage(fit: Fit, term: str | None = None, *, ax: Axes | None = None)
         complement, unit = fit.mean, predictor.formula.response.name
         names = "Observed", "Credibility estimate", "Complement: the collective"
     else:
-        indicated, credible = _indicated(fit, term, table, predictor.log_link), table["effect"]
+        indicated, credible = (
+            _indicated(fit, term, table, predictor.log_link),
+            table["effect"].to_numpy(),
+        )
         complement = predictor.inverse_link(0.0)
         unit = "Relativity" if predictor.log_link else "Deviation"
         names = "Indicated", "Credible", "Complement"
     bounds = _bounds(indicated, np.append(credible, complement))
-    shown, size = np.clip(indicated, *bounds), canvas.marker_size(len(table))
-
     (ax,) = canvas.panels(ax)
-    width = float(np.clip(100 / len(table), 0.2, 1.5))
-    ax.vlines(weight, shown, credible, color=PALE, linewidth=width)
+    title, ranges = f"Shrinkage of {term}", []
+    if np.count_nonzero(weight) > _CROWDED:
+        title += f": {_SAMPLE} of {len(table):,} levels"
+        ranges = [
+            (_draw_range(ax, weight, np.clip(values, *bounds), colour), f"{name}, 90% of all")
+            for values, colour, name in ((indicated, PALE, names[0]), (credible, LIGHT, names[1]))
+        ]
+        drawn = _across_weights(weight)
+        weight, indicated, credible = weight[drawn], indicated[drawn], credible[drawn]
+    shown, size = np.clip(indicated, *bounds), canvas.marker_size(len(weight))
+    width = float(np.clip(100 / len(weight), 0.2, 1.5))
+    ax.vlines(weight, shown, credible, color="#CBD0D8" if ranges else PALE, linewidth=width)
     own, *off_the_scale = canvas.scatter_within(ax, weight, indicated, size, bounds, names[0])
     legend = [
         own,
         (ax.scatter(weight, credible, size, COLOURS[0], linewidths=0, zorder=3), names[1]),
         (ax.axhline(complement, color=COLOURS[1], linewidth=1), names[2]),
         *off_the_scale,
+        *ranges,
     ]
     if len(table) <= _NAMED:
         style = {"textcoords": "offset points", "fontsize": "small", "color": GREY}
@@ -195,8 +218,26 @@ def plot_shrinkage(fit: Fit, term: str | None = None, *, ax: Axes | None = None)
             ax.annotate(canvas.label(level), (x, y), (5, 2), **style)
     canvas.log_axis(ax, "x")
     corner = "best" if len(table) <= MAX_LABELS else "upper right"  # many levels form a funnel
-    title = f"Shrinkage of {term}"
     return canvas.finish(ax, title, "Weight of the level", unit, legend, loc=corner)
+
+
+def _across_weights(weight: Floats) -> Codes:
+    """Choose levels evenly along the plot's log scale, so that some of them are heavy ones."""
+    order = np.argsort(weight, kind="stable")[np.count_nonzero(weight == 0) :]
+    wanted = np.searchsorted(weight[order], np.geomspace(*weight[order[[0, -1]]], _SAMPLE))
+    steps = np.arange(_SAMPLE)  # they keep a level from being chosen twice
+    return order[np.minimum(np.maximum.accumulate(wanted - steps), len(order) - _SAMPLE) + steps]
+
+
+def _draw_range(ax: Any, weight: Floats, values: Floats, colour: str) -> Any:
+    """Shade from the 5th to the 95th percentile, among levels of about the same weight."""
+    levels = pd.DataFrame({"weight": weight, "value": values})[weight > 0]
+    logs = np.log(levels["weight"])
+    bands = levels.groupby(np.floor(20 * (logs - logs.min()) / (np.ptp(logs) or 1)))
+    low, high = (bands["value"].quantile(share) for share in (0.05, 0.95))
+    is_filled = bands.size() >= 20
+    x = bands["weight"].median()[is_filled]
+    return ax.fill_between(x, low[is_filled], high[is_filled], color=colour, alpha=0.7, linewidth=0)
 
 
 def _indicated(fit: Fit, term: str, table: pd.DataFrame, is_relative: bool) -> Floats:

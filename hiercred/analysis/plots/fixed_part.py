@@ -1,14 +1,80 @@
-"""The fixed part at chosen values of its variables, with its errors."""
+"""The fixed part at chosen values of its variables, with its errors and its experience."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from hiercred.analysis.plots import canvas
 from hiercred.arrays import Floats
 from hiercred.formula.design.design import Design
-from hiercred.results.record import Record
+from hiercred.results.fit import normal_quantile
+from hiercred.results.record import Experience, Record
+
+_WIDEST = 10  # on the log scale; a wider margin, as of a level without claims, runs off the plot
+_THIN = 0.002  # an observed point with a smaller share of the exposure does not stretch the scale
+
+
+@dataclass(frozen=True)
+class Relativities:
+    """Some points of a term on the scale of the link, with the margins of their intervals."""
+
+    record: Record
+    linear: Floats
+    margin: Floats
+
+    @classmethod
+    def of(cls, record: Record, columns: Floats, alpha: float) -> Relativities:
+        margin = normal_quantile(alpha) * standard_errors(record, np.nan_to_num(columns))
+        return cls(record, columns @ record.predictor.coefficients, margin)
+
+    @property
+    def fitted(self) -> Floats:
+        return self.record.predictor.inverse_link(self.linear)
+
+    @property
+    def interval(self) -> Floats:
+        """The lower ends and the upper ends. Those far off the plot stop before they overflow."""
+        predictor = self.record.predictor
+        ends = self.linear + np.outer([-1, 1], self.margin)
+        farthest = np.nanmax(abs(self.linear)) + _WIDEST if predictor.log_link else np.inf
+        return predictor.inverse_link(ends.clip(-farthest, farthest))
+
+    def set_scale(self, ax: Any, observed: Floats) -> tuple[float, float]:
+        """Show the whole interval. Where that would flatten the rest, use a log scale."""
+        is_relative, fitted = self.record.predictor.log_link, self.fitted
+        is_known = ~(self.margin >= _WIDEST) | (not is_relative)
+        in_view = np.concatenate([fitted[is_known], *self.interval[:, is_known], observed])
+        in_view = in_view[np.isfinite(in_view)]
+        if is_relative and in_view.max(initial=0) > 3 * np.nanmax(fitted):
+            low, high = canvas.limits(in_view[in_view > 0])
+            ax.set_ylim(np.exp(canvas.padded((np.log(low), np.log(high)))))
+            canvas.log_axis(ax, "y")
+        else:
+            low, high = canvas.limits(
+                np.append(in_view, fitted), floor=0 if is_relative else -np.inf
+            )
+            ax.set_ylim(canvas.padded((low, high)))
+        return low, high
+
+
+def draw_observed(
+    ax: Any, term: Relativities, x: Floats, linear: Floats, experience: Experience | None
+) -> list[Any]:
+    """Draw the fitted relativities ``linear`` times actual over expected, and set the scale."""
+    if experience is None:  # a file of format version 1 has none
+        term.set_scale(ax, np.zeros(0))
+        return []
+    predictor, filled = term.record.predictor, experience.weight > 0
+    weights, fitted = experience.weight[filled], predictor.inverse_link(linear[filled])
+    actual, expected = experience.observed[filled], experience.fitted[filled]
+    observed = fitted * actual / expected if predictor.log_link else fitted + actual - expected
+    limits = term.set_scale(ax, observed[weights >= _THIN * weights.sum()])
+    sizes = (6 + 40 * np.sqrt(weights / weights.max())) * canvas.marker_size(len(x)) / 36
+    return canvas.scatter_within(ax, x[filled], observed, sizes, limits, "Observed")
 
 
 def columns_at(

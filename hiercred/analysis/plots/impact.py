@@ -15,7 +15,7 @@ def plot_impact(table: pd.DataFrame, by_change: bool, ax: Any) -> Any:
     """Bars of exposure. Over them go the loss ratios by band of change, or the change by level."""
     from matplotlib.ticker import PercentFormatter
 
-    (ax,) = canvas.panels(ax)
+    (ax,) = canvas.panels(ax, size=(7.0, 4.8))
     name = "Change of premium" if by_change else canvas.label(tuple(table.index.names))
     title = "Impact by band of change" if by_change else f"Impact by {name}"
     if len(table) > MAX_LABELS:
@@ -44,10 +44,17 @@ def plot_impact(table: pd.DataFrame, by_change: bool, ax: Any) -> Any:
     canvas.name_ticks(ax.xaxis, x, table.index, fontsize="small", **slant)
     if not curves:
         return canvas.finish(ax, title, name, "Share of exposure")
-    ax.axhline(1.0 if by_change else 0.0, color=GREY, linewidth=0.8)
+    if by_change:
+        overall = table["loss"].sum() / table["new"].sum()
+        line = ax.axhline(overall, color=GREY, linewidth=0.8)
+        legend.append((line, f"Whole book, at new premiums: {overall:.0%}"))
+    else:
+        ax.axhline(0.0, color=GREY, linewidth=0.8)
     ax.set_zorder(behind.get_zorder() + 1)
     ax.patch.set_visible(False)
-    behind.set(ylabel="Share of exposure", ylim=(0, 1.4 * table["share"].max()))  # for the legend
+    behind.set(ylabel="Share of exposure", ylim=(0, 1.4 * table["share"].max()))
     behind.spines["top"].set_visible(False)
     measure = "Loss ratio" if by_change else "Change of premium"
-    return canvas.finish(ax, title, name, measure, [*legend, (bars, "Exposure")])
+    figure = canvas.finish(ax, title, name, measure)
+    canvas.legend_below([ax], [*legend, (bars, "Exposure")])
+    return figure

@@ -6,42 +6,26 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from hiercred.analysis.plots import canvas
-from hiercred.analysis.plots.canvas import COLOURS, GREY, LIGHT
-from hiercred.analysis.plots.fixed_part import columns_at, standard_errors
-from hiercred.arrays import Floats
+from hiercred.analysis.plots.canvas import GREY
+from hiercred.analysis.plots.curves import draw_curve, draw_smooth
+from hiercred.analysis.plots.factors import draw_factor
 from hiercred.errors import HiercredError, choose
 from hiercred.formula.design.design import Design
 from hiercred.formula.design.names import plain_names
-from hiercred.formula.design.variables import Variable
 from hiercred.results.fit import Fit, normal_quantile, record_of
 from hiercred.results.record import Record
-from hiercred.results.tables import rating
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-_POINTS = 400  # along a curve
-_WIDEST = 3  # on the log scale: a wider margin, as of a level without claims, says nothing
-_BELOW = {
-    "loc": "upper center",
-    "bbox_to_anchor": (0.5, -0.06),
-    "ncols": 4,
-    "frameon": False,
-    "columnspacing": 1,
-    "handletextpad": 0.4,
-}
-_THIN = 0.002  # a band with a smaller share of the exposure does not stretch the scale
 
 
 @dataclass(frozen=True)
 class _Panel:
     title: str
     terms: list[str]
-    draw: Callable[[Any, Record, list[str], float], list[Any]]  # it gives its legend
+    draw: Callable[[Any, Record, list[str], float], list[Any]]  # it returns its legend
 
 
 def plot_relativities(
@@ -50,8 +34,10 @@ def plot_relativities(
     """Plot the fixed factors' relativities (or effects) with intervals, over their exposure.
 
     A numeric column gets one curve for all its terms, relative to where its exposure is heaviest.
-    Beside it stand the observed relativities: the curve times each band's actual over expected.
-    Interactions with a numeric column are left out, and `plot_map` shows surfaces.
+    Beside a factor or a curve stand the observed relativities: the fitted ones times actual over
+    expected. A very wide interval gets a log scale. A smooth of a date or of a ratio of columns is
+    relative to its average. Interactions with a numeric column are left out, and `plot_map` shows
+    surfaces.
 
     Parameters
     ----------
@@ -82,13 +68,14 @@ def plot_relativities(
     panels = _choose_panels(predictor.design, term)
     if ax is not None and len(panels) > 1:
         raise HiercredError(f"One ax holds one factor. Name one of {[p.title for p in panels]}.")
-    has_legend = False
-    for panel, axes in zip(panels, canvas.panels(ax, len(panels), (5.5, 3.8)), strict=True):
-        legend = panel.draw(axes, record, panel.terms, alpha)
+    every, legend = canvas.panels(ax, len(panels), (5.5, 3.8)), {}
+    for panel, axes in zip(panels, every, strict=True):
+        legend |= {name: handle for handle, name in panel.draw(axes, record, panel.terms, alpha)}
         axes.axhline(predictor.inverse_link(0.0), color=GREY, linewidth=0.8)
         unit = "Relativity" if predictor.log_link else "Effect"
-        figure = canvas.finish(axes, panel.title, "", unit, () if has_legend else legend, **_BELOW)
-        has_legend |= bool(legend)
+        figure = canvas.finish(axes, panel.title, "", unit)
+    entries = [(handle, name) for name, handle in legend.items()]
+    canvas.legend_below(every, entries)
     return figure
 
 
@@ -99,14 +86,16 @@ def _choose_panels(design: Design, term: str | None) -> list[_Panel]:
     for name, variable_names in design.terms().items():
         variables = [design.variables[v] for v in variable_names]
         if all(variable.levels is not None for variable in variables):
-            panels.append(_Panel(names[name], [name], _draw_levels))
+            panels.append(_Panel(names[name], [name], draw_factor))
         elif len(variables) == 1 and len(variables[0].span):
             (column,) = variables[0].expression.columns
             if column not in curves:
-                curves[column] = _Panel(column, [], _draw_curve)
+                curves[column] = _Panel(column, [], draw_curve)
                 panels.append(curves[column])
             curves[column].terms.append(name)
-    if term in design.smooths and not len(design.smooths[term].span):
+        elif name in design.smooths and len(design.smooths[name].ranges) == 1:
+            panels.append(_Panel(name, [name], draw_smooth))
+    if term in design.smooths and len(design.smooths[term].ranges) > 1:
         raise HiercredError(f"{term} has two columns. plot_map shows it.")
     if not panels:
         raise HiercredError(
@@ -115,73 +104,7 @@ def _choose_panels(design: Design, term: str | None) -> list[_Panel]:
         )
     if term is None:
         return panels
-    by_name = {name: panel for panel in panels for name in (panel.title, *panel.terms)}
+    by_name = {names[name]: panel for panel in panels for name in panel.terms}
+    by_name |= {name: panel for panel in panels for name in (panel.title, *panel.terms)}
     choose("term", term, by_name)
     return [by_name[term]]
-
-
-def _margins(record: Record, combinations: Floats, alpha: float) -> Floats:
-    margin = normal_quantile(alpha) * standard_errors(record, combinations)
-    return np.where(margin < _WIDEST, margin, np.nan) if record.predictor.log_link else margin
-
-
-def _draw_levels(ax: Any, record: Record, terms: list[str], alpha: float) -> list[Any]:
-    design, (term,) = record.predictor.design, terms
-    variables = {name: design.variables[name] for name in design.terms()[term]}
-    table = rating.fixed_table(record.predictor, term).table
-    x, value = np.arange(len(table)), table.iloc[:, 0].to_numpy()
-    lines = np.unravel_index(x, [len(v.weights) for v in variables.values()])
-    columns = columns_at(design, terms, dict(zip(variables, lines, strict=True)), len(x))
-    margin = _margins(record, columns, alpha)
-    ends = [record.move(value, side * margin) for side in (-1, 1)]
-    ax.vlines(x, *ends, color=LIGHT, linewidth=canvas.line_width(len(x)))
-    ax.scatter(x, value, canvas.marker_size(len(x)), COLOURS[0], linewidths=0, zorder=3)
-    canvas.name_levels(ax, table.index)
-    if len(variables) == 1:
-        canvas.draw_exposure(ax, x, next(iter(variables.values())).weights, 0.7)
-    return []
-
-
-def _draw_curve(ax: Any, record: Record, terms: list[str], alpha: float) -> list[Any]:
-    predictor, design = record.predictor, record.predictor.design
-    variables = {name: design.variables[name] for term in terms for name in design.terms()[term]}
-    name, variable = next(iter(variables.items()))
-    (column,), edges, filled = variable.expression.columns, variable.edges, variable.weights > 0
-    centres, weights = ((edges[:-1] + edges[1:]) / 2)[filled], variable.weights[filled]
-    x = _points(variable)
-    values = {n: v.evaluate({column: x})[0] for n, v in variables.items()}
-    columns = columns_at(design, terms, values, len(x))
-    columns = columns - [np.interp(centres[weights.argmax()], x, along) for along in columns.T]
-    linear, margin = columns @ predictor.coefficients, _margins(record, columns, alpha)
-    curve, low, high = (predictor.inverse_link(linear + shift) for shift in (0, -margin, margin))
-
-    legend = [(ax.plot(x, curve, color=COLOURS[0], zorder=3)[0], "Fitted")]
-    if (margin > 0).any():
-        band = ax.fill_between(x, low, high, color=LIGHT, alpha=0.5, linewidth=0)
-        legend.append((band, canvas.interval_name(alpha)))
-    is_thick = weights >= _THIN * weights.sum()
-    in_view = [curve, *(np.interp(centres[is_thick], x, end) for end in (low, high))]
-    experience = record.variable_experience.get(name)
-    if experience is not None:
-        on_curve = predictor.inverse_link(np.interp(centres, x, linear))
-        actual, expected = experience.observed[filled], experience.fitted[filled]
-        observed = (
-            on_curve * actual / expected if predictor.log_link else on_curve + actual - expected
-        )
-        in_view.append(observed[is_thick])
-    limits = canvas.limits(np.concatenate(in_view), floor=0 if predictor.log_link else -np.inf)
-    if experience is not None:
-        sizes = 6 + 40 * np.sqrt(weights / weights.max())
-        legend += canvas.scatter_within(ax, centres, observed, sizes, limits, "Observed")
-    ax.set_ylim(canvas.padded(limits))
-    if variable.whole:
-        ax.xaxis.get_major_locator().set_params(integer=True)
-    canvas.draw_exposure(ax, centres, weights, 0.9 * (edges[1] - edges[0]))
-    return legend
-
-
-def _points(variable: Variable) -> Floats:
-    low, high = variable.span
-    if variable.whole and high - low < _POINTS:
-        return np.arange(low, high + 1)
-    return np.linspace(low, high, _POINTS)

@@ -51,8 +51,9 @@ class Member:
     @property
     def gives_rates(self) -> bool:
         """Whether its premiums are known to be per unit of weight."""
-        is_fitted = self.refittable is not None or self.folds is not None
-        return is_fitted and not self.target.offsets
+        target, is_fitted = self.target, self.refittable is not None or self.folds is not None
+        has_weights = target.weights is not None or target.recall_weights is not None
+        return has_weights or (is_fitted and not target.offsets)
 
     def warnings(self) -> list[str]:
         """The warnings that the member gave when it was fitted."""

@@ -20,7 +20,7 @@ def written_premiums(
 ) -> list[str]:
     """Warn of premiums that rise in step with the weights, and so hold the exposure already.
 
-    A fit without an offset gives a rate, so the others are measured against the first such fit.
+    A fit with weights, or without an offset, gives rates. The others are measured against it.
     """
     rates = [name for name, member in members.items() if member.gives_rates]
     reference = premiums[rates[0]] if rates else np.ones(len(weights))

@@ -231,3 +231,56 @@ def test_a_random_term_is_sent_to_its_own_plots():
     fit = hc.glmc("y ~ area + (1 | a)", DATA, weights="w", power=1)
     with pytest.raises(hc.HiercredError, match="'a' is a random term. plot_ranef"):
         hc.plot_relativities(fit, "a")
+
+
+def test_a_factor_shows_its_observed_relativities():
+    fit = hc.glm("y ~ area + x", DATA, weights="w", power=2)
+    at_base = fit.predict(DATA.assign(area="city"))
+    observed = mean_by(DATA["y"], DATA["area"]) / mean_by(at_base, DATA["area"])
+    assert_allclose(heights(drawn(hc.plot_relativities, fit, "area").collections[2]), observed)
+
+
+@pytest.mark.parametrize("slope", [0.02, 0.3])
+def test_the_whole_interval_is_in_view_along_a_thin_tail(slope):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": np.append(rng.exponential(3, 3000), 60)})
+    data["y"] = rng.poisson(0.3 * np.exp(-slope * data["x"]))
+    with quietly(hc.HiercredWarning):
+        fit = hc.glm("y ~ x", data, power=1)
+    ax = drawn(hc.plot_relativities, fit)
+    (outline,) = ax.collections[0].get_paths()
+    assert outline.vertices[:, 0].max() == 60
+    assert ax.get_ylim()[0] < outline.vertices[:, 1].min()
+    assert ax.get_ylim()[1] > outline.vertices[:, 1].max()
+
+
+def test_a_level_without_claims_has_an_interval_that_runs_off_the_plot():
+    with quietly(hc.HiercredWarning):
+        fit = hc.glm("y ~ area", DATA.assign(y=DATA["y"] * (DATA["area"] != "town")), power=1)
+    ax = drawn(hc.plot_relativities, fit)
+    assert ax.get_ylim()[1] < 2 < ends(ax.collections[0])[2, 1]
+
+
+def test_a_smooth_of_a_date_is_drawn_along_the_dates():
+    data = DATA.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta(100 * DATA["t"], unit="D"))
+    fit = hc.glm("y ~ s(as.numeric(day))", data, weights="w", power=1.5)
+    days, curve = drawn(hc.plot_relativities, fit, "day").lines[0].get_data()
+    assert (days[0], days[-1]) == (data["day"].min(), data["day"].max())
+    assert_allclose(curve, fit.predict({"day": days}) / fit.mean, rtol=1e-6)
+
+
+def test_among_thousands_of_levels_only_a_sample_has_lines():
+    data = portfolio(rows=400, periods=2)
+    fit = hc.hierarchical("y ~ (1 | a:b)", data, weights="w")
+    lines, points, *_ = drawn(hc.plot_ranef, fit).collections
+    assert len(lines.get_segments()) < 100 < len(points.get_offsets()) == 2000
+
+    table = fit.table().set_index("weight")
+    wide, narrow, lines, *_, credible = drawn(hc.plot_shrinkage, fit).collections
+    weights, premiums = np.asarray(credible.get_offsets()).T
+    assert len(set(weights)) == len(lines.get_segments()) == 80
+    assert_allclose(premiums, table.loc[weights, "premium"])
+    for area, column in ((wide, "observed"), (narrow, "premium")):
+        (outline,) = area.get_paths()
+        points = table[column].loc[lambda t: (t.index > 2) & (t.index < 5)].reset_index()
+        assert outline.contains_points(points).mean() == pytest.approx(0.9, abs=0.03)
