@@ -25,7 +25,7 @@ _TWOFOLD = np.log(2)
 
 
 @dataclass(frozen=True)
-class _Residuals:
+class _Misfit:
     """Each pattern's A and B, as `recursion` defines them, and the dispersion."""
 
     actual: Floats
@@ -52,7 +52,7 @@ def term_notes(
     dispersion = max(statistics.pearson_scale or statistics.scale or 0.0, 1e-10 * expected.mean())
     if sums.count is None:  # the larger of the two estimates gives the fewer false alarms
         dispersion = max(dispersion, row_dispersion(actual, expected))
-    residuals = _Residuals(patterns.totals(actual), patterns.totals(expected), dispersion)
+    residuals = _Misfit(patterns.totals(actual), patterns.totals(expected), dispersion)
 
     notes, coefficients = [], design.padded(record.predictor.coefficients)
     for name, term in design.penalised.items():
@@ -72,7 +72,7 @@ def term_notes(
     return notes
 
 
-def _too_stiff(term: SmoothVariable, columns: SmoothColumns, residuals: _Residuals) -> list[Note]:
+def _too_stiff(term: SmoothVariable, columns: SmoothColumns, residuals: _Misfit) -> list[Note]:
     """Look for what the residuals show on bands that are much finer than the knots."""
     knots = np.unique(term.splines.axes[0].knots)
     places = np.arange(_BANDS_PER_KNOT * (len(knots) - 1))[1:] / _BANDS_PER_KNOT
@@ -117,7 +117,7 @@ def _thin_tail(
 
 
 def _without_main_effect(
-    portfolio: Portfolio, term: ShrunkVariable, cells: Codes, residuals: _Residuals
+    portfolio: Portfolio, term: ShrunkVariable, cells: Codes, residuals: _Misfit
 ) -> list[Note]:
     """The table of a pair holds only the interaction, and leaves the main effects to others."""
     if len(term.axes) == 1 or any(axis.is_constant for axis in term.axes):
