@@ -9,11 +9,13 @@ from functools import partial
 import numpy as np
 
 from hiercred.arrays import Floats
-from hiercred.errors import BoundaryWarning, ConvergenceWarning, DataError, Note, warn
+from hiercred.errors import ConvergenceWarning, DataError, Note, warn
 from hiercred.estimators.credibility.recursion import LeafSums
 from hiercred.models.common import experience
 from hiercred.models.common.base_rate import base_rate_notes
+from hiercred.models.common.probabilities import probability_notes
 from hiercred.models.common.term_checks import term_notes
+from hiercred.models.common.zero_variances import merged
 from hiercred.portfolio.checks import refuse
 from hiercred.portfolio.read import Portfolio
 from hiercred.portfolio.table import describe_rows
@@ -100,6 +102,7 @@ def assemble(
     if record.balance_shift:
         premiums = record.predictor.price(located)
 
+    notes = [*merged(notes), *probability_notes(portfolio, premiums)]
     if not statistics.converged:
         message = (
             f"The fit did not converge in {statistics.iterations} iterations, so its estimates "
@@ -112,22 +115,6 @@ def assemble(
     for note in notes:
         warn(note.message, note.category)
     return Fit(replace(record, notes=tuple(notes)), rows)
-
-
-def zero_variances(
-    portfolio: Portfolio, raw: Iterable[float], known: Iterable[float | None]
-) -> list[Note]:
-    """Report the moment estimates that are not positive."""
-    return [
-        Note(
-            f"The variance of {name} is estimated at {value:.6g} and set to zero, so its levels "
-            "get no effect of their own. They may still differ: a small variance is often "
-            "estimated below zero.",
-            BoundaryWarning,
-        )
-        for name, value, given in zip(portfolio.names, raw, known, strict=True)
-        if given is None and value <= 0
-    ]
 
 
 def _rows(portfolio: Portfolio, record: Record, premiums: Floats, notes: list[Note]) -> Rows:

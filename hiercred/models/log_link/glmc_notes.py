@@ -9,8 +9,8 @@ import numpy as np
 
 from hiercred.errors import BoundaryWarning, Note, counted
 from hiercred.estimators.glmc.ohlsson import Solution
-from hiercred.models.common.assemble import zero_variances
 from hiercred.models.common.known import Known
+from hiercred.models.common.zero_variances import tuned_to_zero, zero_variances
 from hiercred.models.log_link import shared
 from hiercred.portfolio.read import Portfolio
 from hiercred.results.record import TermEstimate
@@ -60,11 +60,7 @@ def variances_at_zero(
     if not is_tuned:
         return zero_variances(portfolio, raw, known.given)
     return [
-        Note(
-            f"The variance of {name} is zero: left-out rows are priced best when its levels get no "
-            "effect of their own.",
-            BoundaryWarning,
-        )
+        tuned_to_zero(name)
         for name, value, held in zip(portfolio.names, raw, known.given, strict=True)
         if held is None and value == 0
     ]

@@ -20,8 +20,8 @@ from hiercred.models.common.arguments import (
 )
 from hiercred.models.common.assemble import assemble
 from hiercred.models.common.known import Known, known_variances
-from hiercred.models.common.random_effects import singular_note
 from hiercred.models.common.syntax import GLMM
+from hiercred.models.common.zero_variances import singular_note
 from hiercred.models.log_link import overfit_check, shared
 from hiercred.models.log_link.approximation import APPROXIMATIONS, Solved, Solver
 from hiercred.models.log_link.glmm_estimates import (

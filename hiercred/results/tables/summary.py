@@ -141,6 +141,8 @@ def _remarks(record: Record) -> list[str]:
     if record.complement is not None:
         relation = "a multiple of" if predictor.log_link else "an addition to"
         remarks.append(f"A level's premium is shown as {relation} each row's {record.complement}.")
+    if predictor.terms and (rule := levels.premium_rule(record)) is not None:
+        remarks.append(rule)
     remarks += statistics.remarks
     shift = record.balance_shift - np.log(record.cap_load)
     if abs(shift) > 1e-9:  # less is the rounding of a fit that balances by itself
