@@ -109,7 +109,9 @@ def _lost_to_one_term(model: MixedModel, term: Term, curvature: Floats) -> Float
     """(E2): the posterior variance of the fixed effects' score, which needs no normal posterior."""
     totals = model.level_totals(term.level, curvature)
     of_level = totals[:, 0]  # W, as the first column is the intercept
-    return (totals.T * (1 + term.likelihood.by_shift[1] / of_level) / of_level) @ totals
+    spread = np.sqrt(np.maximum(of_level + term.likelihood.by_shift[1], 0))  # of the level's score
+    totals *= (spread / of_level)[:, None]
+    return totals.T @ totals
 
 
 def _inverse(information: Floats) -> Floats:

@@ -82,8 +82,11 @@ class MixedModel:
         self, factorisation: Factorisation, scales: Floats, curvature: Floats
     ) -> tuple[Floats, Floats]:
         """What integrating the effects out takes from β's information (E1), and M⁻¹ΛᵀZᵀWX."""
-        terms = zip(factorisation.layout.codes, scales, strict=True)
-        mixed = np.concatenate([s * self.level_totals(level, curvature) for level, s in terms])
+        layout = factorisation.layout
+        mixed = np.zeros((layout.total, self.basis.matrix.shape[1]))
+        for level, span, scale in zip(layout.codes, layout.spans, scales, strict=True):
+            if scale:
+                mixed[span] = self.level_totals(level, scale * curvature)
         dependence = factorisation.solve(mixed)
         return mixed.T @ dependence, dependence
 

@@ -230,11 +230,10 @@ class Factorisation:
     def solve(self, right: Floats) -> Floats:
         """M⁻¹ @ right, for a vector or a matrix."""
         layout = self.layout
-        result = np.array(right.reshape(layout.total, -1), order="F")
+        result = right.reshape(layout.total, -1).copy()
         part = [result[span] for span in layout.spans]
-        for (c, d), multiplier in self.multiplier.items():
-            for source, target in zip(part[c].T, part[d].T, strict=True):
-                target -= sum_by(layout.parent[c, d], multiplier * source, len(target))
+        for (c, d), passing in self._to_parent.items():
+            part[d] -= passing @ part[c]
         if layout.crossed:
             crossed = result[layout.crossed_entries]
             for c in layout.nested:
@@ -246,8 +245,20 @@ class Factorisation:
             if layout.crossed:
                 part[c] -= self.link_matrix[c] @ crossed
             for d in layout.nested[position + 1 :]:
-                part[c] -= self.multiplier[c, d][:, None] * part[d][layout.parent[c, d]]
+                part[c] -= self._to_parent[c, d].T @ part[d]
         return result.reshape(right.shape)
+
+    @cached_property
+    def _to_parent(self) -> dict[tuple[int, int], Any]:
+        """The multipliers between nested columns, as sparse matrices of parents × children."""
+        layout = self.layout
+        return {
+            (c, d): scipy.sparse.csc_array(
+                (values, layout.parent[c, d], np.arange(len(values) + 1)),
+                (layout.sizes[d], len(values)),
+            )
+            for (c, d), values in self.multiplier.items()
+        }
 
     def _solve_crossed(self, right: Floats) -> Floats:
         if right.shape[1] > 1:

@@ -52,6 +52,7 @@ def glmm(
     tol: float = 1e-6,
     max_iter: int = 500,
     progress: bool | None = None,
+    cap: float | str | None = None,
 ) -> Fit:
     """Fit a log-link Tweedie mixed model by maximum likelihood.
 
@@ -83,6 +84,8 @@ def glmm(
     progress : bool, optional
         Whether to show progress. By default it shows after two seconds, on a terminal or in a
         notebook.
+    cap : float or "auto", optional
+        As for `glmc`. The likelihood is that of the capped losses.
 
     Returns
     -------
@@ -103,7 +106,7 @@ def glmm(
     choose("approximation", approximation, APPROXIMATIONS)
     check_flag("balance", balance)
     check_iteration(tol, max_iter)
-    portfolio = shared.read_for(GLMM, formula, data, weights, missing, fixed_power)
+    portfolio = shared.read_for(GLMM, formula, data, weights, missing, fixed_power, cap=cap)
     remedy = None if fixed_power == 1 else "Add periods, or leave that term out."
     known = known_variances(portfolio, None, remedy)
     if fixed_power != 1:
