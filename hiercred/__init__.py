@@ -44,6 +44,8 @@ if TYPE_CHECKING:
     from hiercred.models.log_link.glmm import glmm
     from hiercred.portfolio.wide import from_wide
     from hiercred.results.fit import Fit, fixef, ranef, rebalance
+    from hiercred.searching.add1 import add1
+    from hiercred.searching.search import search
     from hiercred.tariff.tariff import Tariff
 
 __version__ = "0.1.0"
@@ -58,6 +60,7 @@ __all__ = [
     "HiercredWarning",
     "OverfitWarning",
     "Tariff",
+    "add1",
     "balance_property",
     "bayes",
     "compare",
@@ -87,6 +90,7 @@ __all__ = [
     "ranef",
     "rebalance",
     "regression",
+    "search",
     "simulate",
 ]
 
@@ -95,6 +99,7 @@ _MODULES = ("datasets", "simulate", "sklearn")
 _HOMES = {
     "Fit": "results.fit",
     "Tariff": "tariff.tariff",
+    "add1": "searching.add1",
     "balance_property": "analysis.balance",
     "bayes": "models.classical.bayes",
     "compare": "analysis.compare",
@@ -123,6 +128,7 @@ _HOMES = {
     "ranef": "results.fit",
     "rebalance": "results.fit",
     "regression": "models.classical.regression",
+    "search": "searching.search",
 }
 
 

@@ -18,6 +18,8 @@ FUNCTIONS = {
     "compat tol max_iter cap",
     "lmm": f"{COMMON} reml errors period tol max_iter",
     "glmm": f"{COMMON} power approximation balance tol max_iter progress",
+    "search": f"{COMMON} power cap pairs folds progress",
+    "add1": "fit data columns weights",
     "bayes": "likelihood data parameters",
     "fixef": "fit",
     "ranef": "fit log",

@@ -208,8 +208,17 @@ def _sum_in_engine(
     return query, table
 
 
-def read(formula: Formula, source: Any, reading: Reading, extra: Sequence[str] = ()) -> Portfolio:
-    """Check the data, code them, and sum them into cells."""
+def read(
+    formula: Formula,
+    source: Any,
+    reading: Reading,
+    extra: Sequence[str] = (),
+    in_patterns: Sequence[str] = (),
+) -> Portfolio:
+    """Check the data, code them, and sum them into cells.
+
+    The patterns also tell apart the labels of the grouping columns ``in_patterns``.
+    """
     checked = check(formula, source, reading, extra)
     sums, size = checked.sums, len(checked.sums.weight)
     if reading.support != "any" and not sums.mean.any():
@@ -217,7 +226,9 @@ def read(formula: Formula, source: Any, reading: Reading, extra: Sequence[str] =
             f"The response {formula.response.name} is zero in every row. With no claims at all "
             "there are no relativities to estimate."
         )
-    patterns = Patterns.of(checked.covariates, size)
+    patterns = Patterns.of(
+        {name: checked.labels[name] for name in in_patterns} | checked.covariates, size
+    )
     check_size(formula, patterns)
     grouping = {name: checked.labels[name] for name in formula.grouping}
     group, groups = find_groups(formula.random, grouping, size)

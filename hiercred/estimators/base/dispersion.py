@@ -57,3 +57,13 @@ def before_credibility(residual: Floats, expected: Floats, count: Floats, varian
 def of_left_out_units(residual: Floats, expected: Floats, count: Floats, error: Floats) -> float:
     """These residuals also hold each left-out relativity's own ``error``, which is over φ."""
     return float((residual**2 / (count + expected * error)).sum() / expected.sum())
+
+
+def of_sums_over_rows(actual: Floats, expected: Floats, edf: float) -> float:
+    """Σ(a - b)² / Σb over the rows, so that φ·B is the variance of a sum A whatever the rows' law.
+
+    Unlike Pearson's statistic, it is not led by the claims of rows with next to no exposure.
+    """
+    residual, rows = actual - expected, len(actual)
+    squares = max(float(residual @ residual), 1e-12 * float(expected @ expected))
+    return pearson(squares * rows / float(expected.sum()), rows, edf)

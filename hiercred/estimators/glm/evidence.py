@@ -28,12 +28,6 @@ class Evidence:
     variance: float  # φ/K at the maximum: the prior variance of a log relativity
 
 
-def row_dispersion(actual: Floats, expected: Floats) -> float:
-    """Σ(a - b)² / Σb over the rows. It is what the variance of a sum of them is a multiple of."""
-    residual = actual - expected
-    return max(float(residual @ residual), 1e-12 * float(expected @ expected)) / expected.sum()
-
-
 def table_evidence(
     actual: Floats, expected: Floats, root: Floats | None, dispersion: float
 ) -> Evidence:

@@ -43,6 +43,13 @@ class KeptMatrices:
         self._information: _Kept | None = None
         self._ratios: Floats = np.zeros(0)  # each tier's 1/K in the kept information
 
+    def extended(self, design: DesignMatrix) -> KeptMatrices:
+        """For the same design with more penalised terms. Only their blocks are computed."""
+        wider = KeptMatrices(design)
+        if (kept := self._hessian) and kept.weights.min() >= 0:
+            wider._hessian = _Kept(design.gram(kept.weights, kept.matrix), kept.weights)
+        return wider
+
     def hessian(self, curvature: Floats, expected: Floats) -> Floats:
         kept = self._hessian
         if not (

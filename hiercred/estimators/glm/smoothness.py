@@ -160,10 +160,12 @@ class WorkingModel:
     hessian: Floats
     information: Floats  # I
     dispersion: float
+    given_effects: Floats | None = None  # XᵀWX, if `hessian` has the random terms integrated out
 
     def best_smoothness(self, start: Floats) -> tuple[Floats, float]:
         """Return λ and the fixed part's degrees of freedom. A small last move is not checked."""
-        low, high = self.roughness.log_information(self.hessian) + _LOG_BOUNDS[:, None]
+        scale = self.hessian if self.given_effects is None else self.given_effects
+        low, high = self.roughness.log_information(scale) + _LOG_BOUNDS[:, None]
         position = np.clip(np.log(start), low, high)
         here = _Criterion(self, position)
         for _ in range(100):

@@ -205,6 +205,23 @@ class Basis:
     null: Floats  # user's columns × dropped ones: X @ null is ±1 or less where a row can be priced
     penalties: tuple[Penalty, ...] = ()  # one for each penalised term
 
+    def extended(self, columns: PenalisedColumns, penalty: Penalty) -> Basis:
+        """The same with one more penalised term, none of whose columns is aliased."""
+        matrix, width = self.matrix, columns.width
+        wider = replace(
+            matrix,
+            is_fine=np.append(matrix.is_fine, np.zeros(width, bool)),
+            line=np.arange(matrix.shape[0]) if matrix.line is None else matrix.line,
+            penalised={**matrix.penalised, matrix.shape[1]: columns},
+        )
+        return Basis(
+            matrix=wider,
+            to_user=scipy.linalg.block_diag(self.to_user, np.eye(width)),
+            kept=np.append(self.kept, np.ones(width, bool)),
+            null=np.pad(self.null, [(0, width), (0, 0)]),
+            penalties=(*self.penalties, penalty),
+        )
+
     @property
     def lower(self) -> Floats:
         """The least value of each coefficient: 0 in a monotone term, and otherwise -inf."""

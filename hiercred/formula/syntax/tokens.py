@@ -154,6 +154,13 @@ def _resolve(formula: str, token: Token, following: str, columns: Collection[str
     return [replace(token, kind="column", column=name)]
 
 
+def quoted(column: str) -> str:
+    """A column's name as a formula must spell it."""
+    if column.isidentifier() and not keyword.iskeyword(column):
+        return column
+    return f"Q({column!r})" if "`" in column else f"`{column}`"
+
+
 def no_such_column(name: object, columns: Collection[object]) -> str:
     """Say that a column is absent, with the likeliest cause that the header shows."""
     names = [column for column in columns if isinstance(column, str)]

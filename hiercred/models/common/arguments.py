@@ -11,6 +11,7 @@ from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from hiercred.errors import ArgumentError, HiercredError, nearest
 from hiercred.results.fit import Fit
@@ -85,6 +86,8 @@ def _plain(value: Any) -> Any:
     """A keyword's value as a copy in Python's own types, which can be saved."""
     if hasattr(value, "items"):
         return {name: _plain(item) for name, item in value.items()}
+    if pd.api.types.is_list_like(value):
+        return [_plain(item) for item in value]
     return value.item() if isinstance(value, np.generic) else value
 
 

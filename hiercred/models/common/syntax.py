@@ -92,6 +92,7 @@ def _one_line_per_level(formula: Formula) -> str | None:
 _LOG_LINK = (_no_slopes, _has_intercept)
 GLM = Syntax("glm", (_no_random_terms, _has_intercept), needs_random_term=False)
 GLMC = Syntax("glmc", _LOG_LINK)
+SEARCH = Syntax("search", _LOG_LINK, needs_random_term=False)
 GLMM = Syntax("glmm", _LOG_LINK)
 LMM = Syntax("lmm", (_no_penalties,))
 REGRESSION = Syntax("regression", (_no_penalties, _one_line_per_level))

@@ -9,7 +9,8 @@ import numpy as np
 from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.columns.bands import find_bands
 from hiercred.errors import Note
-from hiercred.estimators.glm.evidence import row_dispersion, table_evidence
+from hiercred.estimators.base.dispersion import of_sums_over_rows
+from hiercred.estimators.glm.evidence import table_evidence
 from hiercred.formula.design.shrunk import ShrunkVariable
 from hiercred.formula.design.smooth import TAIL, SmoothVariable, claims_range
 from hiercred.formula.matrices.smooth_columns import SmoothColumns
@@ -51,7 +52,7 @@ def term_notes(
     actual = expected * (sums.mean / premiums)
     dispersion = max(statistics.pearson_scale or statistics.scale or 0.0, 1e-10 * expected.mean())
     if sums.count is None:  # the larger of the two estimates gives the fewer false alarms
-        dispersion = max(dispersion, row_dispersion(actual, expected))
+        dispersion = max(dispersion, of_sums_over_rows(actual, expected, 0.0))
     residuals = _Misfit(patterns.totals(actual), patterns.totals(expected), dispersion)
 
     notes, coefficients = [], design.padded(record.predictor.coefficients)

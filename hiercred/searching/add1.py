@@ -1,0 +1,117 @@
+"""`add1`: the terms that a fit could add, and the evidence for each."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hiercred.errors import DataError, HiercredError, warn
+from hiercred.estimators.base.dispersion import of_sums_over_rows
+from hiercred.formula.design.penalised import PatternSizes
+from hiercred.formula.expressions.patterns import Patterns
+from hiercred.formula.syntax.tokens import quoted
+from hiercred.portfolio.read import Reading, check
+from hiercred.portfolio.table import open_source, require_rows
+from hiercred.results.fit import Fit, record_of
+from hiercred.searching.axes import Argument, arguments_of, small_groupings
+from hiercred.searching.candidates import find_candidates, ranked, threshold
+from hiercred.searching.columns import MOST_COLUMNS, screen_column
+
+
+def add1(
+    fit: Fit, data: Any, columns: Iterable[str] | None = None, *, weights: Any = None
+) -> pd.DataFrame:
+    """Weigh the shrunk tables that a log-link fit could add, without fitting them.
+
+    The candidates are the pairs of the fit's columns, and a relativity for each single value of a
+    number that has from 4 to 300. A grouping column takes part if it has at most 100 levels, and a
+    pair has at most 700 cells.
+
+    Parameters
+    ----------
+    fit : Fit
+    data : DataFrame
+        Rows in memory with the response, usually the fitted ones.
+    columns : list of str, optional
+        Up to 50 columns that the fit does not use. They are weighed alone and in pairs.
+    weights : str or array, optional
+        By default those of the fit.
+
+    Returns
+    -------
+    DataFrame
+        A row per candidate, the best first. The ``term`` can be added to the formula as it stands.
+        Its ``evidence`` approximates a log likelihood ratio. It is ``supported`` if that exceeds
+        1 + log(number of candidates).
+
+    Examples
+    --------
+    >>> cars = hc.datasets.motor()
+    >>> fit = hc.glm("I(claims / exposure) ~ s(driver_age)", cars, weights="exposure", power=1)
+    >>> hc.add1(fit, cars, ["area"]).query("supported")["term"].tolist()
+    ['shrink(area)']
+    """
+    record, source = record_of(fit), open_source(data)
+    predictor, formula = record.predictor, record.predictor.formula
+    if not predictor.log_link:
+        raise HiercredError(
+            f"add1 is for log-link fits, and this {fit.model} fit is additive. "
+            "Use glm, glmc or glmm."
+        )
+    require_rows(source, "add1")
+    new = _new_columns(columns, [*formula.covariates, *formula.grouping])
+    weights = fit._target().weights_for(source) if weights is None else weights
+    checked = check(formula, source, Reading(weights, record.missing, "non-negative"), new)
+    for note in checked.notes:
+        warn(note.message, note.category)
+
+    frame = checked.table.frame if checked.live is None else checked.table.frame[checked.live]
+    premiums, weight = fit.predict(frame).to_numpy(), checked.sums.weight
+    response = record.capped(checked.sums.mean, weight)
+    if not response.any():
+        raise DataError("These rows have no claims, so they hold no evidence for any term.")
+    power = 1.0 if fit.power is None else fit.power
+    expected = weight * premiums ** (2 - power)
+    actual = expected * response / premiums
+    expected *= actual.sum() / expected.sum()  # the level of the premiums is no candidate
+
+    groupings = small_groupings({name: checked.labels[name] for name in formula.grouping})
+    coded = {**groupings, **{name: checked.labels[name] for name in new}, **checked.covariates}
+    arguments = arguments_of(predictor.design, coded, groupings)
+    for name in new:
+        screen_column(name, checked.labels[name], checked, weights)
+        arguments.append(Argument.of(quoted(name), [name]))
+    patterns = Patterns.of(coded, len(weight))
+    sizes = PatternSizes(patterns.totals(np.ones(len(weight))), patterns.totals(weight), None)
+    candidates = find_candidates(formula, predictor.design, arguments, patterns, sizes)
+    dispersion = of_sums_over_rows(actual, expected, _used_freedom(fit))
+    ranking = ranked(candidates, patterns.totals(actual), patterns.totals(expected), dispersion)
+    evidence = np.array([evidence.value for _, evidence in ranking])
+    return pd.DataFrame(
+        {
+            "term": [candidate.expression.name for candidate, _ in ranking],
+            "evidence": evidence,
+            "supported": evidence > threshold(candidates),
+        }
+    )
+
+
+def _used_freedom(fit: Fit) -> float:
+    each = record_of(fit).statistics.column_edf
+    return float(len(fit.params) if each is None else each.sum())
+
+
+def _new_columns(columns: Any, used: list[str]) -> list[str]:
+    names = [columns] if isinstance(columns, str) else [] if columns is None else columns
+    names = list(names) if isinstance(names, Iterable) else [names]
+    if not all(isinstance(name, str) for name in names):
+        raise HiercredError(f"columns must be a list of column names, not {columns!r}.")
+    new = [name for name in dict.fromkeys(names) if name not in used]
+    if len(new) > MOST_COLUMNS:
+        raise HiercredError(
+            f"add1 takes at most {MOST_COLUMNS} new columns at a time, not {len(new)}."
+        )
+    return new

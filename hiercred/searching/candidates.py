@@ -1,0 +1,146 @@
+"""The shrunk tables that a model could add, and the evidence for each."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from hiercred.arrays import Codes, Floats, sum_by
+from hiercred.estimators.glm.evidence import Evidence, table_evidence
+from hiercred.formula.design.design import Design
+from hiercred.formula.design.penalised import PatternSizes
+from hiercred.formula.design.shrunk import (
+    LearntAxis,
+    TableAxis,
+    are_independent,
+    cell_count,
+    learn_axis,
+    table_root,
+)
+from hiercred.formula.expressions.expression import Expression
+from hiercred.formula.expressions.patterns import Patterns
+from hiercred.formula.syntax.parse import Formula, parse_expression
+from hiercred.searching.axes import Argument
+
+MOST_CELLS = 700  # of a pair
+# A number with so many distinct values may get a relativity for each, beside its curve.
+FEWEST_VALUES, MOST_VALUES = 4, 300
+
+
+@dataclass(frozen=True)
+class Side:
+    """An axis of the candidates, with each pattern's level or band."""
+
+    argument: Argument
+    learnt: LearntAxis
+
+    @property
+    def columns(self) -> frozenset[str]:
+        return frozenset(self.argument.expression.columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    sides: tuple[Side, ...]
+
+    @property
+    def text(self) -> str:
+        return f"shrink({', '.join(side.argument.text for side in self.sides)})"
+
+    @property
+    def expression(self) -> Expression:
+        return parse_expression(self.text, sorted(self.columns))
+
+    @property
+    def columns(self) -> frozenset[str]:
+        return frozenset().union(*(side.columns for side in self.sides))
+
+    @property
+    def axes(self) -> tuple[TableAxis, ...]:
+        return tuple(side.learnt.axis for side in self.sides)
+
+    def cells(self, patterns: Codes | slice = slice(None)) -> Codes:
+        codes = [side.learnt.codes[patterns] for side in self.sides]
+        return codes[0] if len(codes) == 1 else codes[0] * self.axes[1].size + codes[1]
+
+
+def find_candidates(
+    formula: Formula,
+    design: Design,
+    arguments: Sequence[Argument],
+    patterns: Patterns,
+    sizes: PatternSizes,
+    may_interact: Collection[str] | None = None,
+) -> list[Candidate]:
+    """The tables of these arguments that the model does not have yet.
+
+    A pair reads only the columns that ``may_interact``, which are all for None.
+    """
+
+    def side(argument: Argument) -> Side:
+        return Side(argument, learn_axis(argument.expression, patterns, sizes))
+
+    # In the order of their names, so that the order of the formula's terms does not count.
+    sides = [side(argument) for argument in sorted(arguments, key=lambda a: a.expression.columns)]
+    sides = [one for one in sides if not one.learnt.axis.is_constant]
+    by_any, by_label = _covered(formula, design)
+
+    alone = [one for one in sides if not one.columns & frozenset().union(*by_any)]
+    for one in sides:
+        expression = one.argument.expression
+        if one.learnt.axis.cuts is None or not expression.is_column or one.columns in by_label:
+            continue
+        if FEWEST_VALUES <= len(one.learnt.learnt.values) <= MOST_VALUES:
+            alone.append(side(Argument.of(f"factor({one.argument.text})", expression.columns)))
+
+    paired = [one for one in sides if may_interact is None or one.columns <= set(may_interact)]
+    pairs = [
+        Candidate(two) for two in combinations(paired, 2) if not two[0].columns & two[1].columns
+    ]
+    pairs = [pair for pair in pairs if cell_count(pair.axes) <= MOST_CELLS]
+    return [Candidate((one,)) for one in alone] + [p for p in pairs if p.columns not in by_any]
+
+
+def _covered(formula: Formula, design: Design) -> tuple[set[frozenset[str]], set[frozenset[str]]]:
+    """The sets of columns that have a term, and those of them whose term reads every label."""
+    by_label = {frozenset(term.grouping) for term in formula.random}
+    by_any = set(by_label)
+    for name, names in design.terms().items():
+        variables = [design.variables[each] for each in names]
+        if name in design.penalised:
+            variables = design.penalised[name].arguments
+        columns = frozenset(column for v in variables for column in v.expression.columns)
+        by_any.add(columns)
+        if all(v.levels is not None and not v.expression.has_steps for v in variables):
+            by_label.add(columns)
+    return by_any, by_label
+
+
+def threshold(candidates: Collection[Candidate]) -> float:
+    """The evidence that a term needs. The more candidates, the more chance offers."""
+    return 1 + float(np.log(max(len(candidates), 1)))
+
+
+def ranked(
+    candidates: Iterable[Candidate], actual: Floats, expected: Floats, dispersion: float
+) -> list[tuple[Candidate, Evidence]]:
+    """Weigh each candidate against the patterns' A and B. The best comes first."""
+    with_claims = np.flatnonzero(actual)
+    actual = actual[with_claims]
+
+    def weigh(candidate: Candidate) -> tuple[Candidate, Evidence]:
+        axes = candidate.axes
+        size, shape = cell_count(axes), [axis.size for axis in axes]
+        is_independent = are_independent(axes) or not (len(axes) == 2 or axes[0].is_ordered)
+        return candidate, table_evidence(
+            sum_by(candidate.cells(with_claims), actual, size).reshape(shape),
+            sum_by(candidate.cells(), expected, size).reshape(shape),
+            None if is_independent else table_root(axes),
+            dispersion,
+        )
+
+    # Rounding lets the name, and not the last digits, decide between two that are equal.
+    return sorted(map(weigh, candidates), key=lambda c: (-round(c[1].value, 6), c[0].text))
