@@ -17,7 +17,7 @@ FUNCTIONS = {
     "glmc": f"{COMMON} power method variances k folds collective covariance balance "
     "compat tol max_iter cap",
     "lmm": f"{COMMON} reml errors period tol max_iter",
-    "glmm": f"{COMMON} power approximation balance tol max_iter progress",
+    "glmm": f"{COMMON} power approximation balance tol max_iter progress cap",
     "search": f"{COMMON} power cap pairs folds progress",
     "add1": "fit data columns weights",
     "bayes": "likelihood data parameters",

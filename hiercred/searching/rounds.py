@@ -46,7 +46,7 @@ class Added:
     columns: slice  # its place in the working model
 
 
-class Rounds:
+class GrowingModel:
     """The working model, which grows by a few terms in each round."""
 
     def __init__(self, portfolio: Portfolio, power: float | None, folds: str | None) -> None:

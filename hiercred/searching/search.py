@@ -23,7 +23,7 @@ from hiercred.results.fit import Fit
 from hiercred.results.record import Searched
 from hiercred.searching.axes import small_groupings
 from hiercred.searching.columns import MOST_COLUMNS, starting_formula
-from hiercred.searching.rounds import ROUNDS, Rounds
+from hiercred.searching.rounds import ROUNDS, GrowingModel
 
 
 @fitting_function
@@ -97,7 +97,7 @@ def search(
         labels = {**checked.covariates, **checked.labels}
         groupings = small_groupings({name: labels[name] for name in parsed.grouping})
         portfolio = read(parsed, source, reading, extra, in_patterns=list(groupings))
-        added = Rounds(portfolio, fixed_power, folds).run(may_interact, tick)
+        added = GrowingModel(portfolio, fixed_power, folds).run(may_interact, tick)
         tick()
 
         found = " + ".join([start.formula, *(term.candidate.text for term in added)])
