@@ -15,8 +15,7 @@ from hiercred.results.fit import Fit
 from hiercred.results.pricer import Target
 from hiercred.tariff import pricing, selection, storage, summary
 from hiercred.tariff.building import build
-from hiercred.tariff.export import engines, sql, workbook
-from hiercred.tariff.export.dialects import DIALECTS
+from hiercred.tariff.export import engines, workbook
 from hiercred.tariff.frames import read_frame, write_frame
 from hiercred.tariff.plan import Plan
 
@@ -226,7 +225,7 @@ class Tariff:
            area  premium
         0  city    250.0
         """
-        return engines.price(self._plan, source, name)
+        return engines.price(engines.OneTariff(self._plan), source, name)
 
     def to_sql(
         self, table: str | Sequence[str], dialect: str = "ansi", *, name: str = "premium"
@@ -255,10 +254,7 @@ class Tariff:
         >>> sorted(duckdb.sql(tariff.to_sql("quotes", "duckdb")).fetchall())
         [('city', 250.0), ('rural', 200.0)]
         """
-        choose("dialect", dialect, DIALECTS)
-        engines.check_name(name, self._plan.columns, ignore_case=True)
-        chosen = DIALECTS[dialect]
-        return sql.select(self._plan, sql.table_name(table, chosen), name, chosen)
+        return engines.to_sql(engines.OneTariff(self._plan), table, dialect, name)
 
     def select(
         self,

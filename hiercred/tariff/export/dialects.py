@@ -1,11 +1,12 @@
-"""How each dialect of SQL writes names, text and lists of values."""
+"""How each dialect of SQL writes names, text and lists of values, and tests a column's type."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from hiercred.errors import HiercredError
+from hiercred.tariff.export.listing import BOOLEANS, DATES, NUMBERS, TEXT, ZONED
 
 
 def _standard_text(text: str) -> str:
@@ -23,14 +24,33 @@ def _spark_text(text: str) -> str:
     return f"'{escaped}'"
 
 
+def _via_text(is_single: str, text: str, double: str) -> str:
+    """A single-precision 0.69999999 is the 0.7 that it prints as, as it is to `predict`."""
+    return (
+        f"CASE WHEN {is_single} THEN CAST(CAST({{0}} AS {text}) AS {double}) "
+        f"ELSE CAST({{0}} AS {double}) END"
+    )
+
+
 @dataclass(frozen=True, kw_only=True)
 class Dialect:
+    """In each template, {0} stands for a column."""
+
     quote: str = '"'  # the mark around a name
-    double: str = "DOUBLE PRECISION"
-    text: Callable[[str], str] = _standard_text
-    as_text: str = "{}"  # makes a column compare letter by letter
-    relation: str = "(VALUES\n{rows}\n) AS {alias} ({columns})"
     forbidden: tuple[str, ...] = ("\0",)  # what a name must not contain
+    text: Callable[[str], str] = _standard_text
+    double: str = "DOUBLE"
+    infinity: str = "CAST('Infinity' AS DOUBLE)"
+    largest: str | None = None  # stands in for infinity as a bound, if that may not be understood
+    zoned: str = "TIMESTAMP WITH TIME ZONE"
+    relation: str = "(VALUES{rows}) AS {alias} ({columns})"
+    as_text: str  # The result compares letter by letter.
+    as_double: str
+    # Each of these tests is false, or an error, for a column of another kind. Where a kind has no
+    # test, the engine refuses the comparison itself.
+    holds: Mapping[str, str]
+    # This evaluates {value} once, and then {body}, in which that value is called amount.
+    bind: str
 
     def name(self, name: str) -> str:
         if not name or any(part in name for part in self.forbidden):
@@ -38,12 +58,59 @@ class Dialect:
         return self.quote + name.replace(self.quote, 2 * self.quote) + self.quote
 
 
-DIALECTS = {
+_ANSI = Dialect(
+    double="DOUBLE PRECISION",
+    infinity="9e999",
+    largest="1e308",
     # SQLite lets only WITH name the columns of VALUES.
-    "ansi": Dialect(
-        relation="(WITH entries ({columns}) AS (VALUES\n{rows}\n) SELECT * FROM entries) AS {alias}"
-    ),
-    "duckdb": Dialect(double="DOUBLE", as_text='CAST({} AS VARCHAR) COLLATE "binary"'),
-    "postgresql": Dialect(text=_postgresql_text, as_text='CAST({} AS TEXT) COLLATE "C"'),
-    "spark": Dialect(quote="`", double="DOUBLE", text=_spark_text, forbidden=("\0", "${")),
-}
+    relation="(WITH entries ({columns}) AS (VALUES{rows}) SELECT * FROM entries) AS {alias}",
+    as_text="CAST({0} AS VARCHAR)",
+    as_double="CAST({0} AS DOUBLE PRECISION)",
+    # SQLite puts every number before any text. Stricter engines refuse to compare the two.
+    holds={TEXT: "{0} >= ''", BOOLEANS: "{0} IN (TRUE, FALSE)"},
+    bind="(SELECT {body} FROM (SELECT {value} AS amount) AS step)",
+)
+_DUCKDB = Dialect(
+    as_text='CAST({0} AS VARCHAR) COLLATE "binary"',
+    as_double=_via_text("typeof({0}) = 'FLOAT'", "VARCHAR", "DOUBLE"),
+    holds={
+        TEXT: "regexp_matches(typeof({0}), '^(VARCHAR|ENUM|JSON)')",
+        BOOLEANS: "typeof({0}) = 'BOOLEAN'",
+        DATES: "regexp_full_match(typeof({0}), 'DATE|TIMESTAMP(_.*)?')",
+        ZONED: "typeof({0}) = 'TIMESTAMP WITH TIME ZONE'",
+    },
+    bind="list_transform([{value}], lambda amount: {body})[1]",
+)
+_PG_TYPE = "pg_typeof(COALESCE({0}, NULL))"  # COALESCE turns a domain into its base type.
+_PG_NOT_TEXT = "int2,int4,int8,float4,float8,numeric,bool,date,timestamp,timestamptz"
+_POSTGRESQL = Dialect(
+    text=_postgresql_text,
+    double="DOUBLE PRECISION",
+    infinity="CAST('Infinity' AS DOUBLE PRECISION)",
+    as_text='CAST({0} AS TEXT) COLLATE "C"',
+    as_double=_via_text(f"{_PG_TYPE} = 'float4'::regtype", "TEXT", "DOUBLE PRECISION"),
+    holds={
+        TEXT: _PG_TYPE + " <> ALL ('{{" + _PG_NOT_TEXT + "}}'::regtype[])",
+        DATES: f"{_PG_TYPE} <> 'timestamptz'::regtype",
+        ZONED: f"{_PG_TYPE} = 'timestamptz'::regtype",
+    },
+    # OFFSET 0 keeps the planner from copying the value into each place that uses it.
+    bind="(SELECT {body} FROM (SELECT {value} AS amount OFFSET 0) AS step)",
+)
+_SPARK = Dialect(
+    quote="`",
+    forbidden=("\0", "${"),
+    text=_spark_text,
+    zoned="TIMESTAMP",
+    as_text="CAST({0} AS STRING)",
+    as_double=_via_text("typeof({0}) = 'float'", "STRING", "DOUBLE"),
+    holds={
+        TEXT: "typeof({0}) RLIKE '^(string|char|varchar)'",
+        NUMBERS: "typeof({0}) RLIKE 'int$|^(float|double|decimal|void)'",
+        BOOLEANS: "typeof({0}) = 'boolean'",
+        DATES: "typeof({0}) RLIKE '^(date|timestamp)'",
+        ZONED: "typeof({0}) = 'timestamp'",
+    },
+    bind="transform(array({value}), amount -> {body})[0]",
+)
+DIALECTS = {"ansi": _ANSI, "duckdb": _DUCKDB, "postgresql": _POSTGRESQL, "spark": _SPARK}

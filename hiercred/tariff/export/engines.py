@@ -3,27 +3,63 @@
 from __future__ import annotations
 
 import uuid
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
+from hiercred.arrays import Floats
 from hiercred.columns.labels import kinds
-from hiercred.errors import DataError, HiercredError
-from hiercred.portfolio.table import check_columns, column_names, is_lazy, open_source
+from hiercred.columns.numbers import NUMERIC_KINDS
+from hiercred.errors import DataError, HiercredError, choose
+from hiercred.portfolio.table import (
+    check_columns,
+    column_names,
+    is_lazy,
+    open_source,
+    to_pandas,
+)
 from hiercred.tariff import pricing
 from hiercred.tariff.export import sql
+from hiercred.tariff.export.arithmetic import Arithmetic, Calculation
 from hiercred.tariff.export.dialects import DIALECTS
-from hiercred.tariff.export.listing import plain_labels
-from hiercred.tariff.keys import Key, Labels
+from hiercred.tariff.export.listing import BOOLEANS, DATES, NUMBERS, TEXT, ZONED, Held
+from hiercred.tariff.keys import Columns, Key, Labels
 from hiercred.tariff.plan import Plan
 
 
-def price(plan: Plan, data: Any, name: str) -> Any:
+@dataclass(frozen=True)
+class OneTariff:
+    """The `Calculation` of a tariff on its own."""
+
+    plan: Plan
+
+    @property
+    def plans(self) -> list[Plan]:
+        return [self.plan]
+
+    @property
+    def columns(self) -> list[str]:
+        return self.plan.columns
+
+    @property
+    def amounts(self) -> list[str]:
+        return []
+
+    def premiums(self, rows: Columns) -> Floats:
+        return pricing.premiums(self.plan, rows)
+
+    def express(self, arithmetic: Arithmetic) -> Any:
+        return arithmetic.tariff("", self.plan)
+
+
+def price(calculation: Calculation, data: Any, name: str) -> Any:
     source = open_source(data)
-    check_name(name, column_names(source), ignore_case=is_lazy(source))
+    _check_name(name, column_names(source), ignore_case=is_lazy(source))
     if is_lazy(source):
-        return _price_lazily(plan, source, name)
-    premiums = pricing.premiums(plan, pricing.read_rows(plan, data, "price"))
+        return _price_lazily(calculation, source, name)
+    premiums = calculation.premiums(Columns(to_pandas(source, calculation.columns)))
     if isinstance(source, pd.DataFrame):
         return source.assign(**{name: premiums})
     import narwhals.stable.v2 as nw
@@ -32,7 +68,14 @@ def price(plan: Plan, data: Any, name: str) -> Any:
     return source.with_columns(column).to_native()
 
 
-def check_name(name: str, columns: list[Any], ignore_case: bool) -> None:
+def to_sql(calculation: Calculation, table: str | Sequence[str], dialect: str, name: str) -> str:
+    choose("dialect", dialect, DIALECTS)
+    _check_name(name, calculation.columns, ignore_case=True)
+    chosen = DIALECTS[dialect]
+    return sql.select(calculation, sql.table_name(table, chosen), name, chosen)
+
+
+def _check_name(name: str, columns: list[Any], ignore_case: bool) -> None:
     if not isinstance(name, str) or not name:
         raise HiercredError(f"name must be the name of the new column, not {name!r}.")
     fold = str.casefold if ignore_case else str
@@ -43,49 +86,70 @@ def check_name(name: str, columns: list[Any], ignore_case: bool) -> None:
         )
 
 
-def _price_lazily(plan: Plan, source: Any, name: str) -> Any:
-    check_columns(source, plan.columns)
-    schema = source.collect_schema()
-    for table_name, table in plan.tables.items():
-        for key in table.keys:
-            _check_type(table_name, key, schema[key.column])
+def _price_lazily(calculation: Calculation, source: Any, name: str) -> Any:
+    check_columns(source, calculation.columns)
+    held = _check_types(calculation, source)
     engine, native = source.implementation, source.to_native()
     if engine.is_polars():
         from hiercred.tariff.export.polars_query import add_premium
 
-        return add_premium(plan, native, name)
+        return add_premium(calculation, native, name, held)
     # SQL can name a source only as a view. Each call makes a new view, so that it replaces none.
     view = f"hiercred_{uuid.uuid4().hex}"
     if engine.is_duckdb():
-        return native.query(view, sql.select(plan, view, name, DIALECTS["duckdb"]))
+        return native.query(view, sql.select(calculation, view, name, DIALECTS["duckdb"], held))
     if engine.is_spark_like():
         native.createTempView(view)  # Spark Connect reads the view later, so it is not dropped.
-        return native.sparkSession.sql(sql.select(plan, view, name, DIALECTS["spark"]))
+        return native.sparkSession.sql(sql.select(calculation, view, name, DIALECTS["spark"], held))
     raise DataError(
         f"price cannot run in {engine}. Its engines are Polars, DuckDB and Spark; for another, use "
         "to_sql."
     )
 
 
-def _check_type(table: str, key: Key, dtype: Any) -> None:
-    """Refuse a column of another kind than the key's: 1 and "1" would quietly not match."""
+def _check_types(calculation: Calculation, source: Any) -> Held:
+    """Refuse a column that `predict` would refuse for its type, and give the columns' kinds."""
+    schema, is_spark = source.collect_schema(), source.implementation.is_spark_like()
+    held = {column: kind for column in calculation.columns if (kind := _kind(schema[column]))}
+
+    def check(column: str, wanted: Collection[str], reader: str) -> None:
+        if is_spark and held.get(column) == ZONED and ZONED not in wanted:
+            held[column] = DATES  # Spark's toPandas() gives the session's clock, without a zone.
+        if wanted and column in held and held[column] not in wanted:
+            raise DataError(
+                f"Column {column!r} has another type than {reader}: that takes "
+                f"{' or '.join(sorted(wanted))}, and the column holds {held[column]}. Cast the "
+                "column."
+            )
+
+    for plan in calculation.plans:
+        for name, table in plan.tables.items():
+            for key in table.keys:
+                check(key.column, _wanted(key), f"in the table {name!r}")
+    for column in calculation.amounts:
+        check(column, NUMERIC_KINDS, "the premium's formula needs")
+    return held
+
+
+def _wanted(key: Key) -> Collection[str]:
+    """No engine has a type for labels such as intervals, so a column must hold them as text."""
+    if not isinstance(key, Labels):
+        return NUMERIC_KINDS
+    typed = (NUMBERS, BOOLEANS, DATES, ZONED)
+    return {kind if kind in typed else TEXT for kind in kinds(key.labels)}
+
+
+def _kind(dtype: Any) -> str | None:
+    """Name a column's type as `kind_of` names its values."""
     import narwhals.stable.v2 as nw
 
     if dtype.is_numeric():
-        held = "numbers"
-    elif dtype == nw.Boolean:
-        held = "true or false"
-    elif dtype in (nw.String, nw.Categorical, nw.Enum):
-        held = "text"
-    elif dtype in (nw.Date, nw.Datetime):
-        held = "dates"
-    elif dtype == nw.Unknown:  # such as a column of nulls, or a UUID: the engine will judge
-        return
-    else:
-        held = str(dtype)
-    wanted = kinds(plain_labels(key)) if isinstance(key, Labels) else {"numbers"}
-    if wanted and held not in wanted:
-        raise DataError(
-            f"Column {key.column!r} has another type than in the table {table!r}: that has "
-            f"{wanted.pop()}, and the column holds {held}. Cast the column."
-        )
+        return NUMBERS
+    if dtype == nw.Boolean:
+        return BOOLEANS
+    if dtype in (nw.String, nw.Categorical, nw.Enum):
+        return TEXT
+    if dtype in (nw.Date, nw.Datetime):
+        return ZONED if getattr(dtype, "time_zone", None) else DATES
+    # The engine must judge a type that narwhals does not know, such as a column of nulls.
+    return None if dtype == nw.Unknown else str(dtype)

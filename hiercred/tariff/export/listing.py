@@ -2,71 +2,113 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from hiercred.arrays import Floats
-from hiercred.columns.labels import kinds
+from hiercred.arrays import Codes, Floats
+from hiercred.columns.labels import as_times, kind_of, kinds
 from hiercred.errors import HiercredError
 from hiercred.tariff.keys import Key, Labels, single_precision
 from hiercred.tariff.lookup import Lookup
+
+# These are the kinds of `kind_of` that engines have types for.
+NUMBERS, TEXT, BOOLEANS = "numbers", "text", "true or false"
+DATES, ZONED = "dates", "dates with a time zone"
+# Engines compare other labels as text.
+MIXED, OBJECTS = "mixed", "objects"
+
+Held = Mapping[str, str]  # the kind of value in each column whose type is known
+
+
+@dataclass(frozen=True)
+class PlainKey:
+    """The values of one type that a column can match."""
+
+    kind: str
+    values: pd.Index  # the labels, or the bands' numbers
+    codes: Codes  # each value's code in the key
+    # `predict` refuses a value that looks like a label of another type, such as "1" for 1.
+    refused: pd.Index = field(default_factory=lambda: pd.Index([]))
 
 
 @dataclass(frozen=True)
 class Listing:
     """No two entries have the same keys, so a join repeats no row."""
 
-    keys: list[pd.Index]  # per key, each entry's label or band number
+    keys: list[PlainKey]
+    entries: list[pd.Index]  # per key, each entry's value
     relativity: Floats
 
 
-def list_entries(table: Lookup) -> Listing:
+def list_entries(table: Lookup, held: Held) -> Listing:
+    keys = [plain_key(key, held.get(key.column)) for key in table.keys]
     listed = table.listed()[table.slots.line]
-    codes, line = table.slots.codes[listed], table.slots.line[listed]
-    values = []
-    for position, key in enumerate(table.keys):
-        labels = plain_labels(key)
-        if labels.dtype.kind == "f":  # A single-precision column holds 0.1 as 0.100000001.
-            aliases = _aliases(labels.to_numpy())
-            again = ~np.isnan(aliases[codes[:, position]])
-            copies = codes[again]
-            copies[:, position] += len(labels)
-            codes, line = np.concatenate([codes, copies]), np.concatenate([line, line[again]])
-            labels = labels.append(pd.Index(aliases))
-        values.append(labels)
-    keys = [labels[column] for labels, column in zip(values, codes.T, strict=True)]
-    return Listing(keys, table.relativity[line])
+    entries = pd.DataFrame(table.slots.codes[listed]).assign(line=table.slots.line[listed])
+    for position, key in enumerate(keys):
+        # A label may have no value of the column's type, or two values.
+        places = pd.DataFrame({position: key.codes, f"value {position}": range(len(key.codes))})
+        entries = entries.merge(places, on=position)
+    values = [key.values[entries[f"value {n}"].to_numpy(int)] for n, key in enumerate(keys)]
+    return Listing(keys, values, table.relativity[entries["line"].to_numpy(int)])
 
 
-def plain_labels(key: Key) -> pd.Index:
-    """Give the labels one type that engines know. A key of bands gives the bands' numbers."""
+def plain_key(key: Key, held: str | None) -> PlainKey:
+    """Give the labels one type. Of mixed labels, a column can match those of its own kind."""
+    codes = np.arange(len(key))
     if not isinstance(key, Labels):
-        return pd.RangeIndex(len(key))
-    labels, kind = key.labels, kinds(key.labels)
-    if kind == {"numbers"}:
-        if labels.dtype.kind not in "iu":
-            labels = labels.astype(float)
-            if np.array_equal(labels, np.floor(labels)) and abs(labels).max() < 2**53:
-                labels = labels.astype(np.int64)
-    elif kind == {"true or false"}:
-        labels = labels.astype(bool)
-    elif kind == {"dates"}:
-        labels = pd.to_datetime(labels)
-    elif kind & {"dates with a time zone", "durations"}:
+        return PlainKey(NUMBERS, pd.Index(codes), codes)
+    labels, own = key.labels, kinds(key.labels)
+    if "durations" in own:
         raise HiercredError(
-            f"The labels of {key.column!r} are {' and '.join(sorted(kind))}, which engines read "
-            "in different ways. Make them text or numbers, and fit again."
+            f"The labels of {key.column!r} are durations, which engines read in different ways. "
+            "Make them text or numbers, and fit again."
         )
-    else:
-        labels = pd.Index(list(map(str, labels)), dtype=object)
-    if not labels.is_unique:
+    others = labels[:0]
+    if len(own) > 1 and held in own:
+        is_own = np.array([kind_of(label) == held for label in labels])
+        labels, others, codes, own = labels[is_own], labels[~is_own], codes[is_own], {held}
+    kind = MIXED if len(own) > 1 else next(iter(own), held)
+    kind = kind if kind in (NUMBERS, TEXT, BOOLEANS, DATES, ZONED, MIXED) else OBJECTS
+    values = _of_one_type(labels, kind)
+    if not values.is_unique:
         raise HiercredError(
             f"An engine cannot tell the labels of {key.column!r} apart: "
-            f"{labels[labels.duplicated()][0]!r} stands for several. Give them one type."
+            f"{values[values.duplicated()][0]!r} stands for several. Give them one type."
         )
-    return labels
+    if values.dtype.kind == "f":  # A single-precision column holds 0.1 as 0.100000001.
+        aliases = _aliases(values.to_numpy())
+        again = ~np.isnan(aliases)
+        values, codes = values.append(pd.Index(aliases[again])), np.append(codes, codes[again])
+    return PlainKey(kind, values, codes, _retyped(others, kind).difference(values))
+
+
+def _of_one_type(labels: pd.Index, kind: str) -> pd.Index:
+    if kind == NUMBERS:
+        labels = labels.infer_objects()
+        if labels.dtype.kind in "iu":
+            return labels
+        numbers = labels.to_numpy(float) + 0.0  # This turns -0.0 into 0.0.
+        are_whole = np.array_equal(numbers, np.floor(numbers)) and (abs(numbers) < 2**53).all()
+        return pd.Index(numbers.astype(np.int64) if are_whole else numbers)
+    if kind == BOOLEANS:
+        return labels.astype(bool)
+    if kind in (DATES, ZONED):
+        return pd.to_datetime(as_times(labels), utc=kind == ZONED)
+    return pd.Index(list(map(str, labels)), dtype=object)
+
+
+def _retyped(labels: pd.Index, kind: str) -> pd.Index:
+    """Find the values of this kind that are written as these labels are."""
+    written = _of_one_type(labels, TEXT)
+    if kind == NUMBERS:
+        numbers = pd.to_numeric(written[~written.str.match(r"0\d")], errors="coerce")
+        return _of_one_type(numbers.dropna(), NUMBERS)
+    if kind == BOOLEANS:
+        return pd.Index([flag for flag in (False, True) if str(flag) in written], dtype=bool)
+    return written if kind == TEXT else written[:0]
 
 
 def _aliases(labels: Floats) -> Floats:

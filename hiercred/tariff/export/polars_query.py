@@ -1,91 +1,140 @@
-"""A tariff as a Polars query. It makes the joins that `sql` makes, and keeps the rows' order."""
+"""A tariff or a premium as a Polars query. It makes the joins of `sql`, in the rows' order."""
 
 from __future__ import annotations
 
 import uuid
+from itertools import count
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import polars as pl
 
-from hiercred.tariff.export.listing import list_entries, plain_labels
+from hiercred.tariff.export.arithmetic import NO, YES, Calculation, round_half_up
+from hiercred.tariff.export.listing import ZONED, Held, PlainKey, list_entries
 from hiercred.tariff.keys import Bands, Key
 from hiercred.tariff.lookup import Lookup
 from hiercred.tariff.plan import Plan
 
 
-def add_premium(plan: Plan, source: pl.LazyFrame, name: str) -> pl.LazyFrame:
-    schema = source.collect_schema()
-    scratch = uuid.uuid4().hex  # The names of all temporary columns start with this.
-    query = source.with_columns(pl.lit(plan.base_rate, pl.Float64).alias(scratch))
-    for table in plan.tables.values():
-        query = _multiply(query, table, schema, scratch)
-    return query.rename({scratch: name})
+def add_premium(
+    calculation: Calculation, source: pl.LazyFrame, name: str, held: Held
+) -> pl.LazyFrame:
+    query = PolarsQuery(source, held)
+    premium = calculation.express(query)
+    return query.frame.select(pl.nth(range(len(query.schema))), premium.alias(name))
 
 
-def _multiply(query: pl.LazyFrame, table: Lookup, schema: Any, premium: str) -> pl.LazyFrame:
-    # Columns are taken by position, since Polars reads a name such as ^a$ as a pattern.
-    columns = [pl.nth(schema.names().index(name)) for name in table.columns]
-    if table.is_per_unit:
-        units = columns[0].cast(pl.Float64)
-        usable = pl.when(units.is_finite() & (units >= 0)).then(units)
-        return query.with_columns(pl.col(premium) * (usable * float(table.relativity[0])))
+class PolarsQuery:
+    """The `Arithmetic` of Polars. Its working columns come after the source's own."""
 
-    listing = list_entries(table)
-    names = [f"{premium} key {position}" for position in range(len(table.keys))]
-    relativity = f"{premium} relativity"
-    entries = {relativity: pl.Series(listing.relativity, dtype=pl.Float64)}
-    for key, column, values, name in zip(table.keys, columns, listing.keys, names, strict=True):
-        dtype = _common_type(key, schema[key.column])
+    def __init__(self, source: pl.LazyFrame, held: Held) -> None:
+        self.frame, self.schema, self.held = source, source.collect_schema(), held
+        prefix = uuid.uuid4().hex
+        self._names = (f"{prefix} {number}" for number in count())
+
+    def tariff(self, name: str, plan: Plan, cover: str | None = None) -> pl.Expr:
+        product = self._keep(pl.lit(plan.base_rate, pl.Float64))
+        for table in plan.tables.values():
+            product = self._keep(product * self._multiplier(table))
+        if cover is None:
+            return product
+        word = self._keep(self._column(cover).cast(pl.String).str.strip_chars(" "))
+        word = word.str.to_lowercase()
+        return pl.when(word.is_in(YES)).then(product).when(word.is_in(NO)).then(0.0)
+
+    def constant(self, name: str, value: float) -> float:
+        return value
+
+    def step(self, name: str, value: pl.Expr) -> pl.Expr:
+        return self._keep(value)
+
+    def hold(self, value: pl.Expr, column: str, low: float | None, high: float | None) -> pl.Expr:
+        amount = self._keep(self._amount(column).fill_nan(None))
+        held = value
+        if low is not None:
+            held = pl.when(value < amount * low).then(amount * low).otherwise(held)
+        if high is not None:
+            held = pl.when(value > amount * high).then(amount * high).otherwise(held)
+        return pl.when(amount.is_null() | (amount.is_finite() & (amount > 0))).then(held)
+
+    def at_least(self, value: pl.Expr, minimum: float) -> pl.Expr:
+        return value.clip(minimum)
+
+    def round(self, value: pl.Expr, decimals: int) -> pl.Expr:
+        # Polars divides by multiplying with a reciprocal, which leaves 0.57 as 0.5700000000000001.
+        return round_half_up(value, decimals, pl.Expr.floor).round(max(decimals, 0))
+
+    def _keep(self, value: pl.Expr, name: str | None = None) -> pl.Expr:
+        """Put the value in a working column."""
+        name = name or next(self._names)
+        self.frame = self.frame.with_columns(value.alias(name))
+        return pl.col(name)
+
+    def _column(self, name: str) -> pl.Expr:
+        """Take a column by position, since Polars reads a name such as ^a$ as a pattern."""
+        return pl.nth(self.schema.names().index(name))
+
+    def _amount(self, name: str) -> pl.Expr:
+        """A single-precision 0.69999999 is the 0.7 that it prints as, as it is to `predict`."""
+        column, is_single = self._column(name), self.schema[name] == pl.Float32
+        return (column.cast(pl.String) if is_single else column).cast(pl.Float64)
+
+    def _multiplier(self, table: Lookup) -> pl.Expr:
+        if table.is_per_unit:
+            units = self._keep(self._amount(table.columns[0]))
+            return pl.when(units.is_finite() & (units >= 0)).then(units * table.relativity[0])
+
+        listing, relativity = list_entries(table, self.held), next(self._names)
+        entries, takes_default = {}, pl.lit(True)
+        for key, plain, values in zip(table.keys, listing.keys, listing.entries, strict=True):
+            name, dtype = next(self._names), self._common_type(key, plain)
+            if isinstance(key, Bands):
+                value = self._band(key, name)
+            else:
+                label = self._column(key.column).cast(dtype)
+                value = self._keep(label.fill_nan(None) if dtype == pl.Float64 else label, name)
+            entries[name] = _series(values, dtype)
+            takes_default &= value.is_not_null()
+            if len(plain.refused):
+                takes_default &= ~value.is_in(_series(plain.refused, dtype).implode())
+        listed = pl.LazyFrame(entries | {relativity: pl.Series(listing.relativity)})
+        self.frame = self.frame.join(
+            listed, list(entries), "left", coalesce=True, maintain_order="left"
+        )
+        if not table.has_default:
+            return pl.col(relativity)
+        return pl.col(relativity).fill_null(pl.when(takes_default).then(table.relativity[-1]))
+
+    def _common_type(self, key: Key, plain: PlainKey) -> Any:
+        """Choose the type in which a column and its labels are compared."""
         if isinstance(key, Bands):
-            query = _with_band(query, key, column, name)
-        else:
-            label = column.cast(dtype)
-            query = query.with_columns(
-                (label.fill_nan(None) if dtype == pl.Float64 else label).alias(name)
+            return pl.Int64
+        held, kind = self.schema[key.column], plain.values.dtype.kind
+        if held.is_integer() and kind in "iu" and plain.refused.dtype.kind != "f":
+            return pl.Int128 if kind == "u" or held in (pl.UInt64, pl.Int128) else pl.Int64
+        if kind == "M":
+            return pl.Datetime("us", "UTC" if plain.kind == ZONED else None)
+        return pl.Float64 if kind in "iuf" else pl.Boolean if kind == "b" else pl.String
+
+    def _band(self, key: Bands, name: str) -> pl.Expr:
+        """Find the band's number by a binary search. Polars cannot stream its `search_sorted`."""
+        number = self._column(key.column).cast(pl.Float64)
+        x = self._keep(number.replace(key.strays) if key.strays else number)
+        band = self._keep(pl.when(x.is_finite()).then(pl.lit(0, pl.Int64)), name)
+        for power in reversed(range(len(key.cuts).bit_length())):
+            step = 1 << power
+            reached = np.arange(0, len(key) - step, 2 * step)  # These bands can move up a step.
+            cut = band.replace_strict(
+                reached, key.cuts[reached + step - 1], default=np.inf, return_dtype=pl.Float64
             )
-        entries[name] = _series(values, dtype)
-    query = query.join(pl.LazyFrame(entries), names, "left", coalesce=True, maintain_order="left")
-    multiplier = pl.col(relativity)
-    if table.has_default:
-        present = pl.all_horizontal(pl.col(names).is_not_null())
-        multiplier = multiplier.fill_null(pl.when(present).then(float(table.relativity[-1])))
-    return query.with_columns(pl.col(premium) * multiplier).drop(*names, relativity)
-
-
-def _common_type(key: Key, held: Any) -> Any:
-    """The type in which a column and its labels are compared."""
-    if isinstance(key, Bands):
-        return pl.Int64
-    kind = plain_labels(key).dtype.kind
-    if held.is_integer() and kind in "iu":
-        return pl.Int128 if kind == "u" or held in (pl.UInt64, pl.Int128) else pl.Int64
-    if held.is_float() or kind in "iuf":
-        return pl.Float64
-    return {"b": pl.Boolean, "M": pl.Datetime("us")}.get(kind, pl.String)
+            self._keep(band + step * (x >= cut).cast(pl.Int64), name)
+        return band
 
 
 def _series(values: pd.Index, dtype: Any) -> pl.Series:
-    if values.dtype == object:
-        return pl.Series(values.tolist(), dtype=dtype)
-    return pl.Series(values.to_numpy("M8[us]" if values.dtype.kind == "M" else None)).cast(dtype)
-
-
-def _with_band(query: pl.LazyFrame, key: Bands, column: pl.Expr, name: str) -> pl.LazyFrame:
-    """Add the band's number, by a binary search. Polars cannot stream its own `search_sorted`."""
-    value = f"{name} value"
-    number = column.cast(pl.Float64)
-    x, band = pl.col(value), pl.col(name)
-    query = query.with_columns(
-        (number.replace(key.strays) if key.strays else number).alias(value),
-        pl.when(number.is_finite()).then(pl.lit(0, pl.Int64)).alias(name),
-    )
-    for power in reversed(range(len(key.cuts).bit_length())):
-        step = 1 << power
-        reached = np.arange(0, len(key) - step, 2 * step)  # These bands can still move up a step.
-        cut = band.replace_strict(
-            reached, key.cuts[reached + step - 1], default=np.inf, return_dtype=pl.Float64
-        )
-        query = query.with_columns(band + step * (x >= cut).cast(pl.Int64))
-    return query.drop(value)
+    if values.dtype.kind == "M":
+        return pl.Series(values.tz_localize(None).to_numpy("M8[us]")).cast(dtype)
+    if values.dtype.kind in "iufb":
+        return pl.Series(values.to_numpy()).cast(dtype)
+    return pl.Series(values.tolist(), dtype=dtype)

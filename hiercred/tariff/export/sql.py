@@ -1,28 +1,59 @@
-"""A tariff as one SELECT.
+"""A tariff or a premium as one SELECT.
 
 A table of labels is a list of values that is joined by equality, so that an engine can hash it.
-Bands are found by nested CASEs. A row that a table cannot price gets NULL.
+Bands are found by nested CASEs. A row that `predict` would refuse gets NULL.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from itertools import pairwise
-from textwrap import indent
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hiercred.errors import HiercredError
+from hiercred.tariff.export.arithmetic import NO, YES, Calculation, Symbols, round_half_up
 from hiercred.tariff.export.dialects import Dialect
-from hiercred.tariff.export.listing import list_entries, plain_labels
-from hiercred.tariff.keys import Bands, Key, Labels
+from hiercred.tariff.export.listing import (
+    BOOLEANS,
+    MIXED,
+    NUMBERS,
+    OBJECTS,
+    TEXT,
+    Held,
+    Listing,
+    PlainKey,
+    list_entries,
+)
+from hiercred.tariff.keys import Bands, Key
 from hiercred.tariff.lookup import Lookup
 from hiercred.tariff.plan import Plan
 
 _BRANCHES = 12  # One CASE has at most this many branches.
-# NaN is above every number in these engines, so this leaves out NaN, infinity and NULL.
-_IS_FINITE = "{} BETWEEN -1e308 AND 1e308"
+_LARGEST = "1e308"
+# This marks our own line breaks until the query is done, so that indenting cannot change a name or
+# a label that has a line break in it. Neither can hold a null character.
+_BREAK = "\0"
+
+
+class _Sql(Symbols):
+    @staticmethod
+    def number(value: float) -> str:
+        """A number needs an exponent, or the engines would read it as a short decimal."""
+        text = repr(float(value))
+        return text if "e" in text else f"{text.removesuffix('.0')}e0"
+
+
+_number = _Sql.number
+
+
+def _block(lines: Iterable[object]) -> str:
+    """Put each item on a line of its own, and indent them all."""
+    return "".join(f"{_BREAK}{line}" for line in lines).replace(_BREAK, _BREAK + "  ") + _BREAK
 
 
 def table_name(table: str | Sequence[str], dialect: Dialect) -> str:
@@ -32,110 +63,237 @@ def table_name(table: str | Sequence[str], dialect: Dialect) -> str:
     return ".".join(map(dialect.name, parts))
 
 
-def select(plan: Plan, source: str, name: str, dialect: Dialect) -> str:
-    """Write the query. ``source`` is the table's name, which has been quoted."""
-    tables = plan.tables.values()
-    steps = [_step(table, f"t{number}", dialect) for number, table in enumerate(tables, 1)]
-    base_rate = f"CAST({_number(plan.base_rate)} AS {dialect.double})"
-    premium = "\n* ".join([base_rate, *(multiplier for multiplier, _ in steps)])
-    return "\n".join(
-        [
-            "SELECT source.*,",
-            indent(f"{premium}\nAS {dialect.name(name)}", "  ").replace("\0", "\n"),
-            f"FROM {source} AS source",
-            *(join.replace("\0", "\n") for _, join in steps if join),
+def select(
+    calculation: Calculation, source: str, name: str, dialect: Dialect, held: Held | None = None
+) -> str:
+    """Write the query on ``source``, a name that has been quoted.
+
+    ``held`` is None if the source's columns are not known, and then the query checks them itself.
+    """
+    query, new = SqlQuery(dialect, held or {}), dialect.name(name)
+    lines = [
+        f"SELECT source.*,{_block([calculation.express(query), f'AS {new}'])}"
+        f"FROM {source} AS source",
+        *(join.write(dialect) for join in query.joins.values()),
+    ]
+    if held is None:
+        lines += [
+            "/* The next two lines fail if the table has the new column already. */",
+            f"CROSS JOIN (SELECT 1 AS {new}) AS new_column",
+            f"WHERE {new} = 1",
         ]
-    )
+    return _BREAK.join(lines).replace(_BREAK, "\n")
 
 
-def _step(table: Lookup, alias: str, dialect: Dialect) -> tuple[str, str | None]:
-    """Write a table's multiplier, and the join that it needs."""
-    # A line break in a name is kept out of the way of the indentation.
-    columns = [f"source.{dialect.name(key.column)}".replace("\n", "\0") for key in table.keys]
-    key, column = table.keys[0], columns[0]
-    if table.is_per_unit:
-        units = f"CAST({column} AS {dialect.double})"
-        usable = f"{units} BETWEEN 0 AND 1e308"
-        return f"CASE WHEN {usable} THEN {_number(table.relativity[0])} * {units} END", None
-    if len(columns) == 1 and isinstance(key, Bands):
-        relativities = table.relativity[table.lines_of(np.arange(len(key))[:, None])]
-        return _by_band(key, column, list(map(_number, relativities))), None
+@dataclass
+class _Join:
+    """The tables that look up the same values. They share a join, since SQLite allows only 64."""
 
-    listing, pairs = list_entries(table), list(zip(table.keys, columns, strict=True))
-    choices, join = [], None
-    if len(listing.relativity):
-        cells = [_literals(values, dialect) for values in listing.keys]
-        cells.append(list(map(_number, listing.relativity)))
-        names = [f"k{number}" for number in range(1, len(pairs) + 1)]
+    alias: str
+    values: list[str]  # what a row must match, for each key
+    columns: dict[str, dict[str, str]] = field(default_factory=dict)  # relativities by their keys
+
+    def add(self, keys: Iterable[str], relativities: Iterable[str]) -> str:
+        name = f"relativity{len(self.columns) + 1 if self.columns else ''}"
+        self.columns[name] = dict(zip(keys, relativities, strict=True))
+        return f"{self.alias}.{name}"
+
+    def write(self, dialect: Dialect) -> str:
+        columns = self.columns.values()
+        rows = [
+            f"({keys}, {', '.join(column.get(keys, 'NULL') for column in columns)})"
+            for keys in dict.fromkeys(keys for column in columns for keys in column)
+        ]
+        names = [f"k{number}" for number in range(1, len(self.values) + 1)]
         relation = dialect.relation.format(
-            rows=",\n".join(f"  ({', '.join(row)})" for row in zip(*cells, strict=True)),
-            alias=alias,
-            columns=", ".join([*names, "relativity"]),
+            rows=_block([f",{_BREAK}".join(rows)]),
+            alias=self.alias,
+            columns=", ".join([*names, *self.columns]),
         )
         # The list comes first, since SQLite compares in the collation of the left side.
-        matches = (
-            f"{alias}.{k} = {_value(*pair, dialect)}" for k, pair in zip(names, pairs, strict=True)
-        )
-        join = f"LEFT JOIN {relation}\nON " + "\nAND ".join(matches)
-        choices.append(f"{alias}.relativity")
-    if table.has_default:
-        present = " AND ".join(_is_present(*pair) for pair in pairs)
-        choices.append(f"CASE WHEN {present} THEN {_number(table.relativity[-1])} END")
-    return choices[0] if len(choices) == 1 else f"COALESCE({', '.join(choices)})", join
+        matches = (f"{self.alias}.{k} = {v}" for k, v in zip(names, self.values, strict=True))
+        return f"LEFT JOIN {relation}{_BREAK}ON " + f"{_BREAK}AND ".join(matches)
 
 
-def _value(key: Key, column: str, dialect: Dialect) -> str:
-    """What a row has to match in a listing."""
-    if isinstance(key, Bands):
-        return _by_band(key, column, list(map(str, range(len(key)))))
-    return dialect.as_text.format(column) if plain_labels(key).dtype == object else column
+class SqlQuery:
+    """The `Arithmetic` of SQL. It collects the joins that its expressions need."""
 
+    def __init__(self, dialect: Dialect, held: Held) -> None:
+        self.dialect, self.held = dialect, held
+        self.joins: dict[tuple[Any, ...], _Join] = {}
 
-def _is_present(key: Key, column: str) -> str:
-    is_text = isinstance(key, Labels) and plain_labels(key).dtype.kind not in "iuf"
-    return f"{column} IS NOT NULL" if is_text else _IS_FINITE.format(column)
+    def tariff(self, name: str, plan: Plan, cover: str | None = None) -> _Sql:
+        base_rate = f"CAST({_number(plan.base_rate)} AS {self.dialect.double})"
+        product = f"{_BREAK}* ".join([base_rate, *map(self._multiplier, plan.tables.values())])
+        if cover is None:
+            return _Sql(product)
+        word = f"LOWER(TRIM({self.dialect.as_text.format(self._column(cover))}))"
+        yes, no = (self._is_among(word, pd.Index(words, dtype=object)) for words in (YES, NO))
+        return _Sql(f"CASE WHEN {yes} THEN{_block([product])}WHEN {no} THEN 0e0 END")
 
+    def constant(self, name: str, value: float) -> float:
+        return value
 
-def _by_band(key: Bands, column: str, results: list[str]) -> str:
-    singles, decimals = np.array([*key.strays]), np.array([*key.strays.values()])
+    def step(self, name: str, value: _Sql) -> _Sql:
+        return value
 
-    def is_below(cut: float) -> str:
-        test = f"{column} < {_number(cut)}"
-        for single in singles[(singles < cut) & (decimals >= cut)]:
-            test = f"{test} AND {column} <> {_number(single)}"
-        for single in singles[(singles >= cut) & (decimals < cut)]:
-            test = f"{test} OR {column} = {_number(single)}"
-        return test
+    def hold(self, value: _Sql, column: str, low: float | None, high: float | None) -> _Sql:
+        # GREATEST and LEAST would skip a NULL, and so give a price to a row that has none.
+        given, amount = self._numeric(column), self._amount(column)
+        is_usable = f"{self._is_between(given, '0', _LARGEST)} AND {amount} > 0"
+        # To `predict` NaN is a blank. Engines put it, and its negative, above every number.
+        is_nan = f"+{given} > {_LARGEST} AND -{given} > {_LARGEST}"
+        limits = [
+            f"WHEN amount {side} {amount} * {_number(factor)} THEN {amount} * {_number(factor)}"
+            for side, factor in (("<", low), (">", high))
+            if factor is not None
+        ]
+        cases = [
+            f"WHEN {given} IS NULL THEN amount",
+            f"WHEN {is_usable} THEN CASE{_block([*limits, 'ELSE amount'])}END",
+            f"WHEN {is_nan} THEN amount",
+        ]
+        return self._bind(value, f"CASE{_block(cases)}END")
 
-    def among(start: int, stop: int) -> str:
-        if stop - start == 1:
-            return results[start]
-        step = 1
-        while step * _BRANCHES < stop - start:
-            step *= _BRANCHES
-        *spans, final = pairwise([*range(start, stop, step), stop])
-        branches = [f"WHEN {is_below(key.cuts[b - 1])} THEN {among(a, b)}" for a, b in spans]
-        return "CASE\n" + indent("\n".join([*branches, f"ELSE {among(*final)}"]), "  ") + "\nEND"
+    def at_least(self, value: _Sql, minimum: float) -> _Sql:
+        least = _number(minimum)
+        return self._bind(value, f"CASE WHEN amount < {least} THEN {least} ELSE amount END")
 
-    return f"CASE WHEN {_IS_FINITE.format(column)} THEN {among(0, len(key))} END"
+    def round(self, value: _Sql, decimals: int) -> _Sql:
+        return round_half_up(value, decimals, lambda x: _Sql(f"FLOOR({_block([x])})"))
 
+    def _bind(self, value: _Sql, body: str) -> _Sql:
+        return _Sql(self.dialect.bind.format(value=_block([value]), body=body))
 
-def _number(value: float) -> str:
-    """A number needs an exponent, or the engines would read it as a short decimal."""
-    text = repr(float(value))
-    return text if "e" in text else f"{text.removesuffix('.0')}e0"
+    def _column(self, name: str) -> str:
+        return f"source.{self.dialect.name(name)}"
+
+    def _numeric(self, name: str) -> str:
+        """Where numbers are wanted, `predict` reads true and false as 1 and 0."""
+        column = self._column(name)
+        return f"CAST({column} AS INTEGER)" if self.held.get(name) == BOOLEANS else column
+
+    def _amount(self, name: str) -> str:
+        return self.dialect.as_double.format(self._numeric(name))
+
+    def _holds(self, column: str, kind: str) -> list[str]:
+        return [self.dialect.holds[kind].format(column)] if kind in self.dialect.holds else []
+
+    def _is_between(self, column: str, low: str, high: str) -> str:
+        """This test fails for NULL, for NaN, which is above every number, and for text.
+
+        The plus sign makes strict engines refuse text, and keeps SQLite from converting it.
+        """
+        return " AND ".join([*self._holds(column, NUMBERS), f"+{column} BETWEEN {low} AND {high}"])
+
+    def _is_among(self, value: str, values: pd.Index) -> str:
+        return f"{value} IN ({', '.join(_literals(values, self.dialect))})"
+
+    def _multiplier(self, table: Lookup) -> str:
+        key = table.keys[0]
+        if table.is_per_unit:
+            is_usable = self._is_between(self._numeric(key.column), "0", _LARGEST)
+            units = self._amount(key.column)
+            return f"CASE WHEN {is_usable} THEN {_number(table.relativity[0])} * {units} END"
+        if len(table.keys) == 1 and isinstance(key, Bands):
+            relativities = table.relativity[table.lines_of(np.arange(len(key))[:, None])]
+            return self._by_band(key, list(map(_number, relativities)))
+
+        listing = list_entries(table, self.held)
+        choices = [self._join(table, listing)] if len(listing.relativity) else []
+        if table.has_default:
+            tests = map(self._takes_default, table.keys, listing.keys)
+            choices.append(
+                f"CASE WHEN {' AND '.join(tests)} THEN {_number(table.relativity[-1])} END"
+            )
+        return f"COALESCE({', '.join(choices)})" if len(choices) > 1 else [*choices, "NULL"][0]
+
+    def _join(self, table: Lookup, listing: Listing) -> str:
+        """Join the table's entries, and name the column that has their relativities."""
+        values = list(map(self._value, table.keys, listing.keys))
+        cells = [_literals(entries, self.dialect) for entries in listing.entries]
+        # Lists can be merged only if they write a value in the same way, unlike 1 and 1e0.
+        styles = [(e.dtype.kind, e.dtype.kind == "M" and e.is_normalized) for e in listing.entries]
+        fresh = _Join(f"t{len(self.joins) + 1}", values)
+        join = self.joins.setdefault((*values, *styles), fresh)
+        return join.add(map(", ".join, zip(*cells, strict=True)), map(_number, listing.relativity))
+
+    def _value(self, key: Key, plain: PlainKey) -> str:
+        """Write what a row must match. It is NULL if the column is of the wrong kind."""
+        if isinstance(key, Bands):
+            return self._by_band(key, list(map(str, range(len(key)))))
+        value = column = self._column(key.column)
+        if plain.kind == NUMBERS:
+            value = f"+{column}"
+        elif plain.kind in (TEXT, MIXED, OBJECTS):
+            value = self.dialect.as_text.format(self._padded(column, plain))
+        tests = self._holds(column, plain.kind)
+        return f"CASE WHEN {tests[0]} THEN {value} END" if tests else value
+
+    def _padded(self, column: str, plain: PlainKey) -> str:
+        """Restore the spaces that pad a CHAR column, which PostgreSQL drops in a cast to text."""
+        padded = plain.values[plain.values.str.endswith(" ") & (plain.kind == TEXT)]
+        if padded.empty:
+            return column
+        text, widths = self.dialect.as_text.format(column), padded.str.len()
+        cases = [
+            f"WHEN {self._is_among(column, padded[widths == width])} "
+            f"THEN SUBSTR({text} || '{' ' * width}', 1, {width})"
+            for width in widths.unique()
+        ]
+        return f"CASE{_block([*cases, f'ELSE {text}'])}END"
+
+    def _takes_default(self, key: Key, plain: PlainKey) -> str:
+        """Test that a value which is not listed is one that `predict` would give the default."""
+        if isinstance(key, Bands):
+            return self._is_between(self._numeric(key.column), f"-{_LARGEST}", _LARGEST)
+        column = self._column(key.column)
+        if plain.kind == NUMBERS:
+            bound = self.dialect.largest or self.dialect.infinity
+            tests = [self._is_between(column, f"-{bound}", bound)]
+        else:
+            kind = TEXT if plain.kind == MIXED else plain.kind
+            tests = [*self._holds(column, kind), f"{column} IS NOT NULL"]
+        if len(plain.refused):
+            tests.append(f"NOT {self._is_among(self._value(key, plain), plain.refused)}")
+        return " AND ".join(tests)
+
+    def _by_band(self, key: Bands, results: list[str]) -> str:
+        column = self._numeric(key.column)
+        # A single-precision number may lie on the other side of a cut from its decimal.
+        amends: dict[int, str] = defaultdict(str)
+        for single, decimal in key.strays.items():
+            stored, meant = np.searchsorted(key.cuts, [single, decimal], "right")
+            test = f"AND {column} <>" if stored < meant else f"OR {column} ="
+            for cut in range(min(stored, meant), max(stored, meant)):
+                amends[cut] += f" {test} {_number(single)}"
+
+        def among(start: int, stop: int) -> str:
+            if stop - start == 1:
+                return results[start]
+            step = 1
+            while step * _BRANCHES < stop - start:
+                step *= _BRANCHES
+            *spans, final = pairwise([*range(start, stop, step), stop])
+            branches = [
+                f"WHEN {column} < {_number(key.cuts[b - 1])}{amends[b - 1]} THEN {among(a, b)}"
+                for a, b in spans
+            ]
+            return f"CASE{_block([*branches, f'ELSE {among(*final)}'])}END"
+
+        is_finite = self._is_between(column, f"-{_LARGEST}", _LARGEST)
+        return f"CASE WHEN {is_finite} THEN {among(0, len(key))} END"
 
 
 def _literals(values: pd.Index, dialect: Dialect) -> list[str]:
     kind = values.dtype.kind
     if kind == "M":
-        if values.is_normalized:
+        if values.tz is None and values.is_normalized:
             return [f"DATE '{time.date()}'" for time in values]
-        return [f"TIMESTAMP '{time}'" for time in values]
+        return [f"{dialect.zoned if values.tz else 'TIMESTAMP'} '{time}'" for time in values]
     if kind == "f":
-        if not np.isfinite(values).all():
-            raise HiercredError("An infinite label cannot be written in SQL. Make the labels text.")
-        return list(map(_number, values))
+        infinite = {np.inf: dialect.infinity, -np.inf: f"-{dialect.infinity}"}
+        return [infinite.get(value) or _number(value) for value in values.tolist()]
     if kind in "iub":
         return [str(value).upper() for value in values.tolist()]
     if (unwritable := values.str.contains("\0", regex=False)).any():

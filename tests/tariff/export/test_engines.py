@@ -10,64 +10,18 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
 
 import hiercred as hc
+from tests.engines import EVERY, TYPED, arrow
 from tests.tariff.books import BONUS, MAKE, awkward_quotes, awkward_tariff, bands, by_hand
 
-
-def in_spark(name):
-    return pytest.param(name, marks=pytest.mark.xdist_group("spark"))
-
-
-TYPED = ["polars-lazy", "duckdb", "duckdb-sql", "duckdb-ansi", in_spark("spark")]
-EVERY = [*TYPED[:-1], "sqlite", in_spark("spark-sql")]  # Spark's `price` runs the same SQL
-
-
-@pytest.fixture
-def run(request, tmp_path):
-    """Price an Arrow table in an engine, and give the premiums in the order of its ``id``."""
-
-    def priced(tariff, table):
-        engine = request.param
-        if engine == "polars-lazy":
-            return tariff.price(pl.from_arrow(table).lazy()).collect().to_pandas()
-        if engine == "sqlite":
-            with closing(sqlite3.connect(":memory:")) as connection:
-                table.to_pandas().to_sql("order", connection, index=False)
-                return pd.read_sql(tariff.to_sql("order"), connection)
-        if engine.startswith("duckdb"):
-            connection = duckdb.connect()
-            connection.register("order", table)
-            if engine == "duckdb":
-                return tariff.price(connection.sql('FROM "order"')).df()
-            dialect = "ansi" if engine == "duckdb-ansi" else "duckdb"
-            return connection.sql(tariff.to_sql("order", dialect)).df()
-        spark = request.getfixturevalue("spark")
-        pq.write_table(table, path := tmp_path / f"{len(list(tmp_path.iterdir()))}.parquet")
-        source = spark.read.parquet(str(path))
-        if engine == "spark-sql":
-            source.createOrReplaceTempView("order")
-        result = (
-            tariff.price(source)
-            if engine == "spark"
-            else spark.sql(tariff.to_sql("order", "spark"))
-        )
-        return pd.DataFrame(result.collect(), columns=result.columns)
-
-    def premiums(tariff, table):
-        result = priced(tariff, table)
-        assert list(result.columns) == [*table.column_names, "premium"]
-        assert sorted(result["id"]) == table["id"].to_pylist()
-        return result.sort_values("id")["premium"].to_numpy(float, na_value=np.nan)
-
-    return premiums
-
-
-def arrow(frame):
-    return pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*Some labels get a table's default",
+    "ignore:.*Values of .* the tariff's data",
+    "ignore:.*The bands of .* whole numbers",
+)
 
 
 def test_predict_is_a_search_of_the_tables():
@@ -94,7 +48,7 @@ def test_engines_agree_with_predict_and_give_null_where_it_refuses(run):
     assert_allclose(run(tariff, table), expected, rtol=1e-14)
 
 
-@pytest.mark.parametrize("run", [*TYPED[:-1], "sqlite"], indirect=True)
+@pytest.mark.parametrize("run", [name for name in EVERY if name != "spark-sql"], indirect=True)
 def test_single_precision_and_small_integers_keep_their_side_of_an_edge(run):
     tariff = awkward_tariff()
     quotes = awkward_quotes().round({BONUS: 2, "x": 2})

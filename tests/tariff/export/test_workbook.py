@@ -18,6 +18,12 @@ from tests.tariff.books import (
     motor_tariff,
 )
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*Some labels get a table's default",
+    "ignore:.*Values of .* the tariff's data",
+    "ignore:.*The bands of .* whole numbers",
+)
+
 
 def read(tariff, quotes):
     """The workbook, its overview's lines by their first cell, and its tables by what they read."""
