@@ -10,6 +10,7 @@ from hiercred.io.values import Fields
 from hiercred.models.by_name import BY_NAME
 from hiercred.results.fit import Fit
 from hiercred.results.storage import fits
+from hiercred.searching.search import search
 from hiercred.tariff import storage
 from hiercred.tariff.tariff import Tariff
 
@@ -38,7 +39,7 @@ def load(path: File) -> Any:
 
 def _read_fit(content: Fields, version: int) -> Fit:
     record = fits.read(content, version)
-    return Fit(record, None, BY_NAME[record.statistics.model])
+    return Fit(record, None, search if record.search else BY_NAME[record.statistics.model])
 
 
 def _read_tariff(content: Fields, version: int) -> Tariff:
