@@ -38,6 +38,27 @@ def find_bands(cuts: Floats, x: Floats) -> Codes:
     return bands
 
 
+def roundest(low: Floats, high: Floats) -> Floats:
+    """In each interval, the number with the fewest digits."""
+    chosen, is_open = low.copy(), np.ones(len(low), bool)
+    for digits in range(-15, 23):  # powers of ten that are exact as doubles
+        unit = 10.0 ** abs(digits)
+        near = np.floor(low * unit if digits > 0 else low / unit)
+        for whole in (near, near + 1):
+            candidate = whole / unit if digits > 0 else whole * unit
+            fits = is_open & (low <= candidate) & (candidate <= high)
+            chosen[fits] = candidate[fits] + 0.0  # never -0.0
+            is_open &= ~fits
+    return chosen
+
+
+def just_above(x: Floats) -> Floats:
+    """The cuts that leave each value in the band below, and that a sheet can show: 25.00000001."""
+    with np.errstate(all="ignore"):
+        cuts = roundest(np.nextafter(x, np.inf), x + 2e-9 * np.maximum(abs(x), 1e-3))
+    return np.where(np.isfinite(x), cuts, x)
+
+
 def ranks(values: Floats) -> Codes:
     """Number the distinct values from the lowest. Values equal but for rounding are ties."""
     order = np.argsort(values)

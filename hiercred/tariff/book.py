@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from hiercred.portfolio.table import (
 )
 from hiercred.results.sample import parse_response
 from hiercred.tariff.keys import Columns
+from hiercred.tariff.plan import Plan
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,27 @@ class Book:
     rows: Columns
     weights: Floats
     response: Floats  # zeros if none was asked for
+
+    def is_weighted_by(self, column: str) -> bool:
+        return np.allclose(self.weights, self.rows.numbers(column), rtol=1e-6, atol=0)
+
+    def unweighted(self) -> Book:
+        return replace(self, weights=np.ones(len(self.weights)))
+
+
+def book_of(plan: Plan, data: Any, weights: Any, purpose: str, more: Sequence[str] = ()) -> Book:
+    """Other data, read as the tariff's own were. The weights multiply its premiums to the total."""
+    origin, is_given = plan.origin, weights is not None
+    if not is_given and origin is not None:
+        weights = origin.weights_for(data)
+    missing = "raise" if origin is None else origin.missing
+    columns = list(dict.fromkeys([*plan.columns, *more]))
+    book = read_book(data, columns, weights=weights, missing=missing, purpose=purpose)
+    units = [table.columns[0] for table in plan.tables.values() if table.is_per_unit]
+    is_own = origin is not None and isinstance(weights, str) and weights == origin.weights
+    if is_given and not is_own and any(map(book.is_weighted_by, units)):
+        return book.unweighted()  # the premiums hold that exposure already
+    return book
 
 
 def read_book(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,18 +11,24 @@ import numpy as np
 import pandas as pd
 
 from hiercred.arrays import Codes, Floats, Mask
+from hiercred.columns.keys import combine
 from hiercred.columns.labels import encode, kinds, lookalikes
 from hiercred.errors import DataError, nearest, warn
 from hiercred.io.headings import distinct
 from hiercred.portfolio.table import whole_frame
 from hiercred.tariff.checks import Given, check_cover
-from hiercred.tariff.keys import Bands, Key, Labels, PerUnit
+from hiercred.tariff.keys import Bands, Key, Labels, PerUnit, half_open, holds_intervals
 from hiercred.tariff.lookup import Lookup
 
 PER_UNIT = "per unit of"
 _KEY_MARK = " (level)"  # follows a key column's name that is also one of our headings
-_SIZES = ("exposure", "weight")  # these are details even where they stand before the relativity
+_SIZES = ("exposure", "weight")  # these may be details even where they stand before the relativity
 _OURS = ("relativity", "from", "to", PER_UNIT, *_SIZES)
+_INDEX_HEADING = re.compile(r"Unnamed: \d+|index|level_0|")
+HOW_TO_READ = (
+    'If a level is called "None" or "NA", pandas reads it as a blank unless you pass '
+    'keep_default_na=False, na_values=[""].'
+)
 
 
 def write_frame(name: str, table: Lookup) -> pd.DataFrame:
@@ -91,7 +98,11 @@ def read_frame(name: str, data: Any) -> Lookup:
     key_headings = [heading for place in places for heading in place.headings]
     is_default = _find_default(given, places)
     lines = Given(name, given.frame[~is_default])
-    keys, first, last = zip(*(_read_key(lines, place) for place in places), strict=True)
+    labelled = [place.headings[0] for place in places if not place.is_band]
+    keys, first, last = zip(
+        *(_read_bands(lines, p, labelled) if p.is_band else _read_labels(lines, p) for p in places),
+        strict=True,
+    )
     order = np.argsort(is_default, kind="stable")
     details = given.frame.drop(columns=[*key_headings, "relativity"]).iloc[order]
     table = Lookup(
@@ -108,7 +119,8 @@ def read_frame(name: str, data: Any) -> Lookup:
 
 def _as_frame(name: str, data: Any) -> pd.DataFrame:
     if isinstance(data, dict) and "relativity" not in data and all(map(np.isscalar, data.values())):
-        data = pd.Series(data)
+        levels = pd.Index(list(data), dtype=object)  # beside None, integers would become floats
+        data = pd.Series(list(data.values()), levels if None in data else pd.Index(list(data)))
     if isinstance(data, pd.Series):
         data = data.rename_axis(name) if data.index.names == [None] else data
         data = data.to_frame("relativity")
@@ -116,16 +128,37 @@ def _as_frame(name: str, data: Any) -> pd.DataFrame:
         frame = whole_frame(data, "A tariff's table")
     except DataError as error:
         raise DataError(f"The table {name!r} cannot be read. {error}") from None
-    if all(level is not None and level not in frame for level in frame.index.names):
-        frame = frame.reset_index()
+    if frame.index.names == [None] and holds_intervals(frame.index) and "from" not in frame:
+        frame = frame.rename_axis(name)
+    index_names = list(frame.index.names)
+    if all(level is not None and level not in frame for level in index_names):
+        levels = frame.index.to_frame(index=False)  # reset_index would turn integers into floats
+        frame = pd.concat([levels, frame.reset_index(drop=True)], axis=1)
     given = Given(name, frame)
     if not frame.columns.is_unique:
         given.refuse(f"repeats the column {frame.columns[frame.columns.duplicated()][0]!r}.")
     if "relativity" not in frame:
         given.refuse(f"has no column 'relativity'.{nearest('relativity', frame.columns)}")
+    is_blank = frame.isna() | frame.isin([""])
+    is_spacer = is_blank.all() & frame.columns.astype(str).str.startswith("Unnamed: ")
+    frame = frame.loc[~is_blank.all(axis=1), ~is_spacer]
     if not len(frame):
         given.refuse("has no rows.")
-    return frame
+    return _with_edges(frame, index_names)
+
+
+def _with_edges(frame: pd.DataFrame, index_names: list[Any]) -> pd.DataFrame:
+    """Turn the intervals of `pandas.cut`, and those of the index, into the edges of bands."""
+    columns: dict[Any, Any] = {}
+    for position, (heading, values) in enumerate(frame.items()):
+        is_cut = isinstance(values.dtype, pd.CategoricalDtype) or heading in index_names
+        is_key = position < frame.columns.get_loc("relativity")
+        if is_key and is_cut and holds_intervals(values) and values.notna().all():
+            start, end = half_open(pd.IntervalIndex(values))
+            columns |= {f"{heading}_from": start, f"{heading}_to": end}
+        else:
+            columns[heading] = values
+    return pd.DataFrame(columns, frame.index)
 
 
 def _read_units(given: Given, relativity: Floats) -> Lookup:
@@ -144,14 +177,27 @@ def _find_keys(given: Given) -> list[_Heading]:
     if ("from" in headings) != ("to" in headings):
         given.refuse("needs both 'from' and 'to' for its bands.")
     bands = {start: end for start, end in bands.items() if end in headings}
+    for start in [h for h in bands if h != "from" and h not in before]:
+        edges = given.frame[[start, bands[start]]].dropna(axis=1, how="all").infer_objects()
+        if any(dtype.kind not in "iuf" for dtype in edges.dtypes):  # such as dates of validity
+            del bands[start]
     banded = {start.removesuffix("_from") for start in bands}
     labelled = {
         heading: heading.removesuffix(_KEY_MARK)
         for heading in headings
-        if (all if heading in _SIZES else any)([heading in named, heading in before])
+        if (heading in before or (heading in named and heading not in _SIZES))
         and heading not in {"relativity", *bands, *bands.values(), *banded}
         and heading + _KEY_MARK not in headings
     }
+    doubtful = [h for h in (*labelled, *bands) if _may_be_detail(given, h, before, named)]
+    for heading in doubtful:  # it is a detail if the other keys tell the rows apart
+        others = [h for h in (*labelled, *bands) if h != heading]
+        if others and not given.frame.rename(columns=str).duplicated(others).any():
+            labelled.pop(heading, None)
+            bands.pop(heading, None)
+    for heading in labelled:
+        if _INDEX_HEADING.fullmatch(heading) and heading not in named:
+            _refuse_row_numbers(given, heading, len(labelled) + len(bands))
     if "from" in bands and not _banded_column(given.name, list(labelled.values())):
         labelled.pop(given.name, None)  # it only describes the bands
     places = {heading: _Heading(column, (heading,)) for heading, column in labelled.items()}
@@ -170,36 +216,81 @@ def _find_keys(given: Given) -> list[_Heading]:
     return [places[heading] for heading in headings if heading in places]
 
 
+def _may_be_detail(given: Given, heading: str, before: list[str], named: list[str]) -> bool:
+    """An exposure may be one, and so may a pair after the relativity, such as ``valid_from``."""
+    if heading == "from" or heading.removesuffix("_from") in named:
+        return False
+    if heading not in before:
+        return True
+    if heading not in _SIZES or given.frame[heading].dtype.kind not in "iuf":
+        return False
+    return heading == "exposure" or bool((given.frame[heading].dropna() % 1 != 0).any())
+
+
+def _refuse_row_numbers(given: Given, heading: str, keys: int) -> None:
+    values = given.frame[heading]
+    if heading.startswith("Unnamed") or (
+        keys > 1 and values.dtype.kind in "iuf" and values.is_unique
+    ):
+        given.refuse(
+            f"has the column {heading!r} among its keys, which looks like an index that was saved "
+            "with it. Drop it, write the file with index=False, or name it after the column that "
+            "it is to match."
+        )
+
+
 def _find_default(given: Given, places: list[_Heading]) -> Mask:
     """The default is the row whose labels are all blank."""
     blank = given.frame[[p.headings[0] for p in places if not p.is_band]].isna().to_numpy()
     is_default = blank.all(axis=1) & blank.any(axis=1)
     edges = given.frame[[h for place in places if place.is_band for h in place.headings]]
     is_default &= edges.isna().to_numpy(bool).all(axis=1)
-    remedy = "Only the default has blank keys, and then all of them."
+    remedy = f"Only the default has blank keys, and then all of them. {HOW_TO_READ}"
     given.refuse_any(blank.any(axis=1) & ~is_default, "a blank key", remedy)
     if is_default.sum() > 1:
-        given.refuse_any(is_default, "a repeated default (blank keys)")
+        given.refuse_any(is_default, "a repeated default (blank keys)", HOW_TO_READ)
     return is_default
 
 
-def _read_key(lines: Given, place: _Heading) -> tuple[Key, Any, Any]:
+def _read_labels(lines: Given, place: _Heading) -> tuple[Key, Any, Any]:
+    """The key, and each line's first and last code, which are the same."""
+    values = lines.frame[place.headings[0]]
+    if values.dtype.kind == "f":
+        lines.refuse_any(
+            (values.abs().ge(2**53) & np.isfinite(values)).to_numpy(bool),
+            f"a label of {place.column!r} that is too long for a float, and may have lost digits,",
+            'A blank turns integers into floats: give the column the dtype object or "Int64".',
+        )
+    column = encode(values, place.column).trimmed()
+    if kinds(column.labels) >= {"numbers", "text"}:
+        is_text = values.map(lambda label: isinstance(label, str)).to_numpy(bool)
+        as_numbers_too = is_text & pd.to_numeric(values, errors="coerce").notna().to_numpy()
+        remedy = "Give all its labels one type."
+        lines.refuse_any(as_numbers_too, f"a number read as text for {place.column!r}", remedy)
+    for note in lookalikes(column.labels, place.column):
+        warn(f"In the table {lines.name!r}: {note.message}")
+    codes = column.codes.astype(np.int32)
+    return Labels(place.column, column.labels), codes, codes
+
+
+def _read_bands(lines: Given, place: _Heading, labelled: list[str]) -> tuple[Key, Any, Any]:
     """The key, and each line's first and last code."""
-    if not place.is_band:
-        values = lines.frame[place.headings[0]]
-        column = encode(values, place.column).trimmed()
-        if kinds(column.labels) >= {"numbers", "text"}:
-            is_text = values.map(lambda label: isinstance(label, str)).to_numpy(bool)
-            as_numbers_too = is_text & pd.to_numeric(values, errors="coerce").notna().to_numpy()
-            remedy = "Give all its labels one type."
-            lines.refuse_any(as_numbers_too, f"a number read as text for {place.column!r}", remedy)
-        for note in lookalikes(column.labels, place.column):
-            warn(f"In the table {lines.name!r}: {note.message}")
-        codes = column.codes.astype(np.int32)
-        return Labels(place.column, column.labels), codes, codes
     start, end = map(lines.numbers, place.headings)
     start, end = np.where(np.isnan(start), -np.inf, start), np.where(np.isnan(end), np.inf, end)
     lines.refuse_any(start >= end, "a band that is empty or runs backward", "'to' is not included.")
+    coded = [encode(lines.frame[heading], heading) for heading in labelled]
+    level, _ = combine([(column.codes, len(column.labels)) for column in coded], len(start))
+    start, end = -_opened(-start, level), _opened(end, level)
     cuts = np.union1d(start, end)[1:-1]
     first, last = np.searchsorted(cuts, start, "right"), np.searchsorted(cuts, end, "left")
     return Bands(place.column, cuts), first.astype(np.int32), last.astype(np.int32)
+
+
+def _opened(ends: Floats, level: Codes) -> Floats:
+    """Make each level's last band open.
+
+    A level that stops where others go on to an open band lacks a line, so its gap is kept.
+    """
+    is_last = ends == pd.Series(ends).groupby(level).transform("max").to_numpy()
+    lacks_line = np.isin(ends, ends[~is_last]) & np.isinf(ends).any()
+    return np.where(is_last & ~lacks_line, np.inf, ends)

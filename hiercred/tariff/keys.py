@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from hiercred.arrays import Codes, Floats
-from hiercred.columns.bands import find_bands
-from hiercred.columns.labels import Coded, encode, match
+from hiercred.arrays import Codes, Floats, map_levels
+from hiercred.columns.bands import find_bands, just_above
+from hiercred.columns.keys import combine
+from hiercred.columns.labels import Coded, encode, folded, match
 from hiercred.columns.numbers import as_numbers
 
 UNLISTED = -1  # the code of a label that the key does not have
@@ -35,6 +37,13 @@ class Columns:
     def numbers(self, name: str) -> Floats:
         return as_numbers(self.frame[name], f"Column {name!r}")
 
+    def distinct(self, names: Sequence[str]) -> tuple[Codes, Columns]:
+        """Each row's combination of these columns, which have no gaps, and one row for each."""
+        coded = [self.coded(name) for name in names]
+        case, cases = combine([(column.codes, len(column.labels)) for column in coded], len(self))
+        chosen = map_levels(case, np.arange(len(self)), len(cases))
+        return case, Columns(self.frame[list(names)].iloc[chosen])
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -45,6 +54,10 @@ class Labels:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    @cached_property
+    def folded(self) -> pd.Index:
+        return fold(self.labels)
 
     def code(self, rows: Columns) -> Codes:
         column = rows.coded(self.column)
@@ -86,7 +99,13 @@ class Bands:
         return dict(zip(singles[parted].tolist(), decimals[parted].tolist(), strict=True))
 
     def code(self, rows: Columns) -> Codes:
-        return self.of(rows.numbers(self.column))
+        if not holds_intervals(rows.frame[self.column]):
+            return self.of(rows.numbers(self.column))
+        # An interval from pandas.cut has a price if it lies within one band.
+        column = rows.coded(self.column)
+        start, end = half_open(column.labels)
+        first, last = np.searchsorted(self.cuts, start, "right"), np.searchsorted(self.cuts, end)
+        return np.append(np.where(first == last, first, UNLISTED), UNUSABLE)[column.codes]
 
     def of(self, x: Floats) -> Codes:
         # Each stray gets a piece of its own, one float wide, which has the band of its decimal.
@@ -114,6 +133,26 @@ class PerUnit:
 
 
 Key = Labels | Bands | PerUnit
+
+
+def fold(labels: pd.Index) -> pd.Index:
+    """Text without its case, its outer spaces and the zeros that lead a number."""
+    return pd.Index(folded(labels), dtype=object).str.replace(r"^0+(?=\d+$)", "", regex=True)
+
+
+def holds_intervals(values: pd.Series) -> bool:
+    """Whether they are intervals of numbers, as `pandas.cut` gives."""
+    dtype = getattr(values.dtype, "categories", values).dtype
+    return isinstance(dtype, pd.IntervalDtype) and dtype.subtype.kind in "iuf"
+
+
+def half_open(intervals: pd.IntervalIndex) -> tuple[Floats, Floats]:
+    """The edges of bands that hold the same numbers, and include only their lower edge."""
+    start, end = intervals.left.to_numpy(float), intervals.right.to_numpy(float)
+    return (
+        start if intervals.closed_left else just_above(start),
+        just_above(end) if intervals.closed_right else end,
+    )
 
 
 def single_precision(x: Floats) -> tuple[Floats, Floats]:

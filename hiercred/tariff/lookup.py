@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 
 from hiercred.arrays import Codes, Floats, Mask
 from hiercred.columns.keys import combine, locate
+from hiercred.errors import HiercredError
 from hiercred.tariff.keys import UNLISTED, UNUSABLE, Bands, Columns, Key, Labels, PerUnit
 
 
@@ -35,6 +36,12 @@ class Lookup:
     has_default: bool = False
     details: pd.DataFrame  # what a reader sees beside each relativity, such as the exposure
     is_terse: bool = False  # the lines that equal the default are known, but not listed
+    # The lines that were selected by name. They are listed even where they equal the default.
+    named: Codes = field(default_factory=lambda: np.zeros(0, np.int32))
+    # The premium that each line would bring in with a relativity of 1, on the tariff's own data.
+    stakes: Floats | None = None
+    log_variance: float = 0.0  # σ² of the log relativities, if the default is their median
+    coarseness: float = 0.0  # the most that a grid departs from the fits in cells without rows
 
     @classmethod
     def per_unit(cls, key: PerUnit, relativity: float) -> Lookup:
@@ -60,7 +67,19 @@ class Lookup:
         listed = np.ones(len(self.relativity), bool)
         if self.has_default and self.is_terse:
             listed[:-1] = self.relativity[:-1] != self.relativity[-1]
+            listed[self.named] = True
         return listed
+
+    def rounded(self, name: str, decimals: int | None) -> Lookup:
+        if decimals is None:
+            return self
+        relativity = self.relativity.round(decimals)
+        if (lost := (relativity == 0) & (self.relativity > 0)).any():
+            raise HiercredError(
+                f"With decimals={decimals}, the relativity {self.relativity[lost].min():.3g} in "
+                f"the table {name!r} would become zero. Keep more decimals, or choose another base."
+            )
+        return replace(self, relativity=relativity)
 
     @cached_property
     def slots(self) -> Slots:

@@ -9,17 +9,20 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from hiercred.arrays import Codes, Floats, Mask
+from hiercred.arrays import Codes, Floats, Mask, sum_by
 from hiercred.columns.keys import combine
 from hiercred.errors import DataError, HiercredError, nearest, preview
 from hiercred.io.headings import distinct
 from hiercred.portfolio.table import describe_rows, is_lazy, open_source, to_pandas
-from hiercred.tariff.keys import UNLISTED, UNUSABLE, Columns
+from hiercred.tariff.cautions import Cautions
+from hiercred.tariff.export.arithmetic import Calculation
+from hiercred.tariff.frames import HOW_TO_READ
+from hiercred.tariff.keys import UNLISTED, UNUSABLE, Columns, Labels
 from hiercred.tariff.lookup import Lookup
 from hiercred.tariff.plan import Plan
 
 
-def read_rows(plan: Plan, data: Any, purpose: str) -> Columns:
+def read_rows(plan: Plan | Calculation, data: Any, purpose: str) -> Columns:
     source = open_source(data)
     if is_lazy(source):
         raise DataError(
@@ -72,34 +75,55 @@ def _refuse_unusable(table: Lookup, rows: Columns) -> None:
             raise DataError(
                 f"Values of {key.column!r} are {problem} in "
                 f"{describe_rows(rows.frame.index, where)}. Fill them in or leave those rows out."
+                + f" {HOW_TO_READ}"
+                * isinstance(key, Labels)
             )
 
 
 def _refuse_unlisted(name: str, table: Lookup, rows: Columns, where: Mask, remedy: str) -> NoReturn:
     levels = rows.frame.loc[where, table.columns].drop_duplicates()
     shown = levels.iloc[:, 0] if len(table.keys) == 1 else levels.itertuples(False, None)
+    key = table.keys[0]
+    if len(table.keys) == 1 and isinstance(key, Labels):
+        remedy += nearest(levels.iloc[0, 0], key.labels)
     raise DataError(
         f"The table {name!r} has not seen the levels of "
         f"{describe_rows(rows.frame.index, where)}: {preview(shown)}. {remedy}"
     )
 
 
-def premiums(plan: Plan, rows: Columns, unseen: str = "parent") -> Floats:
-    premium = np.full(len(rows), plan.base_rate)
+def premiums(plan: Plan, rows: Columns, unseen: str = "parent", *, quiet: bool = False) -> Floats:
+    """Each row's premium. Unless it is ``quiet``, it warns of the premiums that may be wrong."""
+    premium, cautions = np.full(len(rows), plan.base_rate), Cautions(plan, rows)
     for name, table in plan.tables.items():
-        premium *= table.multipliers(rows, find_lines(name, table, rows, unseen))
+        lines = find_lines(name, table, rows, unseen)
+        premium *= table.multipliers(rows, lines)
+        if not quiet:
+            cautions.read(name, lines)
+    if not quiet:
+        cautions.give()
     return premium
+
+
+def stakes(plan: Plan, name: str, rows: Columns, weights: Floats) -> Floats:
+    """The premium that each line of a table would bring in with a relativity of 1."""
+    table = plan.tables[name]
+    neutral = replace(table, relativity=np.ones(len(table.relativity)))
+    others = premiums(replace(plan, tables={**plan.tables, name: neutral}), rows, quiet=True)
+    return sum_by(table.lines(rows), weights * others, len(table.relativity))
 
 
 def explain(plan: Plan, rows: Columns) -> pd.DataFrame:
     headings = distinct(plan.tables, {"base", "premium", "unseen"}, "table")
     parts = {"base": np.full(len(rows), plan.base_rate)}
-    premium, defaulted = parts["base"].copy(), []
+    premium, defaulted, cautions = parts["base"].copy(), [], Cautions(plan, rows)
     for name, table in plan.tables.items():
         lines = find_lines(name, table, rows)
         parts[headings[name]] = table.multipliers(rows, lines)
         premium *= parts[headings[name]]
         defaulted.append(((lines == table.size).astype(np.int8), 2))
+        cautions.read(name, lines)
+    cautions.give()
     case, cases = combine(defaulted, len(rows))
     names = np.array(list(plan.tables), object)
     unseen = np.array([", ".join(names[flags == 1]) for flags in cases], object)[case]

@@ -4,27 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hiercred.arrays import Codes, Floats, sum_by
-from hiercred.errors import DataError, HiercredError, nearest, preview
+from hiercred.arrays import Codes, Floats, Mask
+from hiercred.errors import DataError, HiercredError, nearest, preview, warn
 from hiercred.tariff import pricing
-from hiercred.tariff.book import Book, read_book
-from hiercred.tariff.keys import Bands, Columns, Labels
+from hiercred.tariff.book import book_of
+from hiercred.tariff.keys import Bands, Columns, Labels, half_open
 from hiercred.tariff.lookup import Lookup
-from hiercred.tariff.plan import Plan, Selection
+from hiercred.tariff.plan import Limits, Plan, Selection
 
-REASONS = ("set", "bounded", "balanced")
 _ROUNDING_ERROR = 1e-12
-
-
-class Bounds(NamedTuple):
-    low: float
-    high: float
+_UNBOUNDED = Limits(0.0, np.inf)
 
 
 def select(plan: Plan, name: str, values: Any, bounds: Any, data: Any, weights: Any) -> Plan:
@@ -37,36 +33,68 @@ def select(plan: Plan, name: str, values: Any, bounds: Any, data: Any, weights: 
         raise HiercredError("There is nothing to select: pass values=, bounds= or both.")
     if data is None and weights is not None:
         raise HiercredError("weights= are those of data=, which is missing.")
-    table, limits = plan.tables[name], _read_bounds(bounds)
+    table, limits = plan.tables[name], _read_bounds(bounds, _UNBOUNDED)
+    held = _read_bounds(bounds, plan.bounds.get(name, _UNBOUNDED))
     before, after = table.relativity, table.relativity.clip(*limits)
-    is_set = np.zeros(len(before), bool)
+    is_set, is_fixed = np.zeros((2, len(before)), bool)
+    for earlier in plan.selections:
+        if earlier.table == name and earlier.reason == "set" and earlier.former is None:
+            is_fixed[earlier.lines] = True
     if values is not None:
         lines, chosen = _read_values(name, table, values, limits)
+        _warn_of_joined_bands(plan, name, list(values.keys()), lines)
         is_set[lines], after[lines] = True, chosen
+        table = replace(table, named=np.union1d(table.named, lines[lines < table.size]))
+    # A level that is not listed takes the default, whether the tariff has seen it or not.
+    follows_default = ~plan.tables[name].listed() & ~is_set
+    is_fixed |= is_set
+    after[follows_default], is_fixed[follows_default] = after[-1], is_fixed[-1]
 
-    base_rate = plan.base_rate
     if data is not None:
-        stakes = _stakes(plan, name, _read_data(plan, data, weights))
-        total = float(stakes @ before)
-        needed = total - float(stakes[is_set] @ after[is_set])
-        if abs(stakes @ after - total) > _ROUNDING_ERROR * total:
-            after[~is_set] = _balance(name, before[~is_set], stakes[~is_set], limits, needed, total)
-            if plan.origin is not None and plan.origin.decimals is not None:
-                after[~is_set] = after[~is_set].round(plan.origin.decimals).clip(*limits)
-                base_rate *= float(total / (stakes @ after))
+        plan, after = _rebalanced(plan, name, after, ~is_fixed, held, data, weights)
+    elif plan.origin is not None:
+        stakes = table.details["exposure"].to_numpy() if table.stakes is None else table.stakes
+        drift = plan.origin.drift * float(stakes @ after / (stakes @ before or 1.0))
+        plan = replace(plan, origin=replace(plan.origin, drift=drift))
 
     changed = replace(table, relativity=after)
-    is_bounded = ~is_set & ((after == limits.low) | (after == limits.high))
-    reasons = dict(zip(REASONS, (is_set, is_bounded, ~is_set & ~is_bounded), strict=True))
-    recorded = ((after != before) & (table.listed() | changed.listed())) | is_set
-    step = plan.selections[-1].step + 1 if plan.selections else 1
+    if table.has_default and is_set[-1]:  # the default is no longer the fit's median
+        changed = replace(changed, log_variance=0.0)
+    is_bounded = ~is_set & ((after == held.low) | (after == held.high))
+    reasons = {"set": is_set, "bounded": is_bounded, "balanced": ~is_set & ~is_bounded}
+    recorded = ((after != before) & ~follows_default) | is_set
+    step = plan.next_step
     made = [
         Selection(step=step, table=name, reason=why, lines=at, before=before[at], after=after[at])
         for why, where in reasons.items()
         if len(at := np.flatnonzero(where & recorded))
     ]
-    tables = {**plan.tables, name: changed}
-    return replace(plan, base_rate=base_rate, tables=tables, selections=(*plan.selections, *made))
+    return replace(
+        plan,
+        tables={**plan.tables, name: changed},
+        selections=(*plan.selections, *made),
+        bounds=plan.bounds if bounds is None else {**plan.bounds, name: held},
+    )
+
+
+def _rebalanced(
+    plan: Plan, name: str, after: Floats, is_free: Mask, limits: Limits, data: Any, weights: Any
+) -> tuple[Plan, Floats]:
+    """Move the free relativities, and perhaps the base rate, so that the total premium stays."""
+    book = book_of(plan, data, weights, "select")
+    before, stakes = (
+        plan.tables[name].relativity,
+        pricing.stakes(plan, name, book.rows, book.weights),
+    )
+    total, after = float(stakes @ before), after.copy()
+    if abs(stakes @ after - total) <= _ROUNDING_ERROR * total:
+        return plan, after
+    needed = total - float(stakes[~is_free] @ after[~is_free])
+    after[is_free] = _balance(name, before[is_free], stakes[is_free], limits, needed, total)
+    if plan.origin is None or plan.origin.decimals is None:
+        return plan, after
+    after[is_free] = after[is_free].round(plan.origin.decimals).clip(*limits)
+    return replace(plan, base_rate=plan.base_rate * float(total / (stakes @ after))), after
 
 
 def history(plan: Plan) -> pd.DataFrame:
@@ -74,7 +102,9 @@ def history(plan: Plan) -> pd.DataFrame:
         pd.DataFrame(
             {
                 "table": s.table,
-                "level": pd.Series(plan.tables[s.table].levels(s.lines), dtype=object),
+                "level": pd.Series(
+                    (s.former or plan.tables[s.table]).levels(s.lines), dtype=object
+                ),
                 "before": s.before,
                 "after": s.after,
                 "step": s.step,
@@ -88,21 +118,26 @@ def history(plan: Plan) -> pd.DataFrame:
     return pd.concat(steps, ignore_index=True)
 
 
-def _read_bounds(bounds: Any) -> Bounds:
-    bounds = (None, None) if bounds is None else bounds
+def _read_bounds(bounds: Any, earlier: Limits) -> Limits:
+    """A side that is None keeps its earlier bound, unless the other side now passes it."""
+    if bounds is None:
+        return earlier
     if isinstance(bounds, list | tuple | np.ndarray) and len(bounds) == 2:
         low = 0.0 if bounds[0] is None else bounds[0]
         high = np.inf if bounds[1] is None else bounds[1]
         are_numbers = isinstance(low, Real) and isinstance(high, Real)
         if are_numbers and 0 <= float(low) <= float(high) and np.isfinite(float(low)) and high:
-            return Bounds(float(low), float(high))
+            return Limits(
+                min(earlier.low, float(high)) if bounds[0] is None else float(low),
+                max(earlier.high, float(low)) if bounds[1] is None else float(high),
+            )
     raise HiercredError(
         "bounds must be the least and the greatest relativity, such as (0.75, 1.5) or (None, 2), "
         f"not {bounds!r}."
     )
 
 
-def _read_values(name: str, table: Lookup, values: Any, limits: Bounds) -> tuple[Codes, Floats]:
+def _read_values(name: str, table: Lookup, values: Any, limits: Limits) -> tuple[Codes, Floats]:
     if not isinstance(values, Mapping | pd.Series):
         raise HiercredError(
             f"values must map levels to relativities, but is a {type(values).__name__}."
@@ -133,11 +168,16 @@ def _find_levels(name: str, table: Lookup, levels: list[Any]) -> Codes:
             f"A level of the table {name!r} is a tuple with a value for each of "
             f"{preview(table.columns)}."
         )
-    columns = {}
+    columns, spans = {}, {}
     for position, key in enumerate(table.keys):
         own = [entry[position] for entry in entries]
         if isinstance(key, Bands):
-            own = [_in_band(name, key, value) for value in own]
+            spans[position] = list(map(_ends, own))
+            own = [
+                value if span is None else span[0]
+                for value, span in zip(own, spans[position], strict=True)
+            ]
+            own = [np.finfo(float).min if value == -np.inf else value for value in own]
         elif not isinstance(key, Labels):
             own = [1.0 if value == key.column else np.nan for value in own]
         columns[key.column] = pd.Series(own, dtype=object)
@@ -149,39 +189,55 @@ def _find_levels(name: str, table: Lookup, levels: list[Any]) -> Codes:
             f"The table {name!r} has no level {preview(unknown)}.{nearest(unknown[0], known)} To "
             "add one, append a row to the table, and call Tariff(base_rate, tables)."
         )
+    for position, named in spans.items():
+        for span, band in zip(named, _bands_of(table, position, found).tolist(), strict=True):
+            if span is not None and list(span) != band:
+                raise DataError(
+                    f"The table {name!r} has no band {span}. The band that holds {span[0]} runs "
+                    f"from {band[0]:.12g} to {band[1]:.12g}. Name each by its ends, or by a value "
+                    "in it."
+                )
     lines = np.full(len(levels), table.size)
     lines[~is_default] = found
     return lines
 
 
-def _in_band(name: str, key: Bands, value: Any) -> Any:
-    """A number in a band that is given by one, by its ``from``, or by both its ends."""
-    if isinstance(value, pd.Interval | tuple):
-        ends = value if isinstance(value, tuple) else (value.left, value.right)
-        if len(ends) != 2 or np.diff(np.flatnonzero(np.isin(key.edges, ends))).tolist() != [1]:
-            raise DataError(f"The table {name!r} has no band {value}. Name each by a value in it.")
-        value = ends[0]
-    return np.finfo(float).min if value == -np.inf else value
+def _ends(level: Any) -> tuple[Any, ...] | None:
+    """The ends of a band that is named by them, and None for one that is named by a value."""
+    if isinstance(level, pd.Interval):
+        return tuple(float(edge[0]) for edge in half_open(pd.IntervalIndex([level])))
+    return level if isinstance(level, tuple) and level else None
 
 
-def _read_data(plan: Plan, data: Any, weights: Any) -> Book:
-    origin = plan.origin
-    if weights is None and origin is not None:
-        weights = origin.weights_for(data)
-    missing = "raise" if origin is None else origin.missing
-    return read_book(data, plan.columns, weights=weights, missing=missing, purpose="select")
+def _bands_of(table: Lookup, position: int, lines: Codes) -> Floats:
+    """Lines × 2: the ``from`` and the ``to`` of these lines along a key of bands."""
+    edges = table.keys[position].edges  # type: ignore[union-attr]
+    return edges[np.column_stack([table.first[lines, position], table.last[lines, position] + 1])]
 
 
-def _stakes(plan: Plan, name: str, book: Book) -> Floats:
-    """The premium that each line of a table would bring in with a relativity of 1."""
-    table = plan.tables[name]
-    neutral = replace(table, relativity=np.ones(len(table.relativity)))
-    premiums = pricing.premiums(replace(plan, tables={**plan.tables, name: neutral}), book.rows)
-    return sum_by(table.lines(book.rows), book.weights * premiums, len(table.relativity))
+def _warn_of_joined_bands(plan: Plan, name: str, levels: list[Any], lines: Codes) -> None:
+    """One age names one line where each age has its own. Say so where it names many."""
+    table, is_keyed = plan.tables[name], lines < plan.tables[name].size
+    entries = [level if len(table.keys) > 1 else (level,) for level in compress(levels, is_keyed)]
+    for position, key in enumerate(table.keys):
+        coverage = plan.coverage.get(key.column)
+        if not (isinstance(key, Bands) and coverage is not None and coverage.by_number):
+            continue
+        bands = _bands_of(table, position, lines[is_keyed])
+        numbers = np.diff(np.ceil(bands.clip(coverage.data.low, coverage.data.high + 1)))[:, 0]
+        is_value = np.array([_ends(entry[position]) is None for entry in entries], bool)
+        if len(wide := np.flatnonzero(is_value & (numbers > 1))):
+            start, end = bands[wide[0]].tolist()
+            warn(
+                f"In the table {name!r}, {entries[wide[0]][position]} lies in the band of "
+                f"{key.column!r} from {start:.12g} to {end:.12g}, and the whole band takes the new "
+                "relativity. If you mean that, name the band by both its ends. To move a part of "
+                "it, make the tariff with bands=."
+            )
 
 
 def _balance(
-    name: str, relativity: Floats, stakes: Floats, limits: Bounds, needed: float, total: float
+    name: str, relativity: Floats, stakes: Floats, limits: Limits, needed: float, total: float
 ) -> Floats:
     """Scale the relativities by one number, within the bounds, to bring in the needed premium."""
     from scipy.optimize import brentq
@@ -197,7 +253,7 @@ def _balance(
         raise HiercredError(
             f"Balance is impossible: with these values and bounds for {name!r}, the total premium "
             f"is {side} {1 + gap / total:.2%} of what it was. Widen the bounds, leave more levels "
-            "free, or select without data=."
+            "free, or select without data=. The values and bounds of earlier selections count too."
         )
     if least >= 0 or most <= 0:
         return np.full(len(relativity), limits.low if least >= 0 else limits.high)

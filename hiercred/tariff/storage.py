@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hiercred.arrays import Codes
 from hiercred.io import envelope
 from hiercred.io.files import File
 from hiercred.io.values import Fields, write_array, write_labels
 from hiercred.tariff.checks import check_cover
 from hiercred.tariff.keys import Bands, Key, Labels, PerUnit
 from hiercred.tariff.lookup import Lookup
-from hiercred.tariff.plan import Origin, Plan, Selection
-from hiercred.tariff.selection import REASONS
+from hiercred.tariff.plan import REASONS, Coverage, Grouping, Limits, Origin, Plan, Selection
+
+_RANGES = ("data", "usual", "followed", "whole_only")
 
 
 def save(plan: Plan, path: File) -> None:
@@ -34,9 +36,21 @@ def write(plan: Plan) -> dict[str, Any]:
         "selections": [
             {"step": s.step, "table": s.table, "reason": s.reason}
             | {key: write_array(getattr(s, key)) for key in ("lines", "before", "after")}
+            | {"former": None if s.former is None else _write_table(s.table, s.former)}
             for s in plan.selections
         ],
+        "groupings": [asdict(g) | {"merged": list(g.merged)} for g in plan.groupings],
+        "coverage": [
+            {"column": column, "by_number": coverage.by_number}
+            | {key: _write_limits(getattr(coverage, key)) for key in _RANGES}
+            for column, coverage in plan.coverage.items()
+        ],
+        "bounds": [{"table": name, "limits": _write_limits(b)} for name, b in plan.bounds.items()],
     }
+
+
+def _write_limits(limits: Limits | None) -> dict[str, Any] | None:
+    return None if limits is None else write_array(np.array(limits))
 
 
 def _write_table(name: str, table: Lookup) -> dict[str, Any]:
@@ -48,6 +62,10 @@ def _write_table(name: str, table: Lookup) -> dict[str, Any]:
         "relativity": write_array(table.relativity),
         "has_default": table.has_default,
         "is_terse": table.is_terse,
+        "named": write_array(table.named),
+        "stakes": None if table.stakes is None else write_array(table.stakes),
+        "log_variance": table.log_variance,
+        "coarseness": table.coarseness,
         "details": [_write_detail(heading, values) for heading, values in table.details.items()],
     }
 
@@ -79,7 +97,53 @@ def read(content: Fields, version: int) -> Plan:
         tables=tables,
         origin=_read_origin(content.section("origin")) if content.has("origin") else None,
         selections=tuple(_read_selection(s, tables) for s in content.sections("selections")),
+        groupings=tuple(map(_read_grouping, _newer(content, "groupings"))),
+        coverage={s.text("column"): _read_coverage(s) for s in _newer(content, "coverage")},
+        bounds={
+            s.text("table", tables): _read_limits(s, "limits") for s in _newer(content, "bounds")
+        },
     )
+
+
+def _newer(content: Fields, key: str) -> list[Fields]:
+    """Sections that files of version 2 do not have."""
+    return content.sections(key) if content.has(key) else []
+
+
+def _read_limits(written: Fields, key: str) -> Limits:
+    low, high = written.array(key, (2,), finite=False).tolist()
+    if not low <= high:
+        raise written.damage(key, "is not in order")
+    return Limits(low, high)
+
+
+def _read_coverage(written: Fields) -> Coverage:
+    return Coverage(
+        data=_read_limits(written, "data"),
+        usual=_read_limits(written, "usual"),
+        followed=_read_limits(written, "followed"),
+        whole_only=_read_limits(written, "whole_only") if written.has("whole_only") else None,
+        by_number=written.flag("by_number"),
+    )
+
+
+def _read_grouping(written: Fields) -> Grouping:
+    return Grouping(
+        table=written.text("table"),
+        merged=tuple(written.items("merged", str)),
+        levels=written.integer("levels"),
+        groups=written.integer("groups") if written.has("groups") else None,
+        default_group=written.integer("default_group") if written.has("default_group") else None,
+        largest_departure=written.number("largest_departure"),
+        mean_departure=written.number("mean_departure"),
+    )
+
+
+def _read_lines(written: Fields, key: str, table: Lookup) -> Codes:
+    lines = written.array(key, (None,), np.int32)
+    if not ((lines >= 0) & (lines < len(table.relativity))).all():
+        raise written.damage(key, "points outside the table")
+    return lines
 
 
 def _read_table(written: Fields) -> Lookup:
@@ -106,7 +170,15 @@ def _read_table(written: Fields) -> Lookup:
         is_terse=written.flag("is_terse"),
     )
     check_cover(written.text("name"), pd.RangeIndex(table.size), table)
-    return table
+    if not written.has("named"):  # version 2 has none of the following
+        return table
+    return replace(
+        table,
+        named=_read_lines(written, "named", table),
+        stakes=written.array("stakes", (size,)) if written.has("stakes") else None,
+        log_variance=written.number("log_variance"),
+        coarseness=written.number("coarseness"),
+    )
 
 
 def _read_key(written: Fields) -> Key:
@@ -141,13 +213,14 @@ def _read_origin(written: Fields) -> Origin:
         load=written.number("load"),
         largest_departure=written.number("largest_departure"),
         mean_departure=written.number("mean_departure"),
+        drift=written.number("drift") if written.has("drift") else 1.0,
     )
 
 
 def _read_selection(written: Fields, tables: dict[str, Lookup]) -> Selection:
-    name, lines = written.text("table", tables), written.array("lines", (None,), np.int32)
-    if not ((lines >= 0) & (lines < len(tables[name].relativity))).all():
-        raise written.damage("lines", "points outside the table")
+    former = _read_table(written.section("former")) if written.has("former") else None
+    name = written.text("table", None if former else tables)
+    lines = _read_lines(written, "lines", former or tables[name])
     return Selection(
         step=written.integer("step"),
         table=name,
@@ -155,4 +228,5 @@ def _read_selection(written: Fields, tables: dict[str, Lookup]) -> Selection:
         lines=lines,
         before=written.array("before", lines.shape),
         after=written.array("after", lines.shape),
+        former=former,
     )

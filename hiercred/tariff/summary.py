@@ -8,26 +8,66 @@ from hiercred.errors import counted
 from hiercred.io.report import Report, number
 from hiercred.tariff.keys import Bands
 from hiercred.tariff.lookup import Lookup
-from hiercred.tariff.plan import Plan
+from hiercred.tariff.plan import Grouping, Origin, Plan
 
 
 def facts(plan: Plan) -> dict[str, str | float]:
-    origin = plan.origin
-    if origin is None:
-        return {"Base rate": plan.base_rate}
+    lines: dict[str, str | float] = {"Base rate": plan.base_rate}
+    if plan.origin is not None:
+        lines |= _of_origin(plan.origin)
+    if plan.departure is not None:
+        largest, mean = plan.departure
+        source = "the fits" if plan.origin is not None else "the tables as given"
+        lines[f"Departure from {source}"] = (
+            f"at most {largest:.3%}, on average {mean:.3%} (before the load and any selection)"
+        )
+    ends = [f"{c} {number(v.data.low)} to {number(v.data.high)}" for c, v in plan.coverage.items()]
+    if ends:
+        lines["The data covered"] = ", ".join(ends)
+    for name, table in plan.tables.items():
+        if table.coarseness:
+            lines[f"Grid of {name}"] = (
+                f"within {table.coarseness:.1%} of the fits where it had no data"
+            )
+    for grouping in plan.groupings:
+        lines |= _of_grouping(grouping, plan)
+    return lines
+
+
+def _of_origin(origin: Origin) -> dict[str, str | float]:
     formulas = {f"Formula of {part}": formula for part, formula in origin.formulas.items()}
+    balance = {"Balanced to": str(origin.response) if origin.is_balanced else "nothing"}
+    if abs(origin.drift - 1) > 1e-9:
+        target = origin.response if origin.is_balanced else "what they were"
+        balance = {
+            "Balance": f"premiums are about {origin.drift:.2%} of {target}, after selections "
+            "without data"
+        }
     return {
-        "Base rate": plan.base_rate,
         "Load (in the base rate)": origin.load,
-        "Balanced to": str(origin.response) if origin.is_balanced else "nothing",
+        **balance,
         "Weights": "an array" if origin.weights_were_array else origin.weights or "none",
         **(formulas if len(formulas) > 1 else {"Formula": next(iter(formulas.values()))}),
         "Rounding": "none" if origin.decimals is None else counted(origin.decimals, "decimal"),
-        "Departure from the fits": (
-            f"at most {origin.largest_departure:.3%}, on average {origin.mean_departure:.3%} "
-            "(before the load and any selection)"
-        ),
     }
+
+
+def _of_grouping(grouping: Grouping, plan: Plan) -> dict[str, str]:
+    name, table = grouping.table, plan.tables.get(grouping.table)
+    groups = "" if grouping.groups is None else f" in {counted(grouping.groups, 'group')}"
+    lines = {
+        f"Grouping of {name}": f"{counted(grouping.levels, 'level')}{groups}, from "
+        f"{', '.join(grouping.merged)}; premiums moved by {grouping.mean_departure:.3%} on average"
+    }
+    if table is not None and table.has_default:
+        meaning = "the mean relativity"
+        if grouping.default_group is not None:
+            meaning = f"that of group {grouping.default_group}, which is nearest to the mean"
+        own = [s for s in plan.selections if s.table == name and s.former is None]
+        if any(s.reason == "set" and table.size in s.lines for s in own):
+            meaning = "as selected"
+        lines[f"Unseen {name}"] = f"the default, {number(table.relativity[-1])}: {meaning}"
+    return lines
 
 
 def contents(plan: Plan) -> pd.DataFrame:
@@ -64,10 +104,8 @@ def rule(table: Lookup) -> str:
 
 def summarise(plan: Plan) -> Report:
     lines = {name: v if isinstance(v, str) else number(v) for name, v in facts(plan).items()}
-    if plan.selections:
-        changed = sum(len(selection.lines) for selection in plan.selections)
-        lines["Selections"] = (
-            f"{plan.selections[-1].step}, of {counted(changed, 'line')} (see history)"
-        )
+    if selected := [s for s in plan.selections if s.reason != "grouped"]:
+        calls, changed = len({s.step for s in selected}), sum(len(s.lines) for s in selected)
+        lines["Selections"] = f"{calls}, of {counted(changed, 'line')} (see history)"
     tables = {"Relativities": contents(plan)} if plan.tables else {}
     return Report(title="Tariff", facts=lines, tables=tables)

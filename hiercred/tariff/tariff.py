@@ -13,7 +13,7 @@ from hiercred.errors import HiercredError, choose
 from hiercred.io.files import Destination, File
 from hiercred.results.fit import Fit
 from hiercred.results.pricer import Target
-from hiercred.tariff import pricing, selection, storage, summary
+from hiercred.tariff import grouping, pricing, selection, storage, summary
 from hiercred.tariff.building import build
 from hiercred.tariff.export import engines, workbook
 from hiercred.tariff.frames import read_frame, write_frame
@@ -125,13 +125,12 @@ class Tariff:
     def departure(self) -> pd.Series | None:
         """The ``largest`` and the ``mean`` share by which premiums depart from the fits.
 
-        It comes of banding and rounding, and leaves out the load and any selection. It is None for
-        a tariff that was brought in.
+        It comes of banding, rounding and grouping, and leaves out the load and any selection. It is
+        None for a tariff that was brought in, until that is grouped.
         """
-        if (origin := self._plan.origin) is None:
+        if (shares := self._plan.departure) is None:
             return None
-        shares = {"largest": origin.largest_departure, "mean": origin.mean_departure}
-        return pd.Series(shares, name="departure")
+        return pd.Series(shares, ["largest", "mean"], name="departure")
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -140,10 +139,10 @@ class Tariff:
 
     @property
     def history(self) -> pd.DataFrame:
-        """A row per relativity that `select` changed.
+        """A row per relativity that `select` changed, and per level that `group` took.
 
         It has the ``table``, the ``level``, the relativity ``before`` and ``after``, the call's
-        number in ``step``, and the ``reason``: "set", "bounded" or "balanced".
+        number in ``step``, and the ``reason``: "set", "bounded", "balanced" or "grouped".
         """
         return selection.history(self._plan)
 
@@ -273,12 +272,12 @@ class Tariff:
             Its name in `tables`.
         values : mapping, optional
             From a level to its relativity. A level is a label, or a value in a band; a tuple of
-            those for several keys; or None for the default.
+            those for several keys; or None for the default. A band may be named by both its ends.
         bounds : pair of float, optional
-            The least and the greatest relativity. Either may be None.
+            The least and the greatest relativity. Either may be None. They hold in later calls too.
         data : DataFrame, optional
-            With it, the relativities that are not set move by one factor, within the bounds, so
-            that the total premium of these rows stays as it was. In a rounded tariff they are
+            With it, the relativities that no call has set move by one factor, within the bounds,
+            so that the total premium of these rows stays as it was. In a rounded tariff they are
             rounded again, and the base rate takes up the remainder.
         weights : str or array, optional
             Those of ``data``; by default the ones that `from_fits` used, or else none.
@@ -297,6 +296,45 @@ class Tariff:
         1  area  rural     1.0   1.25     1  balanced
         """
         return self._of(selection.select(self._plan, table, values, bounds, data, weights))
+
+    def group(self, key: str, n: int | None = None, *, data: Any, weights: Any = None) -> Tariff:
+        """Make a new tariff, in which the tables that one key determines are a single table.
+
+        A postcode determines its own table, those of its district and its region, and a surface
+        on its coordinates. The total premium stays, and `departure` and `history` show the cost.
+        A level that the table does not list gets the mean relativity, or the group nearest to it.
+
+        Parameters
+        ----------
+        key : str
+            A column, or the name of a table. The levels of a table of bands are its lines.
+        n : int, optional
+            The number of groups. The levels are sorted into those that lose least, and the table
+            gets a column ``group``, which counts from the cheapest. By default each level keeps
+            its own relativity.
+        data : DataFrame
+            The rows that show which tables the key determines, and that weigh the levels. A level
+            whose rows have no weight is listed too.
+        weights : str or array, optional
+            Those of ``data``; by default the ones that `from_fits` used, or else none.
+
+        Returns
+        -------
+        Tariff
+
+        Examples
+        --------
+        >>> towns = pd.DataFrame({"region": ["N", "N", "S", "S"], "town": ["a", "b", "c", "d"]})
+        >>> tables = {"region": {"N": 1, "S": 2}, "town": {"a": 0.9, "b": 1.1, "c": 0.5, "d": 1}}
+        >>> hc.Tariff(100, tables).group("town", 2, data=towns).tables["town"]
+          town  relativity  group  exposure
+        0    a         1.0      1       1.0
+        1    b         1.0      1       1.0
+        2    c         1.0      1       1.0
+        3    d         2.0      2       1.0
+        4  NaN         1.0      1       0.0
+        """
+        return self._of(grouping.group(self._plan, key, n, data, weights))
 
     def to_excel(self, path: Destination, *, quotes: Any = None) -> None:
         """Write a workbook for the rating engine's team. This needs the extra ``excel``.
@@ -333,13 +371,15 @@ class Tariff:
 
     def _target(self) -> Target:
         columns, origin = tuple(self._plan.columns), self._plan.origin
+        offsets = tuple(t.columns[0] for t in self._plan.tables.values() if t.is_per_unit)
         if origin is None:
-            return Target(columns=columns)
+            return Target(columns=columns, offsets=offsets)
         return Target(
             response=origin.response,
             weights=origin.weights,
             missing=origin.missing,
             columns=columns,
+            offsets=offsets,
             recall_weights=origin.weights_for if origin.weights_were_array else None,
         )
 

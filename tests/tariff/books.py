@@ -138,3 +138,26 @@ def by_hand(base_rate, tables, quotes):
         fallback = [*relativity[is_default], np.nan][0]
         premiums *= np.where(hits.any(axis=1), relativity[hits.argmax(axis=1)], fallback)
     return premiums
+
+
+@cache
+def located(places=200, rows=6000):
+    """Postcodes in districts, with a steep surface on their coordinates; and the fit."""
+    rng = np.random.default_rng(8)
+    long, lat = rng.uniform(0, 1, (2, places))
+    place = rng.integers(0, places, rows)
+    data = pd.DataFrame(
+        {
+            "postcode": 1000 + place,
+            "district": (3 * long[place]).astype(int) * 3 + (3 * lat[place]).astype(int),
+            "long": long[place],
+            "lat": lat[place],
+            "area": rng.choice(["city", "rural"], rows),
+            "exposure": rng.uniform(0.2, 1, rows),
+        }
+    )
+    log_mean = np.sin(4 * data["long"]) * data["lat"] + 0.5 * (data["area"] == "city")
+    log_mean += rng.normal(0, 0.3, places)[place] + rng.normal(0, 0.3, 9)[data["district"]]
+    data["y"] = rng.poisson(data["exposure"] * np.exp(log_mean)) / data["exposure"]
+    formula = "y ~ area + s(long, lat, k=5) + (1 | district/postcode)"
+    return data, hc.glmc(formula, data, weights="exposure", power=1.2)

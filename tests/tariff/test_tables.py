@@ -1,5 +1,6 @@
 """Tables that a user brings in, and tariffs that are saved."""
 
+import io
 import json
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 
 import hiercred as hc
 from hiercred.io.envelope import checksum
+from hiercred.tariff import storage
 from hiercred.tariff.keys import Bands
 from tests.tariff.books import awkward_quotes, awkward_tariff, bands, book, motor_tariff
 
@@ -33,7 +35,7 @@ def edges(start, end):
         (edges([None, None], [5, None]), "overlapping bands in rows 0, 1"),
         (edges([0, "10"], [10, 20]), "text in place of a number for 'from' .* in row 1"),
         (
-            edges([0, 10, 0], [10, 20, 10]).assign(h=list("aab")).iloc[:, [3, 0, 1, 2]],
+            edges([0, 10, 0], [10, None, 10]).assign(h=list("aab")).iloc[:, [3, 0, 1, 2]],
             "gap .* row 2",
         ),
         (edges([0], [1]).drop(columns="to"), "both 'from' and 'to'"),
@@ -104,14 +106,21 @@ def selected():
     return motor_tariff(decimals=2).select("make", bounds=(0.9, 1.1), data=book())
 
 
+def grouped():
+    tariff = selected().select("area", values={"city": 1.1}).group("make:model", 4, data=book())
+    return tariff.select("make:model", values={None: 1.2}, bounds=(None, 1.3), data=book())
+
+
 def annotated():
     table = bands([1], [1, 2]).assign(note=["young", None], n=[3, 4])
     return hc.Tariff(1, {"x": table})
 
 
 @pytest.mark.parametrize(
-    ("make", "data"), [(selected, book), (awkward_tariff, awkward_quotes), (annotated, book)]
+    ("make", "data"),
+    [(selected, book), (grouped, book), (awkward_tariff, awkward_quotes), (annotated, book)],
 )
+@pytest.mark.filterwarnings("ignore:Some labels get a table's default")
 def test_a_saved_tariff_comes_back_whole(make, data):
     tariff = make()
     tariff.save("tariff.json")
@@ -119,6 +128,7 @@ def test_a_saved_tariff_comes_back_whole(make, data):
     assert loaded.predict(data()).equals(tariff.predict(data()))
     assert (str(loaded), loaded.to_sql("t")) == (str(tariff), tariff.to_sql("t"))
     assert loaded.history.equals(tariff.history) and loaded._target() == tariff._target()
+    assert storage.write(loaded._plan) == storage.write(tariff._plan)
     for name, table in tariff.tables.items():
         pd.testing.assert_frame_equal(loaded.tables[name].fillna(np.nan), table.fillna(np.nan))
 
@@ -137,6 +147,8 @@ def test_a_saved_tariff_comes_back_whole(make, data):
         (["tables", 1, "keys", 0, "cuts", "values", 0], 1e9),
         (["tables", 1, "name"], "area"),
         (["selections", 0, "lines", "values", 0], 99),
+        (["coverage", 0, "data", "values", 0], 1e9),
+        (["bounds", 0, "table"], "nothing"),
     ],
 )
 def test_a_damaged_file_is_refused_even_with_a_fresh_checksum(place, value):
@@ -154,3 +166,102 @@ def test_a_damaged_file_is_refused_even_with_a_fresh_checksum(place, value):
 def test_a_dict_of_relativities_is_a_table():
     tariff = hc.Tariff(100, {"area": {"city": 1.5, "rural": 0.5, None: 2}})
     assert tariff.predict({"area": ["rural", "city", "sea"]}).tolist() == [50, 150, 200]
+
+
+@pytest.mark.parametrize("make", [dict, lambda d: pd.Series(d.values(), pd.Index(d, dtype=object))])
+def test_a_long_integer_stays_exact_beside_the_default(make):
+    tariff = hc.Tariff(100, {"fleet": make({20240000000000017: 1.5, None: 1})})
+    assert tariff.predict({"fleet": [20240000000000017, 20240000000000016]}).tolist() == [150, 100]
+    again = hc.Tariff(100, tariff.tables)
+    assert again.predict({"fleet": [20240000000000017]}).tolist() == [150]
+
+
+def test_a_long_integer_that_has_become_a_float_is_refused():
+    table = pd.DataFrame({"fleet": [20240000000000017, None], "relativity": [1.5, 1]})
+    with pytest.raises(hc.DataError, match="too long for a float.* row 0"):
+        hc.Tariff(100, {"fleet": table})
+
+
+@pytest.mark.parametrize("weights", [["light", "heavy"], [1000, 2000]])
+def test_a_column_named_weight_is_a_key(weights):
+    table = pd.DataFrame({"body": ["van", "bus"], "weight": weights, "relativity": [2, 3]})
+    tariff = hc.Tariff(1, {"vehicle": table})
+    assert tariff.predict(table).tolist() == [2, 3]
+    with pytest.raises(hc.DataError, match="has not seen"):
+        tariff.predict(table.assign(weight=weights[::-1]))
+    alone = hc.Tariff(1, {"vehicle": table.drop(columns="body").assign(weight=[0.5, 1.5])})
+    assert alone.predict({"weight": [1.5]}).tolist() == [3]
+
+
+def test_a_weight_that_is_an_amount_stays_a_detail():
+    table = labels().assign(weight=[10.5, 3.25, 7.0])[["g", "weight", "relativity"]]
+    assert hc.Tariff(1, {"g": table}).predict({"g": ["b"]}).tolist() == [2]
+
+
+def test_the_errors_say_how_to_read_a_level_called_none():
+    text = "g,relativity\nNone,2\nNA,3\n,1\n"
+    with pytest.raises(hc.DataError, match="keep_default_na=False"):
+        hc.Tariff(1, {"g": pd.read_csv(io.StringIO(text))})
+    table = pd.read_csv(io.StringIO(text), keep_default_na=False, na_values=[""])
+    tariff = hc.Tariff(1, {"g": table})
+    assert tariff.predict({"g": ["None", "NA", "new"]}).tolist() == [2, 3, 1]
+    with pytest.raises(hc.DataError, match="keep_default_na=False"):
+        tariff.predict(pd.read_csv(io.StringIO(text)))
+
+
+@pytest.mark.parametrize("start", ["2024-01-01", pd.Timestamp("2024-01-01"), 20240101, None])
+@pytest.mark.parametrize("table", [labels(), bands([1, 2], [1, 2, 3])])
+def test_dates_of_validity_after_the_relativity_are_details(table, start):
+    name, quote = ("g", "b") if "g" in table else ("x", 1.5)
+    tariff = hc.Tariff(1, {name: table.assign(valid_from=start, valid_to=None)})
+    assert tariff.predict({name: [quote]}).tolist() == [2]
+    assert list(tariff.tables[name])[-2:] == ["valid_from", "valid_to"]
+
+
+def test_bands_after_the_relativity_are_keys_if_the_table_needs_them():
+    table = labels("aab").assign(x_from=[None, 5, None], x_to=[5, None, None])
+    assert hc.Tariff(1, {"g": table}).predict({"g": "a", "x": [4, 5]}).tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "text", ["g,relativity\n1,2\n,\n2,3\n,\n,\n", "g,,relativity\n1,,2\n2,,3\n"]
+)
+def test_empty_rows_and_columns_are_skipped(text):
+    tariff = hc.Tariff(1, {"g": pd.read_csv(io.StringIO(text))})
+    assert tariff.predict({"g": [2, 1]}).tolist() == [3, 2]
+
+
+@pytest.mark.parametrize("right", [True, False])
+@pytest.mark.parametrize("form", [lambda s: s, lambda s: s.to_frame(), lambda s: s.reset_index()])
+def test_the_intervals_of_pandas_cut_are_bands(form, right):
+    ages = pd.Series([19, 25, 25.5, 40, 41, 70], name="age")
+    cut = pd.cut(ages, [18, 25, 40, 99], right=right)
+    relativity = pd.Series([3.0, 2, 1], cut.cat.categories.rename("age"), name="relativity")
+    by_band = cut.map(relativity).astype(float).rename("relativity")
+    tariff = hc.Tariff(1, {"age": form(by_band.groupby(cut, observed=True).mean())})
+    assert tariff.predict({"age": ages}).tolist() == by_band.tolist()
+    assert tariff.predict({"age": cut}).tolist() == by_band.tolist()
+    assert tariff.select("age", values={cut[2]: 9}).predict({"age": [30]}).tolist() == [9]
+    with pytest.raises(hc.DataError, match="has not seen"):
+        tariff.predict({"age": pd.cut(ages, [18, 99])})
+
+
+def test_each_level_has_its_own_outer_edges():
+    table = pd.DataFrame(
+        {
+            "g": list("aabb"),
+            "from": [18, 25, 21, 30],
+            "to": [25, 99, 30, 80],
+            "relativity": [1, 2, 3, 4],
+        }
+    )
+    quotes = {"g": list("aaabbbb"), "age": [5, 25, 120, 19, 29, 30, 90]}
+    assert hc.Tariff(1, {"g:age": table}).predict(quotes).tolist() == [1, 2, 2, 3, 3, 4, 4]
+
+
+@pytest.mark.parametrize(
+    "table", [pd.read_csv(io.StringIO(labels().to_csv())), labels().reset_index()]
+)
+def test_a_stray_index_is_named(table):
+    with pytest.raises(hc.DataError, match=f"{table.columns[0]!r} .* looks like an index"):
+        hc.Tariff(1, {"g": table})

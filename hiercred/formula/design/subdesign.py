@@ -12,10 +12,12 @@ import numpy as np
 from hiercred.arrays import Codes, Floats, Mask
 from hiercred.errors import HiercredError
 from hiercred.formula.design.design import Design
+from hiercred.formula.design.shrunk import ShrunkVariable
 from hiercred.formula.design.smooth import SmoothVariable
 from hiercred.formula.design.variables import Variable
 from hiercred.formula.expressions.patterns import Column, take
 from hiercred.formula.matrices.smooth_columns import SmoothColumns
+from hiercred.formula.matrices.table_columns import TableColumns
 
 FEW = 1000  # whole numbers that span less than this get a line each
 _MAX_LINES = 2_000_000
@@ -45,11 +47,18 @@ class Subdesign:
 
     @classmethod
     def of(cls, design: Design, coefficients: Floats, terms: Collection[str]) -> Subdesign:
-        """These terms, with every variable that reads only their columns."""
-        reads = {name: set(v.expression.columns) for name, v in design.variables.items()}
-        columns = set().union(*(reads[name] for term in terms for name in design.terms()[term]))
-        within = [s for s in design.subterms if all(reads[v] <= columns for v in s.variables)]
-        variables = {name: design.variables[name] for s in within for name in s.variables}
+        """These terms, with every variable that reads only their columns.
+
+        A shrunk table is always determined, so it neither needs other variables nor serves them.
+        """
+        if set(terms) <= set(design.shrunk):
+            variables = {term: design.variables[term] for term in terms}
+        else:
+            reads = {name: set(v.expression.columns) for name, v in design.variables.items()}
+            columns = set().union(*(reads[name] for term in terms for name in design.terms()[term]))
+            plain = [s for s in design.subterms if s.term not in design.shrunk]
+            within = [s for s in plain if all(reads[v] <= columns for v in s.variables)]
+            variables = {name: design.variables[name] for s in within for name in s.variables}
         own = np.sum([design.padded(coefficients, term) for term in terms], axis=0)
         return cls(design, variables, own)
 
@@ -64,8 +73,8 @@ class Subdesign:
         total = np.zeros((size, vectors.shape[1]))
         for subterm in subterms:
             block = vectors[subterm.start : subterm.stop]
-            if isinstance(smooth := values.get(subterm.term), SmoothColumns):
-                total += np.column_stack([smooth.dot(vector) for vector in block.T])
+            if isinstance(coded := values.get(subterm.term), SmoothColumns | TableColumns):
+                total += np.column_stack([coded.dot(vector) for vector in block.T])
             else:
                 total += subterm.build(values, size) @ block
         return total[:, 0], abs(total[:, 1:]).max(axis=1, initial=0) > 1
@@ -73,7 +82,8 @@ class Subdesign:
     def __call__(self, columns: Mapping[str, Column], size: int) -> Floats:
         """The terms' share of the linear predictor; NaN where the fit would refuse the row."""
         linear = np.empty(size)
-        step = max(_ENTRIES // len(self.coefficients), 1)
+        written_out = [s for s in self.design.subterms if s.term not in self.design.shrunk]
+        step = max(_ENTRIES // max((s.stop - s.start for s in written_out), default=1), 1)
         for rows in np.split(np.arange(size), range(step, size, step)):
             values: dict[str, Any] = {}
             is_flawed = np.zeros(len(rows), bool)
@@ -81,6 +91,9 @@ class Subdesign:
                 own = {c: take(columns[c], rows) for c in variable.expression.columns}
                 if isinstance(variable, SmoothVariable):
                     values[name], flaw = variable.columns_at(own)
+                elif isinstance(variable, ShrunkVariable):
+                    cells, flaw = variable.cells(own)
+                    values[name] = variable.columns_of_cells(cells)
                 else:
                     values[name], flaw = variable.evaluate(own)
                 if flaw is not None:

@@ -89,7 +89,13 @@ def _grid(variable: Variable) -> Floats:
         gaps = abs(columns_at(midpoints(points)) - midpoints(heights))
         return (gaps > _ACCURACY * np.ptp(heights, axis=0)).any(axis=1)
 
-    return refine(columns_at, np.unique(np.linspace(low, high, 101)), bends, rounds=40)[0]
+    points, _ = refine(columns_at, np.unique(np.linspace(low, high, 101)), bends, rounds=40)
+    return _whole(points) if variable.whole else points
+
+
+def _whole(points: Floats) -> Floats:
+    """The nearest whole numbers. The ends stay, since nothing may be priced beyond them."""
+    return np.union1d(points.round().clip(points[0], points[-1]), points[[0, -1]])
 
 
 def _is_curve(variable: Variable) -> bool:
@@ -134,6 +140,8 @@ def curve(design: Design, column: str, coefficients: Floats) -> tuple[Floats, Fl
 
 def fixed_table(predictor: Predictor, term: str) -> RatingTable:
     design = predictor.design
+    if term in design.shrunk:
+        return _shrunk_table(predictor, term)
     if term in design.smooths and not len(design.smooths[term].span):
         return _surface_table(predictor, term)
     axes = {name: _axis(design.variables[name]) for name in design.terms()[term]}
@@ -182,12 +190,33 @@ def fixed_table(predictor: Predictor, term: str) -> RatingTable:
     return RatingTable(keys_apart(table), rule)
 
 
+def _shrunk_table(predictor: Predictor, term: str) -> RatingTable:
+    """A line for each cell, under its levels or bands."""
+    design = predictor.design
+    variable, labels = design.shrunk[term], [axis.labels for axis in design.shrunk[term].axes]
+    cells = np.arange(len(variable.weights))
+    subdesign = Subdesign.of(design, predictor.coefficients, [term])
+    linear, _ = subdesign.at({term: variable.columns_of_cells(cells)}, len(cells))
+    table = pd.DataFrame(
+        {"relativity": predictor.inverse_link(linear), "weight": variable.weights},
+        pd.MultiIndex.from_product(labels) if len(labels) > 1 else labels[0],
+    )
+    rule = "Multiply by the relativity of the line."
+    if any(axis.cuts is not None for axis in variable.axes):
+        rule += " A band includes its lower edge."
+    if any(axis.cuts is None for axis in variable.axes):
+        rule += " Skip this step if the level is not listed."
+    return RatingTable(keys_apart(table), rule + _learnt(variable.arguments))
+
+
 def _surface_table(predictor: Predictor, term: str) -> RatingTable:
     """A smooth of several columns, on a grid of its one or two arguments."""
     design = predictor.design
     smooth = design.smooths[term]
-    steps = (np.unique(np.linspace(*ends, _SURFACE_POINTS)) for ends in smooth.ranges)
-    grid = pd.MultiIndex.from_product(list(steps), names=[a.name for a in smooth.call.arguments])
+    even = [np.unique(np.linspace(*ends, _SURFACE_POINTS)) for ends in smooth.ranges]
+    axes = smooth.states[0]["axes"]
+    steps = [_whole(x) if axis.get("whole") else x for x, axis in zip(even, axes, strict=True)]
+    grid = pd.MultiIndex.from_product(steps, names=[a.name for a in smooth.call.arguments])
     columns = SmoothColumns(
         splines=smooth.splines,
         points=grid.to_frame().to_numpy(),
@@ -202,7 +231,7 @@ def _surface_table(predictor: Predictor, term: str) -> RatingTable:
     rule = "Multiply by the relativity of the line. Interpolate along each key, on the log scale."
     learnt = "".join(
         f" {argument.name} uses {state}."
-        for argument, axis in zip(smooth.call.arguments, smooth.states[0]["axes"], strict=True)
+        for argument, axis in zip(smooth.call.arguments, axes, strict=True)
         for state in axis["states"]
     )
     return RatingTable(keys_apart(table), rule + _HOLDS + learnt)

@@ -8,22 +8,24 @@ from math import prod
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hiercred.arrays import Floats
+from hiercred.columns.bands import roundest
 from hiercred.columns.labels import Coded
 from hiercred.errors import HiercredError, nearest, preview
-from hiercred.formula.design.subdesign import FEW, crossing
-from hiercred.formula.expressions.patterns import Column, take
-from hiercred.tariff.building.domains import Range
+from hiercred.formula.expressions.patterns import Column
+from hiercred.tariff.building.domains import Domains, Range
 from hiercred.tariff.building.parts import Bundle
-from hiercred.tariff.building.profile import Profile, follow
-from hiercred.tariff.keys import Bands, Labels
+from hiercred.tariff.building.profile import Profile, Sections, follow
+from hiercred.tariff.keys import Bands, Columns, Labels
+from hiercred.tariff.plan import TOLERANCE
 
-TOLERANCE = 0.005  # the share by which a premium may depart from the product of the fits
-MAX_LINES = 250_000  # the most lines of a table whose bands are chosen here
+LARGE = 25_000  # the most lines of a grid that is chosen here. A larger table of bands is warned of
+_MOST_EXACT = 250_000  # lines of a table in which each whole number has its own band
+_LEAST_ROOM = 200  # bands for each label of a table, however many labels it has
+_SPARSE = 5000  # a coarse grid gets further cuts between the data's points, if they are this few
 _CURVES = 64  # the most combinations of a table's other keys at which a column is followed
-
-Domains = Mapping[str, Labels | Range]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,12 +38,25 @@ class Axis:
     is_smooth: bool = False  # the cuts were chosen here, and the fits vary between them
 
 
-def read_bands(bands: Any, domains: Domains) -> dict[str, Floats]:
+@dataclass(frozen=True)
+class TableLayout:
+    """The axes of one table."""
+
+    axes: list[Axis]
+    coarseness: float  # as in Lookup
+
+    @property
+    def is_heavy(self) -> bool:
+        """Whether its automatic bands make so many lines that it is worth flattening."""
+        lines = prod(len(axis.key) for axis in self.axes)
+        return any(axis.is_smooth for axis in self.axes) and lines > 0.4 * LARGE
+
+
+def read_bands(bands: Any, numeric: list[str]) -> dict[str, Floats]:
     if bands is None:
         return {}
     if not isinstance(bands, Mapping):
         raise HiercredError('bands must map columns to their cuts, as in {"age": [25, 40, 60]}.')
-    numeric = [name for name, domain in domains.items() if isinstance(domain, Range)]
     cuts = {}
     for column, given in bands.items():
         if column not in numeric:
@@ -63,9 +78,9 @@ def read_bands(bands: Any, domains: Domains) -> dict[str, Floats]:
     return cuts
 
 
-def choose_axes(
-    bundles: Sequence[Bundle], domains: Domains, given: Mapping[str, Floats]
-) -> list[list[Axis]]:
+def choose_layouts(
+    bundles: Sequence[Bundle], domains: Domains, given: Mapping[str, Floats], rows: Columns
+) -> list[TableLayout]:
     """Each bundle's axes. The tables that vary within their bands share the tolerance."""
     settled = [_settled_axes(bundle, domains, given) for bundle in bundles]
     profiles = [
@@ -79,19 +94,36 @@ def choose_axes(
     smooth = [sum(not profile.is_stepwise for profile in own.values()) for own in profiles]
     shares = np.square(smooth)  # a grid's lines grow with the square of the accuracy
     allowed = 0.95 * np.log1p(TOLERANCE) * shares / max(shares.sum(), 1)
-    chosen = []
-    for bundle, axes, own, count, error in zip(
-        bundles, settled, profiles, smooth, allowed, strict=True
-    ):
-        # A mean of rows may lie at one end of its band, and a grid's value is at the centre.
-        change = error if count < 2 else 2 * error / count
-        room = MAX_LINES // prod(len(axis.key) for axis in axes.values())
-        for column, cuts in _cuts(own, change, room).items():
-            axes[column] = replace(
-                _axis(own[column].domain, cuts), is_smooth=not own[column].is_stepwise
-            )
-        chosen.append([axes[column] for column in bundle.columns])
-    return chosen
+    return [
+        _layout(bundle, axes, own, error, rows)
+        for bundle, axes, own, error in zip(bundles, settled, profiles, allowed, strict=True)
+    ]
+
+
+def _layout(
+    bundle: Bundle,
+    settled: dict[str, Axis],
+    profiles: dict[str, Profile],
+    error: float,
+    rows: Columns,
+) -> TableLayout:
+    """Bands that keep a table's log relativities within ``error``, if there is room for them."""
+    count = sum(not profile.is_stepwise for profile in profiles.values())
+    # A mean of rows may lie at one end of its band, and a grid's value is at the centre.
+    error_per_change = max(count / 2, 1)
+    room = max(LARGE // prod(len(axis.key) for axis in settled.values()), _LEAST_ROOM)
+    cuts, change = _cuts(profiles, error / error_per_change, room)
+    is_cramped = bool(count) and change > error / error_per_change
+    if is_cramped:
+        cuts, change = _cuts(profiles, change, 0.85 * room)  # the rest is for further cuts
+        cuts = _parted(bundle, settled, profiles, cuts, error, room, rows)
+    axes = settled | {
+        column: replace(_axis(profile.domain, cuts[column]), is_smooth=not profile.is_stepwise)
+        for column, profile in profiles.items()
+    }
+    coarseness = float(np.expm1(change * error_per_change)) if is_cramped else 0.0
+    ordered = [axes[column] for column in bundle.columns]
+    return TableLayout(ordered, coarseness if coarseness > TOLERANCE else 0.0)
 
 
 def _settled_axes(bundle: Bundle, domains: Domains, given: Mapping[str, Floats]) -> dict[str, Axis]:
@@ -103,63 +135,84 @@ def _settled_axes(bundle: Bundle, domains: Domains, given: Mapping[str, Floats])
             axes[column] = Axis(key=domain, points=Coded(np.arange(len(domain)), domain.labels))
         elif column in given:
             axes[column] = replace(_axis(domain, given[column]), is_given=True)
-        elif domain.whole and domain.high - domain.low < FEW:
-            few[column] = _axis(domain, np.arange(domain.low, domain.high) + 1)
+        elif domain.is_few and not bundle.is_shrunk:
+            cuts = np.arange(domain.low, domain.high) + 1
+            if any(variable.expression.has_steps for variable in bundle.variables):
+                cuts = np.union1d(cuts, _profile(bundle, domain, domains).jumps)
+            few[column] = _axis(domain, cuts)
     every = axes | few
-    return every if prod(len(axis.key) for axis in every.values()) <= MAX_LINES else axes
+    most = _MOST_EXACT if len(every) == len(bundle.columns) else LARGE // _LEAST_ROOM
+    return every if prod(len(axis.key) for axis in every.values()) <= most else axes
 
 
-def _cuts(profiles: Mapping[str, Profile], change: float, room: int) -> dict[str, Floats]:
-    """Cuts as fine as ``change`` asks, or coarser ones if those would not fit in ``room`` lines."""
+def _cuts(
+    profiles: Mapping[str, Profile], change: float, room: float
+) -> tuple[dict[str, Floats], float]:
+    """Cuts as fine as ``change`` asks or as fit in ``room`` lines, and the change between them."""
     travel = max((profile.travel[-1] for profile in profiles.values()), default=0.0)
-    change = max(change, travel / MAX_LINES)
+    change = max(change, travel / _MOST_EXACT)
     while True:
         cuts = {column: profile.cuts(change) for column, profile in profiles.items()}
-        if prod(len(own) + 1 for own in cuts.values()) <= room or change >= travel:
+        if prod(len(own) + 1 for own in cuts.values()) <= room or change >= 2 * travel:
+            return cuts, change
+        change *= 1.1
+
+
+def _parted(
+    bundle: Bundle,
+    settled: Mapping[str, Axis],
+    profiles: Mapping[str, Profile],
+    cuts: dict[str, Floats],
+    error: float,
+    room: int,
+    rows: Columns,
+) -> dict[str, Floats]:
+    """Add cuts between the data's points that share a cell, but differ by more than ``error``.
+
+    So a coarse grid still gives each postcode the height of a surface at its own coordinates.
+    """
+    _, points = rows.distinct(bundle.columns)
+    if len(points) > _SPARSE:
+        return cuts
+    logs = pd.Series(bundle.logs({c: points.coded(c) for c in bundle.columns}).sum(axis=1))
+    x = np.column_stack([points.numbers(column) for column in cuts])
+    widths = np.array(
+        [profile.domain.high - profile.domain.low or 1.0 for profile in profiles.values()]
+    )
+    while True:
+        keys = [*(axis.key for axis in settled.values()), *(Bands(*pair) for pair in cuts.items())]
+        cells = logs.groupby([key.code(points) for key in keys])
+        is_uneven = cells.max() - cells.min() > error
+        low, high = np.sort([x[cells.idxmin()[is_uneven]], x[cells.idxmax()[is_uneven]]], axis=0)
+        along = ((high - low) / widths).argmax(axis=1)  # each pair is parted where it is widest
+        finer = {}
+        for position, (column, profile) in enumerate(profiles.items()):
+            start, end = low[along == position, position], high[along == position, position]
+            new = roundest(0.75 * start + 0.25 * end, end)
+            finer[column] = np.union1d(cuts[column], np.ceil(new) if profile.domain.whole else new)
+        before, after = (prod(len(own) + 1 for own in c.values()) for c in (cuts, finer))
+        if not before < after <= room:
             return cuts
-        change *= 1.2
+        cuts = finer
 
 
 def _axis(domain: Range, cuts: Floats) -> Axis:
     """Each band stands at the middle of what it has of the range, or else at its nearest end."""
-    if domain.whole:
-        first, last = np.ceil(cuts), np.ceil(cuts) - 1
-    else:
-        first, last = cuts, np.nextafter(cuts, -np.inf)
-    first, last = np.append(-np.inf, first), np.append(last, np.inf)
+    first, last = np.append(-np.inf, cuts), np.append(np.nextafter(cuts, -np.inf), np.inf)
+    is_whole = domain.whole & (np.ceil(first) <= last)  # the band has one of the whole numbers
+    first, last = np.where(is_whole, [np.ceil(first), np.floor(last)], [first, last])
     low, high = np.clip(domain.low, first, last), np.clip(domain.high, first, last)
     is_sliver = high - low < 1e-8 * np.maximum(abs(low), 1)  # it ends just after x <= low fails
     middle = np.where(is_sliver, low, low / 2 + high / 2)
-    return Axis(key=Bands(domain.column, cuts), points=np.floor(middle) if domain.whole else middle)
+    return Axis(key=Bands(domain.column, cuts), points=np.where(is_whole, np.floor(middle), middle))
 
 
 def _profile(bundle: Bundle, domain: Range, domains: Domains) -> Profile:
-    others: dict[str, Column] = {}
-    sizes = []
-    for column in bundle.columns:
-        if isinstance(other := domains[column], Labels):
-            others[column] = Coded(np.arange(len(other)), other.labels)
-            sizes.append(len(other))
-        elif other is not domain:
-            places = np.linspace(0, len(other.values) - 1, 16).astype(int)
-            points = np.union1d(np.linspace(other.low, other.high, 33), other.values[places])
-            others[column] = np.unique(np.round(points)) if other.whole else points
-            sizes.append(len(others[column]))  # type: ignore[arg-type]
-    probes = crossing(sizes)
-
-    def curves(x: Floats) -> Floats:
-        columns = {
-            name: take(values, np.tile(codes, len(x)))
-            for (name, values), codes in zip(others.items(), probes.T, strict=True)
-        }
-        logs = bundle.logs(columns | {domain.column: np.repeat(x, len(probes))})
-        return logs.sum(axis=1).reshape(len(x), len(probes))
-
-    if len(probes) > _CURVES:  # keep those that are the steepest somewhere, and the next in line
-        probes = probes[:: len(probes) // 10_000 + 1]
-        changes = np.nan_to_num(
-            abs(np.diff(curves(np.linspace(domain.low, domain.high, 17)), axis=0))
-        )
+    curves = Sections.across([bundle], domain, domains, 10_000)
+    if len(curves.probes) > _CURVES:  # keep those that are the steepest somewhere, or nearly so
+        heights = curves(np.linspace(domain.low, domain.high, 17))
+        changes = np.nan_to_num(abs(np.diff(heights, axis=0)))
         closeness = (changes / np.maximum(changes.max(axis=1, keepdims=True), 1e-300)).max(axis=0)
-        probes = probes[np.argsort(-closeness, kind="stable")[:_CURVES]]
+        steepest = np.argsort(-closeness, kind="stable")[:_CURVES]
+        curves = replace(curves, probes=curves.probes[steepest])
     return follow(curves, domain)

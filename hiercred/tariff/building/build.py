@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hiercred.arrays import Floats, sum_by
-from hiercred.errors import DataError, HiercredError, warn
+from hiercred.errors import DataError, HiercredError, preview, warn
 from hiercred.io.headings import distinct, unused
 from hiercred.portfolio.table import column_names, open_source
 from hiercred.results.fit import Fit, record_of
@@ -19,14 +19,13 @@ from hiercred.results.sample import parse_response
 from hiercred.results.totals import notes_on_total
 from hiercred.tariff import pricing
 from hiercred.tariff.book import Book, read_book
-from hiercred.tariff.building import banding, bases, drafts
-from hiercred.tariff.building.domains import Range, find_domains
+from hiercred.tariff.building import bases, drafts, totals
+from hiercred.tariff.building.banding import LARGE
 from hiercred.tariff.building.parts import (
-    bundle_fixed_terms,
     multiplier_columns,
     read_parts,
-    with_random_terms,
 )
+from hiercred.tariff.cautions import under_pricing
 from hiercred.tariff.keys import Columns, PerUnit
 from hiercred.tariff.lookup import Lookup
 from hiercred.tariff.plan import Origin, Plan
@@ -52,28 +51,35 @@ def from_fits(
         missing=missing,
         purpose="Tariff.from_fits",
     )
+    prices = {part: _prices(part, predictor, book.rows) for part, predictor in predictors.items()}
+    fitted = np.prod(list(prices.values()), axis=0)
+    multipliers = [column for p in predictors.values() for column in multiplier_columns(p)]
+    totals.check_parts(fits, multipliers, response is not None)
+    unit = _unit_of_premiums(fits, book, weights)
+    is_weighted = weights is not None
+    if unit is not None:  # the premiums hold the exposure, so it must not weigh them too
+        book, weights = book.unweighted(), None
     if response is not None:
         expression = parse_response(response, source).response
         for note in notes_on_total(expression, book.weights, targets, column_names(source)):
             warn(note.message, note.category)
-    fitted = _product_of_fits(predictors, book.rows)
-    multipliers = [column for p in predictors.values() for column in multiplier_columns(p)]
-    exposure = book.weights
-    if weights is None and multipliers:
-        exposure = book.rows.numbers(multipliers[0])
+        if unit is not None:
+            book, response = totals.as_totals(
+                book, expression, unit, fitted, is_weighted=is_weighted
+            )
+    exposure = book.weights if unit is None else book.rows.numbers(unit)
 
-    tables = _draft_tables(predictors, book.rows, exposure, bands)
-    base_rate = float(np.exp(sum(predictor.intercept for predictor in predictors.values())))
-    plan = _rebased(Plan(base_rate=base_rate, tables=tables), book.rows, exposure, base)
-    plan = _with_multipliers(plan, multipliers)
-    if not bands:
-        _check_departure(abs(pricing.premiums(plan, book.rows) / fitted - 1).max())
-    if decimals is not None:
-        plan = replace(plan, tables={n: _rounded(n, t, decimals) for n, t in plan.tables.items()})
-
-    premiums = pricing.premiums(plan, book.rows)
+    draft = drafts.draft(predictors, book.rows, exposure, bands)
+    plan = _with_multipliers(_rebased(draft.plan, book.rows, exposure, base), multipliers)
+    plan = replace(
+        plan, tables={name: t.rounded(name, decimals) for name, t in plan.tables.items()}
+    )
+    premiums = pricing.premiums(plan, book.rows, quiet=True)
     departures = abs(premiums / fitted - 1)
-    load = 1.0 if response is None else _load(book, premiums, response)
+    _warn_of_departure(draft.loose, float(departures.max()))
+    # Perils that should have been added are fitted with the same weights.
+    addends = list(prices.values()) if len({target.weights for target in targets}) == 1 else []
+    load = 1.0 if response is None else totals.find_load(book, premiums, response, addends)
     origin = Origin(
         formulas={part: fit.formula for part, fit in fits.items()},
         response=response or (targets[0].response if len(fits) == 1 else None),
@@ -86,7 +92,19 @@ def from_fits(
         largest_departure=float(departures.max()),
         mean_departure=float(np.average(departures, weights=exposure)),
     )
-    return replace(plan, base_rate=plan.base_rate * load, origin=origin)
+    tables = {name: _with_stakes(table, book, premiums) for name, table in plan.tables.items()}
+    tables |= {name: _with_variance(name, tables[name], fits) for name in draft.random}
+    return replace(plan, base_rate=plan.base_rate * load, tables=tables, origin=origin)
+
+
+def _unit_of_premiums(fits: Mapping[str, Fit], book: Book, weights: Any) -> str | None:
+    """The exposure that an offset puts into each premium, unless the rows have other weights."""
+    for fit in fits.values():
+        record = record_of(fit)
+        for column in multiplier_columns(record.predictor):
+            if weights is None or (book.is_weighted_by(column) and record.weights != column):
+                return column
+    return None
 
 
 def _part_with_exposure(fits: Mapping[str, Fit]) -> Fit:
@@ -102,36 +120,11 @@ def _read_decimals(decimals: Any) -> int | None:
     return int(decimals)
 
 
-def _product_of_fits(predictors: Mapping[str, Predictor], rows: Columns) -> Floats:
-    product = np.ones(len(rows))
-    for part, predictor in predictors.items():
-        try:
-            product *= predictor.price(predictor.locate(rows.frame, list(predictor.terms)))
-        except DataError as error:
-            raise DataError(f"The part {part!r} cannot price the data. {error}") from None
-    return product
-
-
-def _draft_tables(
-    predictors: Mapping[str, Predictor], rows: Columns, exposure: Floats, bands: Any
-) -> dict[str, Lookup]:
-    fixed = bundle_fixed_terms(predictors)
-    domains = find_domains([variable for bundle in fixed for variable in bundle.variables], rows)
-    banded = {column for column, domain in domains.items() if isinstance(domain, Range)}
-    bundles = with_random_terms(fixed, predictors, banded)
-    axes = banding.choose_axes(fixed, domains, banding.read_bands(bands, domains))
-    tables: dict[str, Lookup] = {}
-    for position, bundle in enumerate(bundles):
-        name = ":".join(bundle.columns)
-        if bundle.fixed:
-            name = unused(name, tables)
-            table = drafts.draft_fixed(name, bundle, axes[position], rows, exposure)
-        else:
-            name = distinct([name], tables, "groups")[name]
-            table = drafts.draft_random(bundle)
-        shown = [part for part in predictors if part in bundle.parts and len(predictors) > 1]
-        tables[name] = replace(table, details=table.details[shown])
-    return tables
+def _prices(part: str, predictor: Predictor, rows: Columns) -> Floats:
+    try:
+        return predictor.price(predictor.locate(rows.frame, list(predictor.terms)))
+    except DataError as error:
+        raise DataError(f"The part {part!r} cannot price the data. {error}") from None
 
 
 def _rebased(plan: Plan, rows: Columns, exposure: Floats, base: Any) -> Plan:
@@ -161,27 +154,29 @@ def _with_multipliers(plan: Plan, columns: list[str]) -> Plan:
     return replace(plan, tables=tables)
 
 
-def _check_departure(largest: float) -> None:
-    if largest > banding.TOLERANCE:
+def _warn_of_departure(loose: list[str], largest: float) -> None:
+    if loose:
         warn(
-            f"Some premiums depart from the fits by {largest:.2%}, since no table of at most "
-            f"{banding.MAX_LINES:,} lines follows their terms within {banding.TOLERANCE:.1%}. If a "
-            "term is a function of several numbers, compute it as one column, and fit again."
+            f"Some premiums depart from the fits by {largest:.3%}, since no table of at most "
+            f"{LARGE:,} lines follows the terms of {preview(loose)} closely enough. If a term is a "
+            "function of several numbers, compute it as one column, and fit again. Or choose "
+            "those columns' bands=."
         )
 
 
-def _rounded(name: str, table: Lookup, decimals: int) -> Lookup:
-    relativity = table.relativity.round(decimals)
-    if not relativity.all():
-        raise HiercredError(
-            f"With decimals={decimals}, the relativity {table.relativity.min():.3g} in the table "
-            f"{name!r} would become zero. Keep more decimals, or choose another base."
-        )
-    return replace(table, relativity=relativity)
+def _with_stakes(table: Lookup, book: Book, premiums: Floats) -> Lookup:
+    brought_in = sum_by(table.lines(book.rows), book.weights * premiums, len(table.relativity))
+    return replace(table, stakes=brought_in / table.relativity)
 
 
-def _load(book: Book, premiums: Floats, response: str) -> float:
-    load = float(book.weights @ book.response / (book.weights @ premiums))
-    if not load > 0:
-        raise DataError(f"The total of {response} is not above zero, so no premium can match it.")
-    return load
+def _with_variance(name: str, table: Lookup, fits: Mapping[str, Fit]) -> Lookup:
+    """Laplace's approximation gives a new group the median relativity, and so does the default."""
+    variance = sum(
+        float(fit.variances[term.name])
+        for fit in fits.values()
+        for term in record_of(fit).predictor.terms
+        if fit.approximation == "laplace" and set(term.grouping) == set(table.columns)
+    )
+    if shortfall := under_pricing(variance):
+        warn(f"New groups get the default of the table {name!r}. {shortfall}")
+    return replace(table, log_variance=variance)

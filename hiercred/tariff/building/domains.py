@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import ast
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from hiercred.arrays import Floats
 from hiercred.columns.labels import Coded, kinds, union
+from hiercred.formula.design.shrunk import ShrunkVariable, TableAxis
+from hiercred.formula.design.subdesign import FEW
 from hiercred.formula.design.variables import Variable
 from hiercred.formula.expressions.patterns import Column
 from hiercred.tariff.keys import Columns, Labels
@@ -27,21 +30,48 @@ class Range:
     values: Floats  # the data's distinct values, in increasing order
     marks: Floats  # where a term may jump or bend
 
+    @property
+    def is_few(self) -> bool:
+        """Whether each number can have a band of its own."""
+        return self.whole and self.high - self.low < FEW
+
+    @property
+    def middle(self) -> float:
+        return float(self.values[len(self.values) // 2])
+
+
+Domains = Mapping[str, Labels | Range]
+
 
 def find_domains(variables: list[Variable], rows: Columns) -> dict[str, Labels | Range]:
     """A column of numbers gets bands, unless a factor takes its values as they are."""
+    axes = [axis for v in variables if isinstance(v, ShrunkVariable) for axis in v.axes]
+    variables = [v for v in variables if not isinstance(v, ShrunkVariable)]
+    variables += [axis.variable for axis in axes]
     domains: dict[str, Labels | Range] = {}
     for column in dict.fromkeys(name for v in variables for name in v.expression.columns):
         readers = [variable for variable in variables if column in variable.expression.columns]
         is_numeric = all(variable.kinds[column] == ["numbers"] for variable in readers)
         if is_numeric and not any(_takes_as_label(v, column, rows) for v in readers):
-            domains[column] = _range(column, readers, rows)
+            domains[column] = _range(column, readers, _edges(column, axes), rows)
         else:
             known = [v.levels for v in readers if _lists_labels(v, column)]
             domains[column] = Labels(
                 column, union(column, [*known, rows.coded(column).trimmed().labels])
             )
     return domains
+
+
+def takes_new_labels(variables: list[Variable], domains: Domains) -> bool:
+    """Whether these shrunk tables have labels, and give any other label the relativity 1."""
+    labelled = [column for column, domain in domains.items() if isinstance(domain, Labels)]
+    readers = [a for v in variables if isinstance(v, ShrunkVariable) for a in v.arguments]
+    return bool(labelled) and all(
+        _lists_labels(reader, column)
+        for reader in readers
+        for column in labelled
+        if column in reader.expression.columns
+    )
 
 
 def _takes_as_label(variable: Variable, column: str, rows: Columns) -> bool:
@@ -73,12 +103,12 @@ def _lists_labels(variable: Variable, column: str) -> bool:
     return flaw is None and np.array_equal(codes, every)
 
 
-def _range(column: str, readers: list[Variable], rows: Columns) -> Range:
+def _range(column: str, readers: list[Variable], edges: Floats, rows: Columns) -> Range:
     values = np.unique(rows.numbers(column))
     values = values[np.isfinite(values)]
     fitted = [variable for variable in readers if len(variable.span)]
     ends = np.concatenate([values[:1], values[-1:], *(variable.bounds for variable in fitted)])
-    steps = _steps(column, readers, ends.min(), ends.max())
+    steps = np.append(_steps(column, readers, ends.min(), ends.max()), edges)
     ends = np.concatenate([ends, steps])
     whole = all(v.whole for v in fitted) and (values % 1 == 0).all() and abs(ends).max() < 1e15
     low, high = float(ends.min()), float(ends.max())
@@ -92,6 +122,13 @@ def _range(column: str, readers: list[Variable], rows: Columns) -> Range:
             [0.0, *steps, *(mark for variable in readers for mark in _constants(variable))]
         ),
     )
+
+
+def _edges(column: str, axes: list[TableAxis]) -> Floats:
+    """Both sides of each cut that a shrunk table makes in the column itself."""
+    own = [a for a in axes if a.variable.expression.is_column and column in a.variable.kinds]
+    cuts = np.concatenate([np.zeros(0), *(axis.cuts for axis in own if axis.cuts is not None)])
+    return np.append(cuts, np.nextafter(cuts, -np.inf))
 
 
 def _steps(column: str, readers: list[Variable], low: float, high: float) -> Floats:

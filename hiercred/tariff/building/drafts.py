@@ -1,24 +1,131 @@
-"""Evaluate a bundle of terms on its table's lines."""
+"""Evaluate the fits' terms on the lines of their tables."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hiercred.arrays import Codes, Floats, map_levels, sum_by
+from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.columns.keys import combine
 from hiercred.columns.labels import Coded, match, union
 from hiercred.errors import counted, warn
 from hiercred.formula.design.subdesign import check_lines, crossing
 from hiercred.formula.expressions.patterns import Column, take
-from hiercred.tariff.building.banding import Axis
-from hiercred.tariff.building.parts import Bundle
+from hiercred.io.headings import distinct, unused
+from hiercred.results.predictor import Predictor
+from hiercred.tariff.building.banding import LARGE, Axis, TableLayout, choose_layouts, read_bands
+from hiercred.tariff.building.coverage import find_coverage, warn_of_trend
+from hiercred.tariff.building.domains import Domains, Range, find_domains, takes_new_labels
+from hiercred.tariff.building.parts import Bundle, bundle_fixed_terms, centred, join_random_terms
 from hiercred.tariff.keys import Bands, Columns, Key, Labels
 from hiercred.tariff.lookup import Lookup
+from hiercred.tariff.plan import TOLERANCE, Coverage, Plan
 
 _SAME = 1e-13  # neighbouring bands whose log relativities differ by less are one
+
+
+@dataclass(frozen=True)
+class Draft:
+    """The tables on the fits' own base, before rounding."""
+
+    plan: Plan
+    loose: list[str]  # the tables whose automatic bands, taken together, miss the tolerance
+    random: list[str]  # the tables of random terms alone
+
+
+def draft(
+    predictors: Mapping[str, Predictor], rows: Columns, exposure: Floats, bands: Any
+) -> Draft:
+    bundles = bundle_fixed_terms(predictors)
+    # The plain terms share their domains and the tolerance. Each shrunk table stands alone.
+    families = [[b for b in bundles if not b.is_shrunk], *([b] for b in bundles if b.is_shrunk)]
+    domains = [find_domains([v for b in family for v in b.variables], rows) for family in families]
+    ranges = [{c: d for c, d in own.items() if isinstance(d, Range)} for own in domains]
+    given = read_bands(bands, list(dict.fromkeys(column for own in ranges for column in own)))
+    random = join_random_terms(families[0], predictors, set(ranges[0]))
+
+    tables: dict[str, Lookup] = {}
+    errors: dict[str, Floats] = {}
+    coverage: dict[str, Coverage] = {}
+    for family, own, banded in zip(families, domains, ranges, strict=True):
+        laid_out, layouts = _laid_out(family, own, given, rows)
+        for bundle, layout in zip(laid_out, layouts, strict=True):
+            name = ":".join(bundle.columns)
+            name = (
+                distinct([name], tables, "shrunk")[name]
+                if bundle.is_shrunk
+                else unused(name, tables)
+            )
+            table = _draft_fixed(name, bundle, layout, rows, exposure)
+            if bundle.is_shrunk and takes_new_labels(bundle.variables, own):
+                table = _with_default(table)
+            if not set(banded).isdisjoint(bundle.columns):
+                _warn_of_size(name, table)
+                if set(given).isdisjoint(set(banded) & set(bundle.columns)):
+                    errors[name] = _errors(table, bundle, rows)
+            tables[name] = table
+        for column in (column for column in banded if column not in coverage):
+            axes = [axis for layout in layouts for axis in layout.axes if axis.key.column == column]
+            coverage[column] = find_coverage(banded[column], laid_out, axes, own, rows)
+            warn_of_trend(column, coverage[column], given.get(column))
+    for bundle in random:
+        name = ":".join(bundle.columns)
+        tables[distinct([name], tables, "groups")[name]] = _draft_random(bundle)
+
+    shown = list(predictors) if len(predictors) > 1 else []
+    tables = {name: replace(t, details=t.details.filter(shown)) for name, t in tables.items()}
+    base_rate = float(np.exp(sum(predictor.intercept for predictor in predictors.values())))
+    plan = Plan(base_rate=base_rate, tables=tables, coverage=coverage)
+    return Draft(plan, _loose(errors), list(tables)[len(bundles) :])
+
+
+def _laid_out(
+    bundles: list[Bundle], domains: Domains, given: Mapping[str, Floats], rows: Columns
+) -> tuple[list[Bundle], list[TableLayout]]:
+    """Choose the axes. Where a table is heavy, flatten it if that can be done, and choose again."""
+    layouts = choose_layouts(bundles, domains, given, rows)
+    flatter = centred(bundles, [k for k, own in enumerate(layouts) if own.is_heavy], domains)
+    if any(bundle.margins for bundle in flatter):
+        return flatter, choose_layouts(flatter, domains, given, rows)
+    return bundles, layouts
+
+
+def _with_default(table: Lookup) -> Lookup:
+    """Any other level gets the relativity 1. A table of pairs of labels lists only the rest."""
+    return replace(
+        table,
+        relativity=np.append(table.relativity, 1.0),
+        has_default=True,
+        details=table.details.reindex(range(table.size + 1), fill_value=1.0),
+        is_terse=len(table.keys) > 1 and all(isinstance(key, Labels) for key in table.keys),
+    )
+
+
+def _warn_of_size(name: str, table: Lookup) -> None:
+    if table.size > LARGE:
+        warn(
+            f"The table {name!r} has {table.size:,} lines. Above {LARGE:,}, a rating engine may "
+            "take very long to plan the query. Pass coarser bands=, or simplify its terms."
+        )
+
+
+def _errors(table: Lookup, bundle: Bundle, rows: Columns) -> Floats:
+    """By how much each row's log relativity in the table exceeds that of the terms."""
+    case, points = rows.distinct(bundle.columns)
+    logs = bundle.logs({column: points.coded(column) for column in bundle.columns}).sum(axis=1)
+    return (np.log(table.relativity[table.lines(points)]) - logs)[case]
+
+
+def _loose(errors: Mapping[str, Floats]) -> list[str]:
+    """If the tables together miss the tolerance, those that miss an equal share of it."""
+    if np.max(abs(np.expm1(sum(errors.values())))) <= TOLERANCE:
+        return []
+    share = np.log1p(TOLERANCE) / len(errors)
+    return [name for name, own in errors.items() if abs(own).max() > share]
 
 
 def _lookup(keys: Sequence[Key], codes: Codes, logs: Floats, bundle: Bundle) -> Lookup:
@@ -34,7 +141,7 @@ def _lookup(keys: Sequence[Key], codes: Codes, logs: Floats, bundle: Bundle) -> 
     )
 
 
-def draft_random(bundle: Bundle) -> Lookup:
+def _draft_random(bundle: Bundle) -> Lookup:
     """Every level that a part has seen, and a default that leaves the parent's premium as it is."""
     keys = tuple(
         Labels(column, union(column, [piece.labels[column] for piece in bundle.random]))
@@ -53,16 +160,16 @@ def draft_random(bundle: Bundle) -> Lookup:
     return _lookup(keys, lines, np.pad(logs, ((0, 1), (0, 0))), bundle)
 
 
-def draft_fixed(
-    name: str, bundle: Bundle, axes: list[Axis], rows: Columns, exposure: Floats
+def _draft_fixed(
+    name: str, bundle: Bundle, layout: TableLayout, rows: Columns, exposure: Floats
 ) -> Lookup:
     """Every combination of labels and bands that the fits can price."""
-    shape = [len(axis.key) for axis in axes]
+    axes, shape = layout.axes, [len(axis.key) for axis in layout.axes]
     check_lines(name, shape, "Pass coarser bands=, or simplify its terms.")
     points = zip(axes, crossing(shape).T, strict=True)
     logs = bundle.logs({axis.key.column: take(axis.points, codes) for axis, codes in points})
     is_banded = any(isinstance(axis.key, Bands) for axis in axes)
-    if is_banded and sum(axis.is_smooth for axis in axes) < 2:
+    if is_banded and (layout.coarseness or sum(axis.is_smooth for axis in axes) < 2):
         _average_rows(logs, bundle, axes, rows, exposure)
     logs[np.isnan(logs).any(axis=1)] = np.nan
     grid, keys = logs.reshape(*shape, -1), [axis.key for axis in axes]
@@ -73,7 +180,8 @@ def draft_fixed(
             grid, keys[position] = _join_equal_bands(grid, position, axis.key)
     logs = grid.reshape(-1, grid.shape[-1])
     is_priced = ~np.isnan(logs[:, 0])
-    return _lookup(keys, crossing(grid.shape[:-1])[is_priced], logs[is_priced], bundle)
+    table = _lookup(keys, crossing(grid.shape[:-1])[is_priced], logs[is_priced], bundle)
+    return replace(table, coarseness=layout.coarseness)
 
 
 def _average_rows(
@@ -84,15 +192,11 @@ def _average_rows(
     Each part is weighted by the parts before it too, as severity is by frequency. So the parts
     multiply to the mean of the product.
     """
-    coded = [rows.coded(column) for column in bundle.columns]
-    case, cases = combine([(column.codes, len(column.labels)) for column in coded], len(rows))
-    distinct = Columns(
-        rows.frame[list(bundle.columns)].iloc[map_levels(case, np.arange(len(rows)), len(cases))]
-    )
-    columns: dict[str, Column] = {name: distinct.coded(name) for name in bundle.columns}
+    case, points = rows.distinct(bundle.columns)
+    columns: dict[str, Column] = {name: points.coded(name) for name in bundle.columns}
     products = np.exp(np.cumsum(bundle.logs(columns), axis=1))
-    line = np.ravel_multi_index([a.key.code(distinct) for a in axes], [len(a.key) for a in axes])
-    weights = sum_by(case, exposure, len(cases))
+    line = np.ravel_multi_index([a.key.code(points) for a in axes], [len(a.key) for a in axes])
+    weights = sum_by(case, exposure, len(points))
     totals = np.column_stack(
         [sum_by(line, weights * product, len(logs)) for product in (1.0, *products.T)]
     )

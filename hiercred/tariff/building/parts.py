@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,12 @@ from hiercred.errors import FormulaError, HiercredError
 from hiercred.formula.design.subdesign import Subdesign
 from hiercred.formula.design.variables import Variable
 from hiercred.formula.expressions.expression import Expression
-from hiercred.formula.expressions.patterns import Column
+from hiercred.formula.expressions.patterns import Column, take
 from hiercred.formula.syntax.parse import columns_of
 from hiercred.results.fit import Fit, record_of
 from hiercred.results.predictor import Effects, Predictor
+from hiercred.tariff.building.domains import Domains, Range
+from hiercred.tariff.keys import Labels
 
 _LONE_PART = "fit"
 
@@ -76,6 +78,20 @@ class RandomPiece:
 
 
 @dataclass(frozen=True)
+class Margin:
+    """An interaction along one column, with the others held. It moves from one table to another."""
+
+    terms: Subdesign
+    part: str
+    held: dict[str, Column]  # one value of each other column
+    sign: int  # 1 in the table that takes it, and -1 in the interaction's own
+
+    def __call__(self, columns: Mapping[str, Column], size: int) -> Floats:
+        held = {name: take(value, np.zeros(size, int)) for name, value in self.held.items()}
+        return self.sign * np.nan_to_num(self.terms({**columns, **held}, size))
+
+
+@dataclass(frozen=True)
 class Bundle:
     """The terms of all parts that go into one table.
 
@@ -85,14 +101,18 @@ class Bundle:
     columns: tuple[str, ...]
     fixed: dict[str, Subdesign] = field(default_factory=dict)  # by part
     random: list[RandomPiece] = field(default_factory=list)
+    margins: tuple[Margin, ...] = ()
+    is_shrunk: bool = False
 
     @property
     def parts(self) -> list[str]:
-        return list(dict.fromkeys([*self.fixed, *(piece.part for piece in self.random)]))
+        others = [piece.part for piece in self.random] + [margin.part for margin in self.margins]
+        return list(dict.fromkeys([*self.fixed, *others]))
 
     @property
     def variables(self) -> list[Variable]:
-        return [v for piece in self.fixed.values() for v in piece.variables.values()]
+        pieces = [*self.fixed.values(), *(margin.terms for margin in self.margins)]
+        return [variable for piece in pieces for variable in piece.variables.values()]
 
     def logs(self, columns: Mapping[str, Column]) -> Floats:
         """Points × parts: the log relativities, with NaN where a fit has no price."""
@@ -103,35 +123,78 @@ class Bundle:
             logs[:, position] = terms(columns, size)
         for piece in self.random:
             logs[:, self.parts.index(piece.part)] += piece(columns)
+        for margin in self.margins:
+            logs[:, self.parts.index(margin.part)] += margin(columns, size)
         logs[abs(logs) > 700] = np.nan  # as in predict, since it would overflow
         return logs
 
 
 def bundle_fixed_terms(predictors: Mapping[str, Predictor]) -> list[Bundle]:
-    bundles: dict[frozenset[str], Bundle] = {}
+    """A bundle for each set of columns.
+
+    Shrunk tables have bundles of their own, so that they keep their few exact lines and their
+    default. Two share one only if they read each column alike, by its levels or by bands.
+    """
+    bundles: dict[frozenset[object], Bundle] = {}
     for part, predictor in predictors.items():
         design = predictor.design
-        terms: dict[frozenset[str], list[str]] = {}
+        terms: dict[frozenset[object], list[str]] = {}
         for term, names in design.terms().items():
             columns = tuple(columns_of(design.variables[name].expression for name in names))
-            bundles.setdefault(frozenset(columns), Bundle(columns))
-            terms.setdefault(frozenset(columns), []).append(term)
+            key: frozenset[object] = frozenset(columns)
+            if term in design.shrunk:
+                axes = design.shrunk[term].axes
+                key = frozenset((a.variable.expression.columns, a.cuts is None) for a in axes)
+            bundles.setdefault(key, Bundle(columns, is_shrunk=term in design.shrunk))
+            terms.setdefault(key, []).append(term)
         for key, own in terms.items():
             bundles[key].fixed[part] = Subdesign.of(design, predictor.coefficients, own)
     return list(bundles.values())
 
 
-def with_random_terms(
+def centred(bundles: list[Bundle], large: Collection[int], domains: Domains) -> list[Bundle]:
+    """Move the main effects out of the large interactions, into the tables of single numbers.
+
+    Most of a product such as ``log(value):age`` is a slope in each column. What remains is much
+    flatter, and needs far fewer bands. The tables still multiply to the same premiums.
+    """
+    bundles = list(bundles)
+    alone = {b.columns[0]: place for place, b in enumerate(bundles) if len(b.columns) == 1}
+    for place in large:
+        source = bundles[place]
+        for column in source.columns:
+            if (
+                len(source.columns) == 1
+                or column not in alone
+                or isinstance(domains[column], Labels)
+            ):
+                continue
+            held = {other: _typical(domains[other]) for other in source.columns if other != column}
+            for target, sign in ((alone[column], 1), (place, -1)):
+                moved = [Margin(terms, part, held, sign) for part, terms in source.fixed.items()]
+                bundles[target] = replace(
+                    bundles[target], margins=(*bundles[target].margins, *moved)
+                )
+    return bundles
+
+
+def _typical(domain: Labels | Range) -> Column:
+    if isinstance(domain, Labels):
+        return Coded(np.zeros(1, int), domain.labels)
+    return np.array([domain.middle])
+
+
+def join_random_terms(
     fixed: list[Bundle], predictors: Mapping[str, Predictor], banded: set[str]
 ) -> list[Bundle]:
-    """A random term joins the fixed terms on its columns, unless those are read by bands."""
-    bundles = list(fixed)
+    """Add each random term to the bundle that has its labels. Return new bundles for the rest."""
+    own = []
     by_labels = {frozenset(b.columns): b for b in fixed if banded.isdisjoint(b.columns)}
     for part, predictor in predictors.items():
         for effects in predictor.terms:
             key = frozenset(effects.grouping)
             if key not in by_labels:
                 by_labels[key] = Bundle(effects.grouping)
-                bundles.append(by_labels[key])
+                own.append(by_labels[key])
             by_labels[key].random.append(RandomPiece(part, effects, predictor.labels))
-    return bundles
+    return own

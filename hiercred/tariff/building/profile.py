@@ -2,18 +2,66 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
-from hiercred.arrays import Floats, Mask
+from hiercred.arrays import Codes, Floats, Mask
+from hiercred.columns.bands import roundest
+from hiercred.columns.labels import Coded
 from hiercred.formula.design.jumps import Curves, changes_of, refine
-from hiercred.tariff.building.domains import Range
+from hiercred.formula.design.subdesign import crossing
+from hiercred.formula.expressions.patterns import Column, take
+from hiercred.tariff.building.domains import Domains, Range
+from hiercred.tariff.building.parts import Bundle
+from hiercred.tariff.keys import Labels
 
 _START = 257  # the search starts from this many evenly spaced points, and as many quantiles
 _FINE = 1e-3  # a step is halved while the log relativity changes by more
 _FLAT = 1e-11
 _SLACK = 0.1  # the share of a band's change by which each cut may move to a round number
+
+
+@dataclass(frozen=True)
+class Sections:
+    """Log relativities along one column: a curve for each choice of the remaining columns."""
+
+    bundles: Sequence[Bundle]
+    column: str
+    others: dict[str, Column]  # the values to try of each remaining column
+    probes: Codes  # curves × remaining columns: positions among those values
+
+    @classmethod
+    def across(
+        cls, bundles: Sequence[Bundle], domain: Range, domains: Domains, most: int
+    ) -> Sections:
+        """A curve for each combination of the remaining columns, or for a sample of ``most``."""
+        others: dict[str, Column] = {}
+        sizes = []
+        for column in dict.fromkeys(name for bundle in bundles for name in bundle.columns):
+            if isinstance(other := domains[column], Labels):
+                others[column] = Coded(np.arange(len(other)), other.labels)
+                sizes.append(len(other))
+            elif other is not domain:
+                places = np.linspace(0, len(other.values) - 1, 16).astype(int)
+                points = np.union1d(np.linspace(other.low, other.high, 33), other.values[places])
+                others[column] = points = np.unique(np.round(points)) if other.whole else points
+                sizes.append(len(points))
+        if prod(sizes) <= most:
+            return cls(bundles, domain.column, others, crossing(sizes))
+        sample = np.random.default_rng(0).integers(0, sizes, (most, len(sizes)))
+        return cls(bundles, domain.column, others, sample)
+
+    def __call__(self, x: Floats) -> Floats:
+        columns = {
+            name: take(values, np.tile(codes, len(x)))
+            for (name, values), codes in zip(self.others.items(), self.probes.T, strict=True)
+        }
+        columns[self.column] = np.repeat(x, len(self.probes))
+        logs = np.sum([bundle.logs(columns).sum(axis=1) for bundle in self.bundles], axis=0)
+        return logs.reshape(len(x), len(self.probes))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,8 +77,8 @@ class Profile:
 
     def cuts(self, change: float) -> Floats:
         """Cuts between which no log relativity changes by more than ``change``."""
-        cuts = self.jumps if self.is_stepwise else np.append(self.jumps, self._every(change))
-        return np.unique(np.ceil(cuts) + 0.0 if self.domain.whole else cuts)
+        cuts = np.zeros(0) if self.is_stepwise else self._every(change)
+        return np.union1d(np.ceil(cuts) + 0.0 if self.domain.whole else cuts, self.jumps)
 
     def _every(self, change: float) -> Floats:
         marks = np.arange(0, self.travel[-1], change * (1 - 2 * _SLACK))[1:]
@@ -49,11 +97,7 @@ def follow(curves: Curves, domain: Range) -> Profile:
     # x > 0.85 first holds at 0.8500000000000001, which no sheet can show. Cut at 0.850000001.
     first = points[1:][is_jump]
     following = np.append(domain.values, np.inf)[np.searchsorted(domain.values, first)]
-    jumps = (
-        first
-        if domain.whole
-        else roundest(first, np.minimum(first + 2e-9 * scale[is_jump], following))
-    )
+    jumps = roundest(first, np.minimum(first + 2e-9 * scale[is_jump], following))
     travel = np.append(0.0, np.cumsum(changes))
     return Profile(domain=domain, points=points, travel=travel, jumps=jumps)
 
@@ -68,17 +112,3 @@ def _starting_points(domain: Range) -> Floats:
 def _is_steep_or_abrupt(points: Floats, heights: Floats, earlier: Floats) -> Mask:
     """A step whose change did not shrink when it was halved may hold a jump."""
     return changes_of(heights) > np.clip(0.9 * earlier, _FLAT, _FINE)
-
-
-def roundest(low: Floats, high: Floats) -> Floats:
-    """In each interval, the number with the fewest digits."""
-    chosen, is_open = low.copy(), np.ones(len(low), bool)
-    for digits in range(-15, 23):  # powers of ten that are exact as doubles
-        unit = 10.0 ** abs(digits)
-        near = np.floor(low * unit if digits > 0 else low / unit)
-        for whole in (near, near + 1):
-            candidate = whole / unit if digits > 0 else whole * unit
-            fits = is_open & (low <= candidate) & (candidate <= high)
-            chosen[fits] = candidate[fits] + 0.0  # never -0.0
-            is_open &= ~fits
-    return chosen

@@ -165,3 +165,11 @@ def test_a_class_filing_shows_each_new_rate_and_names_the_prior(kind):
     assert_allclose(book["code"]["observed"].astype(float), classes["cost"])
     assert_allclose(book["code"]["fitted"].astype(float), fit.predict(classes))
     assert "own prior rate, from the column old" in book["Overview"].to_csv()
+
+
+@pytest.mark.parametrize("term", ["s(t, x)", "s(as.numeric(grade))", "bs(log(wide), df=4)"])
+def test_whole_numbers_are_listed_as_whole_numbers(term):
+    data = DATA.assign(grade=pd.Categorical(DATA["t"], ordered=True), wide=DATA["t"] ** 4)
+    listed = hc.glm(f"y ~ {term}", data, power=1.5).rating_tables()[term].index.unique(0)
+    assert (listed % 1 == 0).all()
+    assert len(listed) == 8 or "wide" in term

@@ -62,8 +62,10 @@ def test_jumps_are_cut_where_they_happen_and_on_their_side():
     terms = "I(bonus <= 0.85) + I(bonus >= 0.7) + I(age > 60)"
     tariff = tariff_of(terms)
     assert tariff.tables["bonus"]["from"].tolist() == [-np.inf, 0.7, 0.850000001]
-    assert tariff.tables["age"]["to"].tolist() == [61, np.inf]
-    quotes = pd.DataFrame({"bonus": [-1, 0.6999, 0.7, 0.85, 0.8501, 9], "age": [0, 60, 61] * 2})
+    assert tariff.tables["age"]["to"].tolist() == [60.0000001, np.inf]
+    quotes = pd.DataFrame(
+        {"bonus": [0.45, 0.6999, 0.7, 0.85, 0.8501, 1.3], "age": [20, 60, 60.5] * 2}
+    )
     assert departure(tariff, frequency(terms), quotes) < 1e-13
     assert tariff.predict(quotes.astype("float32")).equals(tariff.predict(quotes))
 
@@ -101,7 +103,7 @@ def test_a_wide_range_of_whole_numbers_gets_whole_cuts():
     )
     tariff = hc.Tariff.from_fits(fit, data)
     assert (tariff.tables["price"]["from"][1:] % 1 == 0).all()
-    assert set(tariff.tables["bonus:price"]["price_from"]) == {-np.inf, 9001}
+    assert set(tariff.tables["bonus:price"]["price_from"]) == {-np.inf, 9000.00001}
     assert departure(tariff, fit, data) < 0.005
 
 
@@ -168,7 +170,8 @@ def test_the_mean_departure_is_weighted_by_the_exposure():
 def test_bands_beyond_the_data_carry_a_trend_on():
     tariff = tariff_of("zone", bands={"zone": [2, 3, 4, 5, 6]})
     assert departure(tariff, frequency("zone"), {"zone": [1, 4, 5, 6]}) < 1e-13
-    assert tariff_of("zone").predict({"zone": [4, 9]}).nunique() == 1
+    with pytest.warns(hc.HiercredWarning, match="do not stay level"):
+        assert tariff_of("zone").predict({"zone": [4, 9]}).nunique() == 1
     assert (
         tariff_of("bs(age, df=4)", bands={"age": [0, 10, 50, 200]})
         .tables["age"]
@@ -304,7 +307,7 @@ def test_it_prints_its_load_and_departure_and_joins_a_comparison():
 
 def test_french_motor_from_the_file_to_the_workbook():
     cars = public_data.load("french_motor")
-    fixed = "claims ~ coverage + fuel + s(car_age)"
+    fixed = "claims ~ coverage + fuel + s(car_age, tail=20)"
     counts = hc.glmc(f"{fixed} + (1 | dept/commune)", cars, power=1, method="cv")
     fits = {"GLM": hc.glm(fixed, cars, power=1), "credibility": counts}
     scores = hc.cross_validate(fits, cars, folds=3).scores

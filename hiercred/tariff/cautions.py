@@ -1,0 +1,143 @@
+"""Warn of quotes that get a premium, but perhaps not the right one."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from hiercred.arrays import Codes, Floats, Mask
+from hiercred.columns.keys import combine, locate
+from hiercred.columns.labels import Coded, kinds, match
+from hiercred.errors import preview, warn
+from hiercred.portfolio.table import describe_rows
+from hiercred.tariff.keys import Bands, Columns, Labels, fold, holds_intervals
+from hiercred.tariff.lookup import Lookup
+from hiercred.tariff.plan import Coverage, Limits, Plan
+
+
+class Cautions:
+    """Gathers what is doubtful about some rows, table by table, to warn once of each kind."""
+
+    def __init__(self, plan: Plan, rows: Columns) -> None:
+        self._plan, self._rows = plan, rows
+        self._resemblances: dict[str, None] = {}
+        self._variances: dict[str, Floats] = {}
+        self._between: list[str] = []
+
+    def read(self, name: str, lines: Codes) -> None:
+        """Note the lines that the rows take in a table."""
+        table = self._plan.tables[name]
+        if table.has_default and (is_new := lines == table.size).any():
+            self._resemblances |= dict.fromkeys(_resemblances(table, self._rows, is_new))
+            if table.log_variance:
+                self._variances[name] = table.log_variance * is_new
+        stakes = table.stakes if table.coarseness else None
+        if stakes is not None and (is_empty := (stakes == 0)[lines]).any():
+            self._between.append(
+                f"The table {name!r} is a coarse grid. Where it had no data, as for "
+                f"{self._describe(is_empty)}, it may depart from the fits by up to "
+                f"{table.coarseness:.1%}."
+            )
+
+    def give(self) -> None:
+        keys = [key for table in self._plan.tables.values() for key in table.keys]
+        banded, beyond = {key.column for key in keys if isinstance(key, Bands)}, []
+        for column, coverage in self._plan.coverage.items():
+            if (
+                column in banded
+                and len(self._rows)
+                and not holds_intervals(self._rows.frame[column])
+            ):
+                x = self._rows.numbers(column)
+                beyond += self._beyond(column, coverage, x)
+                self._between += self._fractions(column, coverage, x)
+        if beyond:
+            warn(f"{' '.join(beyond)} Those rows get the relativity of the outer band.")
+        if self._between:
+            warn(f"{' '.join(self._between)} To price such rows closely, pass finer bands=.")
+        if self._resemblances:
+            warn(
+                "Some labels get a table's default, although they differ from a listed label only "
+                f"in case, spaces or leading zeros: {', '.join(list(self._resemblances)[:5])}. If "
+                "they mean the same, clean the column."
+            )
+        variance = np.sum(list(self._variances.values()), axis=0)
+        if shortfall := under_pricing(float(variance.max())):
+            warn(
+                f"The tables {preview(self._variances)} have not seen the groups of "
+                f"{self._describe(variance > 0)}, which get the default. {shortfall}"
+            )
+
+    def _describe(self, where: Mask) -> str:
+        return describe_rows(self._rows.frame.index, where)
+
+    def _beyond(self, column: str, coverage: Coverage, x: Floats) -> list[str]:
+        ends, sentences = np.array([x.min(), x.max()]), []
+        data = f"the tariff's data ({coverage.data.low:g} to {coverage.data.high:g})"
+        is_told = np.zeros(len(x), bool)
+        for limits, place, remark in (
+            (coverage.usual, "far outside", "Check the column and its unit."),
+            (coverage.followed, "beyond", ""),
+        ):
+            if _outside(ends, limits).any() and (where := _outside(x, limits) & ~is_told).any():
+                if _outside(x[where], coverage.followed).any():
+                    remark += " The fits do not stay level there; bands= can carry the table on."
+                sentences.append(
+                    f"Values of {column!r} such as {x[where][0]:g} lie {place} {data} in "
+                    f"{self._describe(where)}. {remark.strip()}"
+                )
+                is_told |= where
+        return sentences
+
+    def _fractions(self, column: str, coverage: Coverage, x: Floats) -> list[str]:
+        if coverage.whole_only is None or self._rows.frame[column].dtype.kind in "iub":
+            return []
+        if not (where := (x != np.floor(x)) & ~_outside(x, coverage.whole_only)).any():
+            return []
+        return [
+            f"The bands of {column!r} were made for whole numbers, but {self._describe(where)} "
+            f"have values such as {x[where][0]:g}. The fits give those another price."
+        ]
+
+
+def under_pricing(log_variance: float) -> str:
+    """A lognormal's median is exp(-σ²/2) of its mean. Say so if that costs over 5%."""
+    shortfall = -np.expm1(-log_variance / 2)
+    if shortfall <= 0.05:
+        return ""
+    return (
+        "That is the median group's premium, not the mean one's, so they are under-priced by up "
+        f'to {shortfall:.0%}. A fit with approximation="quadrature" prices them at the mean.'
+    )
+
+
+def _outside(x: Floats, limits: Limits) -> Mask:
+    return (x < limits.low) | (x > limits.high)
+
+
+def _resemblances(table: Lookup, rows: Columns, is_new: Mask) -> list[str]:
+    """The first few new levels that would match a line if their text were cleaned."""
+    keys = {place: key for place, key in enumerate(table.keys) if isinstance(key, Labels)}
+    if not any("text" in kinds(key.labels) for key in keys.values()):
+        return []
+    coded = [rows.coded(key.column) for key in keys.values()]
+    _, new = combine([(c.codes[is_new], len(c.labels)) for c in coded], int(is_new.sum()))
+    wanted, known = [], []
+    for (place, key), column, codes in zip(keys.items(), coded, new.T, strict=True):
+        own = Coded(codes, column.labels).trimmed()
+        if "text" in kinds(key.labels):
+            classes, spellings = pd.factorize(key.folded)
+            wanted.append(spellings.get_indexer(fold(own.labels))[own.codes])
+            known.append(classes[table.first[:, place]])
+        else:
+            wanted.append(match(own, key.labels, key.column))
+            known.append(table.first[:, place])
+    lines = locate(np.column_stack(wanted), np.column_stack(known))
+    pairs = [
+        (column.labels[codes[level]], key.labels[table.first[lines[level], place]])
+        for level in np.flatnonzero(lines >= 0)[:5]
+        for (place, key), column, codes in zip(keys.items(), coded, new.T, strict=True)
+    ]
+    return [
+        f"{preview([label])} resembles {preview([near])}" for label, near in pairs if label != near
+    ]
