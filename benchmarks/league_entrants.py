@@ -95,11 +95,12 @@ def _peer(fit, model, rows, is_test):
     return prices[is_test] * (w @ y) / (w @ prices[~is_test])
 
 
-def _lightgbm_settings(power, leaves):
+def _lightgbm_settings(power, leaves, rows):
+    """The default of 20 rows in a leaf is too few where most rows have no claim."""
     tweedie = {"objective": "tweedie", "tweedie_variance_power": power}
     objective = {"objective": "poisson"} if power == 1 else tweedie
     common = {"learning_rate": 0.12, "num_threads": 1, "seed": 0, "verbose": -1}
-    return {**objective, **common, "num_leaves": leaves}
+    return {**objective, **common, "num_leaves": leaves, "min_data_in_leaf": min(100, rows // 50)}
 
 
 def _as_categories(table):
@@ -114,7 +115,7 @@ def early_stopped_lightgbm(table, y, w, power, leaves=16):
     train = lightgbm.Dataset(table[~is_valid], y[~is_valid], weight=w[~is_valid])
     valid = train.create_valid(table[is_valid], y[is_valid], weight=w[is_valid])
     stop = lightgbm.early_stopping(_PATIENCE, verbose=False)
-    settings = _lightgbm_settings(power, leaves)
+    settings = _lightgbm_settings(power, leaves, len(y))
     return lightgbm.train(settings, train, 5000, valid_sets=[valid], callbacks=[stop])
 
 
@@ -131,7 +132,9 @@ def _lightgbm(model, table, tiers, is_train, y, w):
             trials.append((loss, fit.best_iteration, leaves, part))
     _, trees, leaves, part = min(trials, key=lambda trial: trial[0])
     data = lightgbm.Dataset(part[is_train], y, weight=w)
-    return lightgbm.train(_lightgbm_settings(model.power, leaves), data, trees).predict(part)
+    settings = _lightgbm_settings(model.power, leaves, len(y))
+    # A quarter more rows than in the trials bear a quarter more trees.
+    return lightgbm.train(settings, data, round(1.25 * trees)).predict(part)
 
 
 def _ebm(model, table, tiers, is_train, y, w):

@@ -17,8 +17,8 @@ def _timed_glmm(name, approximation):
         warnings.simplefilter("ignore", hc.HiercredWarning)
         seconds, fit = timed(work, 3)
     assert fit.converged
-    how = "" if approximation == "auto" else "asked for "
-    return Row(f"`glmm`, {name}, {how}by {fit.approximation}", seconds, most=3)
+    how = f"auto takes {fit.approximation}" if approximation == "auto" else approximation
+    return Row(f"`glmm`, {name} ({how})", seconds, most=3)
 
 
 def glmm_league():

@@ -236,7 +236,7 @@ def fit_laplace(
     )
     blocks = [CovarianceBlock(slice(t, t + 1), known) for t, known in enumerate(model.known)]
     best = search(likelihood, blocks, variances, others, tol, max_iter, tick)
-    # The search mostly ends where it last evaluated, but that its tiniest variances become zero.
+    # The last evaluation usually serves, as the search then only sets tiny variances to zero.
     scales = best.lambda_.diagonal()
     has_moved = (abs(scales - likelihood.mode.scales) > _ROUNDING * np.sqrt(noise)).any()
     if has_moved or not np.array_equal(best.others, likelihood.others):

@@ -30,8 +30,8 @@ class MixedModel:
     cells: Cells
     basis: Basis  # X; its first column is the intercept
     offset: Floats
-    precision: Floats  # S: the smooth terms take ½βᵀSβ from the log-likelihood
-    smoothness: Floats | None  # each smooth term's λ over the dispersion, from which S is made
+    precision: Floats  # S: the penalised terms take ½βᵀSβ from the log-likelihood
+    smoothness: Floats | None  # each penalised term's λ over the dispersion, from which S is made
     family: Family
     levels: list[Codes]  # per random term, each group's level
     known: list[float | None]  # per random term, a variance that is not estimated

@@ -46,7 +46,7 @@ class Solved:
 
 
 class Solver:
-    """Fits a model by either approximation. A rough `glmc` fit gives it the smooths' penalty."""
+    """Fits a model by either approximation. A rough `glmc` fit gives it the penalties."""
 
     def __init__(
         self,

@@ -62,7 +62,7 @@ def glmm(
     ----------
     formula : str
         A fixed part, and nested or crossed intercepts: ``"y ~ area + (1 | make/model)"``.
-        Smooth terms take their smoothness from `glmc`.
+        Smooth terms and shrunk tables take their penalties from `glmc`.
     data, weights, missing
         As for `hierarchical`. Var(y) = dispersion · mean^power / weight.
     power : float or "estimate"
@@ -148,7 +148,7 @@ def glmm(
 def _mixed_model(
     portfolio: Portfolio, cells: Cells, known: Known, fixed_power: float | None
 ) -> MixedModel:
-    """The model without its smooths' penalty, which the solver adds."""
+    """The model without its penalties, which the solver adds."""
     return MixedModel(
         cells=cells,
         basis=portfolio.fixed.basis,
