@@ -69,6 +69,7 @@ FUNCTIONS = {
     "Tariff.price": "self source name",
     "Tariff.to_sql": "self table dialect name",
     "Tariff.select": "self table values bounds data weights",
+    "Tariff.group": "self key n data weights",
     "Tariff.to_excel": "self path quotes",
     "Tariff.save": "self path",
 }

@@ -271,6 +271,22 @@ def read(
     )
 
 
+def with_more_terms(portfolio: Portfolio, formula: Formula) -> Portfolio:
+    """The same portfolio for a formula with more fixed terms, which read no other columns."""
+    sums, on_flaw = portfolio.entries.sums, partial(refuse, portfolio.table, portfolio.live)
+    fixed = design.learn(
+        formula.fixed,
+        formula.offsets,
+        portfolio.patterns,
+        sums.count,
+        sums.weight,
+        on_flaw,
+        portfolio.claims,
+    )
+    notes = tuple(dict.fromkeys([*portfolio.notes, *fixed.notes]))
+    return replace(portfolio, formula=formula, fixed=fixed, notes=notes)
+
+
 def refuse_constant(portfolio: Portfolio) -> None:
     """Refuse a constant response, for the models that need a variance above zero."""
     sums = portfolio.cells.sums

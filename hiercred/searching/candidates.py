@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -22,6 +23,7 @@ from hiercred.formula.design.shrunk import (
 )
 from hiercred.formula.expressions.expression import Expression
 from hiercred.formula.expressions.patterns import Patterns
+from hiercred.formula.matrices.indexed import dense, tabulate
 from hiercred.formula.syntax.parse import Formula, parse_expression
 from hiercred.searching.axes import Argument
 
@@ -36,6 +38,10 @@ class Side:
 
     argument: Argument
     learnt: LearntAxis
+
+    @cached_property
+    def narrow_codes(self) -> Codes:
+        return self.learnt.codes.astype(np.int32)
 
     @property
     def columns(self) -> frozenset[str]:
@@ -65,6 +71,13 @@ class Candidate:
     def cells(self, patterns: Codes | slice = slice(None)) -> Codes:
         codes = [side.learnt.codes[patterns] for side in self.sides]
         return codes[0] if len(codes) == 1 else codes[0] * self.axes[1].size + codes[1]
+
+    def sums(self, values: Floats) -> Floats:
+        """Sum one value for each pattern by cell, with an axis for each side."""
+        if len(self.sides) == 1:
+            return sum_by(self.sides[0].learnt.codes, values, self.axes[0].size)
+        (rows, columns), (first, second) = (side.narrow_codes for side in self.sides), self.axes
+        return dense(tabulate(rows, columns, values, (first.size, second.size)))
 
 
 def find_candidates(
@@ -137,7 +150,7 @@ def ranked(
         is_independent = are_independent(axes) or not (len(axes) == 2 or axes[0].is_ordered)
         return candidate, table_evidence(
             sum_by(candidate.cells(with_claims), actual, size).reshape(shape),
-            sum_by(candidate.cells(), expected, size).reshape(shape),
+            candidate.sums(expected),
             None if is_independent else table_root(axes),
             dispersion,
         )

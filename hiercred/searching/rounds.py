@@ -1,7 +1,8 @@
 """The rounds of a search: weigh the candidates, add the best, and refit from where the fit was.
 
-These fits only steer the choice, so they are rough. The random terms are fitted once, beside the
-starting terms, and their relativities are then held.
+These fits only steer the choice, so they are rough. The starting terms' smoothness and the random
+terms' relativities are fitted once and then held, and a new table keeps the constant that gave its
+evidence.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from hiercred.estimators.base.dispersion import of_sums_over_rows
 from hiercred.estimators.base.irls import raised
 from hiercred.estimators.glm.evidence import Evidence
 from hiercred.estimators.glm.glm_step import FixedPart, GlmStep
+from hiercred.estimators.glm.kept_matrices import KeptMatrices
 from hiercred.estimators.glm.power import Family, fit_family
 from hiercred.estimators.glmc.ohlsson import Settings
 from hiercred.estimators.glmc.tuning import TunedGlmc
@@ -35,7 +37,6 @@ ROUNDS = 5
 _PER_ROUND = 3
 _SHARE_OF_BEST = 0.25  # a weaker candidate may only echo the best, so it waits for the next round
 _TOLERANCE = 0.02  # of a log mean
-_LEAST_EDF = 0.5  # an added term with less has been made needless by the others
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +44,6 @@ class Added:
     candidate: Candidate
     evidence: float
     threshold: float
-    columns: slice  # its place in the working model
 
 
 class GrowingModel:
@@ -62,20 +62,23 @@ class GrowingModel:
             means = Means(self.cells, self.fixed.log_mean, self.of_group)
             self.power = family.unpack(fit_family(family, means, tol=0.1).x)[1]
             self.fixed, self.of_group = self._first_fit()
+        self.fixed = replace(self.fixed, matrices=KeptMatrices(self.basis.matrix, is_rough=True))
 
     def _first_fit(self) -> tuple[FixedPart, Floats]:
         portfolio, offset = self.portfolio, self.portfolio.fixed.offset
         if not portfolio.formula.random:
-            self.of_group = np.zeros(1)
-            return self._refit(None), self.of_group
+            step = GlmStep(self.cells, self.basis, offset, self.power)
+            step.fit_given(np.zeros(1), _TOLERANCE)
+            return step.result(), np.zeros(1)
         known = known_variances(portfolio, None, GIVE_RESIDUAL)
         units = left_out_units(portfolio, self.folds, known)
         inputs = self.cells, self.basis, offset, hierarchies(portfolio, known)
         solution = TunedGlmc(*inputs, Settings(tol=_TOLERANCE), units).fit(self.power, None)
-        return replace(solution.fixed, matrices=None), solution.means.of_group
+        return solution.fixed, solution.means.of_group
 
-    def _refit(self, start: FixedPart | None) -> FixedPart:
-        step = GlmStep(self.cells, self.basis, self.portfolio.fixed.offset, self.power, start)
+    def _refit(self) -> FixedPart:
+        offset = self.portfolio.fixed.offset
+        step = GlmStep(self.cells, self.basis, offset, self.power, self.fixed, hold_smoothness=True)
         step.fit_given(self.of_group, _TOLERANCE, max_iter=30)
         return step.result()
 
@@ -92,8 +95,8 @@ class GrowingModel:
             for candidate, evidence in best:
                 self._add(candidate, evidence, needed, dispersion)
                 candidates.remove(candidate)
-            self.fixed = self._refit(self.fixed)
-        return [term for term in self.added if self.fixed.edf[term.columns].sum() > _LEAST_EDF]
+            self.fixed = self._refit()
+        return self.added
 
     def _candidates(self, may_interact: Collection[str] | None) -> list[Candidate]:
         portfolio = self.portfolio
@@ -147,10 +150,8 @@ class GrowingModel:
         self.fixed = replace(
             fixed,
             coefficients=np.append(fixed.coefficients, np.zeros(variable.width)),
+            edf=np.append(fixed.edf, np.full(variable.width, evidence.edf / variable.width)),
             smoothness=np.append(smoothness, dispersion / evidence.variance),
             matrices=fixed.matrices and fixed.matrices.extended(self.basis.matrix),
         )
-        span = slice(start, start + variable.width)
-        self.added.append(
-            Added(candidate=candidate, evidence=evidence.value, threshold=needed, columns=span)
-        )
+        self.added.append(Added(candidate=candidate, evidence=evidence.value, threshold=needed))

@@ -2,28 +2,31 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from hiercred.errors import DataError, FormulaError, HiercredError, nearest, warn
+from hiercred.errors import DataError, FormulaError, HiercredError, HiercredWarning, nearest, warn
 from hiercred.formula.syntax.parse import Formula, parse
 from hiercred.models.common.arguments import check_power, fitting_function
 from hiercred.models.common.syntax import SEARCH
 from hiercred.models.log_link.folds import fold_columns
-from hiercred.models.log_link.glm import glm
+from hiercred.models.log_link.glm import fit_glm, glm
 from hiercred.models.log_link.glmc import glmc
 from hiercred.models.log_link.shared import reading_for
-from hiercred.portfolio.read import check, read, read_formula
+from hiercred.portfolio.read import check, read, read_formula, with_more_terms
 from hiercred.portfolio.table import column_names, is_lazy
 from hiercred.progress import progress_ticks
 from hiercred.results.fit import Fit
 from hiercred.results.record import Searched
 from hiercred.searching.axes import small_groupings
 from hiercred.searching.columns import MOST_COLUMNS, starting_formula
-from hiercred.searching.rounds import ROUNDS, GrowingModel
+from hiercred.searching.rounds import ROUNDS, Added, GrowingModel
+
+_LEAST_EDF = 0.5
 
 
 @fitting_function
@@ -85,7 +88,9 @@ def search(
     may_interact = _may_interact(pairs, given)
     extra, names = fold_columns(folds, data, is_tuned=True), column_names(source)
 
-    with progress_ticks("search", progress, ROUNDS + 2) as tick:
+    # Only the warnings of the last fit count, and it keeps them.
+    quiet = warnings.catch_warnings(action="ignore", category=HiercredWarning)
+    with progress_ticks("search", progress, ROUNDS + 1) as tick, quiet:
         checked = check(given, source, reading, extra)
         are_sums = not (fixed_power or 1) >= 2 and np.mean(checked.sums.mean > 0) > 0.5
         start = starting_formula(given, names, checked, weights, bool(are_sums))
@@ -97,17 +102,27 @@ def search(
         labels = {**checked.covariates, **checked.labels}
         groupings = small_groupings({name: labels[name] for name in parsed.grouping})
         portfolio = read(parsed, source, reading, extra, in_patterns=list(groupings))
-        added = GrowingModel(portfolio, fixed_power, folds).run(may_interact, tick)
-        tick()
-
-        found = " + ".join([start.formula, *(term.candidate.text for term in added)])
+        model = GrowingModel(portfolio, fixed_power, folds)
+        added = model.run(may_interact, tick)
         options = {"weights": weights, "missing": missing, "power": power, "cap": cap}
+        found = _with_terms(start.formula, added)
         if parsed.random:
-            fit = glmc(found, data, method="cv", folds=folds, **options)
+            options |= {"method": "cv", "folds": folds}
+            fit = glmc(found, data, **options)
         else:
-            fit = glm(found, data, **options)
+            portfolio = with_more_terms(portfolio, parse(found, names))
+            fit = fit_glm(portfolio, fixed_power, first=replace(model.fixed, matrices=None))
+        tick()
+        # A term that only echoed another has next to no degrees of freedom beside it.
+        needed = [term for term in added if fit.edf[term.candidate.expression.name] > _LEAST_EDF]
+        if len(needed) < len(added):
+            added = needed
+            fit = (glmc if parsed.random else glm)(
+                _with_terms(start.formula, added), data, **options
+            )
 
-    for note in start.notes:
+    notes = (*start.notes, *fit._record.notes)
+    for note in notes:
         warn(note.message, note.category)
     searched = Searched(
         formula=given.text,
@@ -115,8 +130,12 @@ def search(
         evidence=np.array([term.evidence for term in added]),
         threshold=np.array([term.threshold for term in added]),
     )
-    record = replace(fit._record, search=searched, notes=(*start.notes, *fit._record.notes))
+    record = replace(fit._record, search=searched, notes=notes)
     return Fit(record, fit._rows)
+
+
+def _with_terms(formula: str, added: list[Added]) -> str:
+    return " + ".join([formula, *(term.candidate.text for term in added)])
 
 
 def _check(formula: Formula, source: Any) -> None:

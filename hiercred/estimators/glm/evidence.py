@@ -26,6 +26,7 @@ _RAKINGS = 5
 class Evidence:
     value: float
     variance: float  # φ/K at the maximum: the prior variance of a log relativity
+    edf: float  # that the table would have there
 
 
 def table_evidence(
@@ -48,7 +49,9 @@ def table_evidence(
     rough = _LOG2_VARIANCES[ratios(_LOG2_VARIANCES).argmax()]
     near = np.clip(rough + _FINER, _LOG2_VARIANCES[0], _LOG2_VARIANCES[-1])
     values = ratios(near)
-    return Evidence(float(values.max()), float(2.0 ** near[values.argmax()]))
+    variance = float(2.0 ** near[values.argmax()])
+    edf = float(np.sum(1 - 1 / (1 + variance * information)))
+    return Evidence(float(values.max()), variance, edf)
 
 
 def _raked(actual: Floats, expected: Floats, dispersion: float) -> Floats:

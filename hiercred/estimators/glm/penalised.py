@@ -9,11 +9,19 @@ import scipy
 
 from hiercred.arrays import Floats, Mask
 from hiercred.estimators.base.irls import solve_scaled
-from hiercred.estimators.glm.smoothness import Roughness, WorkingModel, cholesky, with_penalty
+from hiercred.estimators.glm.smoothness import (
+    Factors,
+    Roughness,
+    WorkingModel,
+    cholesky,
+    inverse_of,
+    with_penalty,
+)
 from hiercred.formula.matrices.indexed import dense
 from hiercred.formula.matrices.matrix import Basis
 
 _UNDAMPED_STEPS, _PATIENT_STEPS = 15, 40
+_STEERS_WELL = 0.05  # a move of log λ after which the last factor still serves
 _IMMATERIAL = 0.02  # a move of log λ
 _LOG_VANISHING = np.log(1e-9)  # once a rate is this share of the highest, no λ falls further
 
@@ -31,11 +39,12 @@ class PenalisedGlm:
         self.holds = hold or not self.roughness.penalties
         self.total_edf = 1.0  # of the whole fixed part, at the last choice of λ
         self._damping = _Damping()
+        self._factors: Factors | None = None
 
     def choose(self, model: WorkingModel, log_rate: Floats, iteration: int) -> None:
         """Move λ toward the best for this step's quadratic. A fit counts its steps from 1."""
         assert self.smoothness is not None
-        best, self.total_edf = model.best_smoothness(self.smoothness)
+        best, self.total_edf, self._factors = model.best_smoothness(self.smoothness, self._factors)
         if -np.ptp(log_rate) < _LOG_VANISHING:  # otherwise rates without claims would fall for ever
             best = np.maximum(best, self.smoothness)
         if iteration == 1:
@@ -48,7 +57,20 @@ class PenalisedGlm:
             self.smoothness = self.roughness.first_smoothness(hessian)
         root = self.roughness.weighted(self.smoothness)
         score = score - root.T @ (root @ coefficients)
-        return _bounded_step(with_penalty(hessian, root), score, coefficients, self.bounded), root
+        if self.bounded.any():
+            penalised = with_penalty(hessian, root)
+            return _bounded_step(penalised, score, coefficients, self.bounded), root
+        return self._solve(hessian, root, score), root
+
+    def _solve(self, hessian: Floats, root: Any, score: Floats) -> Floats:
+        """A wide Hessian's factor is costly. It only steers, so one at a λ nearby will do."""
+        assert self.smoothness is not None
+        if isinstance(root, np.ndarray):
+            return solve_scaled(with_penalty(hessian, root), score)
+        position, factors = np.log(self.smoothness), self._factors
+        if not (factors and factors.is_near(hessian, position, _STEERS_WELL)):
+            factors = self._factors = Factors(self.roughness, hessian, hessian, position)
+        return scipy.linalg.cho_solve((factors.of_hessian, True), score, check_finite=False)
 
     def penalty(self) -> Floats:
         assert self.smoothness is not None
@@ -62,7 +84,10 @@ def column_edf(information: Floats, penalty: Floats, is_free: Mask) -> Floats:
     A column that is not free lies on its bound, and has no degrees of freedom.
     """
     free, edf = np.ix_(is_free, is_free), np.zeros(len(is_free))
-    edf[is_free] = 1 - solve_scaled(information[free], penalty[free]).diagonal()
+    covariance = inverse_of(information if is_free.all() else information[free])
+    edf[is_free] = 1 - np.einsum(
+        "ij,ij->i", covariance, penalty if is_free.all() else penalty[free]
+    )
     return edf
 
 
@@ -89,8 +114,6 @@ class _Damping:
 
 def _bounded_step(hessian: Floats, score: Floats, coefficients: Floats, bounded: Mask) -> Floats:
     """The step to the quadratic's minimum, among those that leave no bounded coefficient < 0."""
-    if not bounded.any():
-        return solve_scaled(hessian, score)
     # With the bounded columns last, the factor's corner is that of the problem in them alone.
     order, split = np.argsort(bounded, kind="stable"), int((~bounded).sum())
     lower = cholesky(hessian[np.ix_(order, order)])

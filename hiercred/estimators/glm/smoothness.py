@@ -12,6 +12,7 @@ their update crawls.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,6 +21,7 @@ import numpy as np
 import scipy
 
 from hiercred.arrays import Floats
+from hiercred.estimators.base.irls import solve_scaled
 from hiercred.formula.matrices.matrix import Penalty
 
 # Bounds on λ, as multiples of the information in the term's penalised directions. At the upper one
@@ -28,8 +30,10 @@ _LOG_BOUNDS = np.log([1e-12, 1e4])
 # Where λ starts, in the same unit. A curve starts free to bend, as a straight line can be a local
 # optimum. A table starts stiffer, lest its thin cells run wild in the first steps.
 _CURVE_START, _TABLE_START = 1e-4, 1e-2
-_DENSE_UP_TO = 150  # columns; a wider root is kept sparse
+WIDE = 150  # columns, from which the algebra of a step counts beside the passes over the rows
 _LARGEST_MOVE = 3.0  # in any log λ
+_NEAR = 0.003  # a λ so near the last one can use its factors, with an error of about the square
+_VANISHING = 0.1  # degrees of freedom
 _SMALL_MOVE = 0.05  # Newton's method then needs no check
 
 
@@ -47,7 +51,7 @@ class Roughness:
         roots = [penalty.padded(size) for penalty in penalties]
         term = np.repeat(np.arange(len(roots)), [len(root) for root in roots])
         root: Any = np.vstack([np.zeros((0, size)), *roots])
-        if size > _DENSE_UP_TO:
+        if size > WIDE:
             root = scipy.sparse.csr_array(root)
         return cls(penalties, root, np.eye(len(roots))[term])
 
@@ -105,6 +109,14 @@ def inverse_from(lower: Floats) -> Floats:
     return inverse
 
 
+def inverse_of(information: Floats) -> Floats:
+    """Invert a positive semidefinite matrix, by Cholesky's method if it is wide enough to pay."""
+    if len(information) > WIDE:
+        with suppress(np.linalg.LinAlgError):
+            return inverse_from(cholesky(information.copy()))
+    return solve_scaled(information, np.eye(len(information)))
+
+
 def _solve(lower: Floats, right: Floats, transposed: bool = False) -> Floats:
     return scipy.linalg.solve_triangular(lower, right, transposed, lower=True, check_finite=False)
 
@@ -116,37 +128,72 @@ class _Slopes:
     gradient: Floats
     hessian: Floats
     edf: float  # of the whole fixed part
+    left: Floats  # the degrees of freedom that each penalty has not taken yet
+
+
+class Factors:
+    """The costly part of the criterion: what depends on the two matrices and on λ alone."""
+
+    def __init__(
+        self, roughness: Roughness, hessian: Floats, information: Floats, log_smoothness: Floats
+    ) -> None:
+        self.hessian, self.information = hessian, information
+        self.log_smoothness, self.member = log_smoothness, roughness.member
+        self.root = roughness.weighted(np.exp(log_smoothness))
+        self.of_hessian = self.of_information = cholesky(with_penalty(self.hessian, self.root))
+        if self.information is not self.hessian:
+            self.of_information = cholesky(with_penalty(self.information, self.root))
+
+    def is_near(self, hessian: Floats, log_smoothness: Floats, limit: float) -> bool:
+        return hessian is self.hessian and abs(log_smoothness - self.log_smoothness).max() <= limit
+
+    @cached_property
+    def _shrinkage(self) -> tuple[Floats, Floats]:
+        """Each term's trace of R·(I + penalty)⁻¹·Rᵀ, and the derivatives of those in log λ."""
+        shrinkage = self.root @ (self.root @ inverse_from(self.of_information)).T
+        traces = shrinkage.diagonal() @ self.member
+        shared = self.member.T @ np.square(shrinkage, out=shrinkage) @ self.member
+        return traces, np.diag(traces) - shared
+
+    def shrinkage(self, log_smoothness: Floats) -> tuple[Floats, Floats]:
+        """The degrees of freedom that each penalty takes at a λ nearby, and their derivatives."""
+        traces, slopes = self._shrinkage
+        return traces + slopes @ (log_smoothness - self.log_smoothness), slopes
 
 
 class _Criterion:
-    """The criterion at one λ. Its value needs a factorisation, and its slopes an inverse too."""
+    """The criterion at one λ, from the factors at that λ or at one very near it."""
 
-    def __init__(self, model: WorkingModel, log_smoothness: Floats) -> None:
-        self.member, self.dispersion = model.roughness.member, model.dispersion
-        self.root = root = model.roughness.weighted(np.exp(log_smoothness))
-        self.of_hessian = self.of_information = cholesky(with_penalty(model.hessian, root))
-        if model.information is not model.hessian:
-            self.of_information = cholesky(with_penalty(model.information, root))
-        self.bends = root @ model.coefficients
-        self.whitened = _solve(self.of_hessian, model.score - root.T @ self.bends)
-        self.value = float(
-            (self.bends @ self.bends - self.whitened @ self.whitened) / self.dispersion
-            + 2 * np.log(self.of_information.diagonal()).sum()
-            - self.member.sum(axis=0) @ log_smoothness
+    def __init__(self, model: WorkingModel, position: Floats, factors: Factors | None) -> None:
+        self.model, self.position = model, position
+        self.factors = factors or Factors(
+            model.roughness, model.hessian, model.information, position
         )
+        self.root = model.roughness.weighted(np.exp(position))
+        self.bends = self.root @ model.coefficients
+        self.whitened = _solve(self.factors.of_hessian, model.score - self.root.T @ self.bends)
+
+    @property
+    def value(self) -> float:
+        fit = (self.bends @ self.bends - self.whitened @ self.whitened) / self.model.dispersion
+        log_determinant = 2 * np.log(self.factors.of_information.diagonal()).sum()
+        moved = self.position - self.factors.log_smoothness
+        if moved.any():
+            log_determinant += self.factors.shrinkage(self.position)[0] @ moved
+        ranks = self.model.roughness.member.sum(axis=0)
+        return float(fit + log_determinant - ranks @ self.position)
 
     def slopes(self) -> _Slopes:
-        member, root = self.member, self.root
-        step = _solve(self.of_hessian, self.whitened, transposed=True)
-        new_bends = (self.bends + root @ step) / np.sqrt(self.dispersion)
-        pulls = _solve(self.of_hessian, root.T @ (member * new_bends[:, None]))
-        shrinkage = root @ (root @ inverse_from(self.of_information)).T  # R·(I + penalty)⁻¹·Rᵀ
-        own, trace = (new_bends**2 + shrinkage.diagonal()) @ member, shrinkage.trace()
-        shared = member.T @ np.square(shrinkage, out=shrinkage) @ member + 2 * pulls.T @ pulls
+        member, root, lower = self.model.roughness.member, self.root, self.factors.of_hessian
+        step = _solve(lower, self.whitened, transposed=True)
+        new_bends = (self.bends + root @ step) / np.sqrt(self.model.dispersion)
+        pulls = _solve(lower, root.T @ (member * new_bends[:, None]))
+        own, (taken, by_taken) = new_bends**2 @ member, self.factors.shrinkage(self.position)
         return _Slopes(
-            gradient=own - member.sum(axis=0),
-            hessian=np.diag(own) - shared,
-            edf=float(len(step) - trace),
+            gradient=own + taken - member.sum(axis=0),
+            hessian=np.diag(own) + by_taken - 2 * pulls.T @ pulls,
+            edf=float(len(step) - taken.sum()),
+            left=member.sum(axis=0) - taken,
         )
 
 
@@ -162,18 +209,25 @@ class WorkingModel:
     dispersion: float
     given_effects: Floats | None = None  # XᵀWX, if `hessian` has the random terms integrated out
 
-    def best_smoothness(self, start: Floats) -> tuple[Floats, float]:
-        """Return λ and the fixed part's degrees of freedom. A small last move is not checked."""
+    def best_smoothness(self, start: Floats, last: Factors | None) -> tuple[Floats, float, Factors]:
+        """Return λ, the fixed part's degrees of freedom, and the factors for the next call.
+
+        A small last move is not checked.
+        """
         scale = self.hessian if self.given_effects is None else self.given_effects
         low, high = self.roughness.log_information(scale) + _LOG_BOUNDS[:, None]
         position = np.clip(np.log(start), low, high)
-        here = _Criterion(self, position)
+        if last and not (
+            last.information is self.information and last.is_near(self.hessian, position, _NEAR)
+        ):
+            last = None
+        here = _Criterion(self, position, last)
         for _ in range(100):
             slopes = here.slopes()
             room = np.where(slopes.gradient < 0, high, low) - position
             move = _newton_move(slopes, room)
             while abs(move).max() > _SMALL_MOVE:
-                there = _Criterion(self, np.clip(position + move, low, high))
+                there = _Criterion(self, np.clip(position + move, low, high), None)
                 if there.value < here.value:
                     break
                 move /= 2
@@ -181,7 +235,7 @@ class WorkingModel:
             if not abs(move).max() > _SMALL_MOVE:
                 break
             here = there
-        return np.exp(position), slopes.edf
+        return np.exp(position), slopes.edf, here.factors
 
 
 def _newton_move(here: _Slopes, room: Floats) -> Floats:
@@ -191,4 +245,5 @@ def _newton_move(here: _Slopes, room: Floats) -> Floats:
     along = -(here.gradient[free] @ directions) / np.maximum(abs(curvatures), 1e-7)
     move = room.copy()
     move[free] = directions @ np.clip(along, -_LARGEST_MOVE, _LARGEST_MOVE)
-    return move
+    # Toward an infinite λ the criterion falls like 1/λ, on which Newton's moves are all about 1.
+    return np.where((move >= 1) & (here.left < _VANISHING), room, move)

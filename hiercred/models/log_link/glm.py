@@ -7,7 +7,12 @@ from typing import Any
 import numpy as np
 
 from hiercred.estimators.base.deviance import Means
-from hiercred.estimators.glm.glm_step import GlmStep, conditional_information, covariance_for_user
+from hiercred.estimators.glm.glm_step import (
+    FixedPart,
+    GlmStep,
+    conditional_information,
+    covariance_for_user,
+)
 from hiercred.estimators.glm.power import GivenPower
 from hiercred.models.common.arguments import (
     check_flag,
@@ -20,6 +25,7 @@ from hiercred.models.common.known import refuse_saturated
 from hiercred.models.common.syntax import GLM
 from hiercred.models.log_link import shared
 from hiercred.portfolio.claimless import with_token_claims
+from hiercred.portfolio.read import Portfolio
 from hiercred.results.fit import Fit
 from hiercred.results.record import Statistics
 
@@ -65,12 +71,25 @@ def glm(
     check_flag("balance", balance)
     check_iteration(tol, max_iter)
     portfolio = shared.read_for(GLM, formula, data, weights, missing, fixed_power, cap=cap)
+    return fit_glm(portfolio, fixed_power, balance=balance, tol=tol, max_iter=max_iter)
+
+
+def fit_glm(
+    portfolio: Portfolio,
+    fixed_power: float | None,
+    *,
+    balance: bool = True,
+    tol: float = 1e-7,
+    max_iter: int = 100,
+    first: FixedPart | None = None,
+) -> Fit:
+    """Fit a portfolio that has been read. The iteration starts from ``first``, if there is one."""
     refuse_saturated(portfolio)
     cells, notes = with_token_claims(portfolio)
     basis, offset, no_effect = portfolio.fixed.basis, portfolio.fixed.offset, np.zeros(1)
 
     def fit_at(power: float, start: GivenPower | None) -> GivenPower:
-        step = GlmStep(cells, basis, offset, power, None if start is None else start.fixed)
+        step = GlmStep(cells, basis, offset, power, first if start is None else start.fixed)
         converged = step.fit_given(no_effect, tol, max_iter)
         return GivenPower(
             fixed=step.result(),
@@ -81,7 +100,11 @@ def glm(
 
     solution, law = shared.fit_with_power(portfolio, cells, fit_at, fixed_power)
     pearson = shared.pearson_dispersion(portfolio, solution, law.power)
-    information = conditional_information(cells, basis, solution.fixed, no_effect, law.power)
+    fixed = solution.fixed
+    if fixed.matrices is None:
+        information = conditional_information(cells, basis, fixed, no_effect, law.power)
+    else:  # the degrees of freedom have just needed it
+        information = fixed.matrices.last_information + fixed.penalty
     statistics = Statistics(
         model="glm",
         title="Log-link GLM",
