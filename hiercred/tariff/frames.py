@@ -17,12 +17,20 @@ from hiercred.errors import DataError, nearest, warn
 from hiercred.io.headings import distinct
 from hiercred.portfolio.table import whole_frame
 from hiercred.tariff.checks import Given, check_cover
-from hiercred.tariff.keys import Bands, Key, Labels, PerUnit, half_open, holds_intervals
+from hiercred.tariff.keys import (
+    Bands,
+    Key,
+    Labels,
+    PerUnit,
+    half_open,
+    holds_intervals,
+    is_too_long,
+)
 from hiercred.tariff.lookup import Lookup
 
 PER_UNIT = "per unit of"
 _KEY_MARK = " (level)"  # follows a key column's name that is also one of our headings
-_SIZES = ("exposure", "weight")  # these may be details even where they stand before the relativity
+_SIZES = ("exposure", "weight")  # these may be details even where a key would stand
 _OURS = ("relativity", "from", "to", PER_UNIT, *_SIZES)
 _INDEX_HEADING = re.compile(r"Unnamed: \d+|index|level_0|")
 HOW_TO_READ = (
@@ -185,7 +193,7 @@ def _find_keys(given: Given) -> list[_Heading]:
     labelled = {
         heading: heading.removesuffix(_KEY_MARK)
         for heading in headings
-        if (heading in before or (heading in named and heading not in _SIZES))
+        if (heading in before or (heading in named and not (heading in _SIZES and "from" in bands)))
         and heading not in {"relativity", *bands, *bands.values(), *banded}
         and heading + _KEY_MARK not in headings
     }
@@ -257,7 +265,7 @@ def _read_labels(lines: Given, place: _Heading) -> tuple[Key, Any, Any]:
     values = lines.frame[place.headings[0]]
     if values.dtype.kind == "f":
         lines.refuse_any(
-            (values.abs().ge(2**53) & np.isfinite(values)).to_numpy(bool),
+            is_too_long(values.to_numpy(float, na_value=np.nan)),
             f"a label of {place.column!r} that is too long for a float, and may have lost digits,",
             'A blank turns integers into floats: give the column the dtype object or "Int64".',
         )

@@ -28,6 +28,7 @@ class _Merger:
 
     table: Lookup
     names: list[str]
+    keeps_default: bool = True  # if not, the default is yet to become the mean
 
 
 def group(plan: Plan, key: Any, n: Any, data: Any, weights: Any) -> Plan:
@@ -51,9 +52,7 @@ def group(plan: Plan, key: Any, n: Any, data: Any, weights: Any) -> Plan:
     if not stakes @ merger.table.relativity > 0:
         raise DataError("The data bring in no premium, so there is nothing to weigh the levels by.")
     exposure = _exposure(plan, book)
-    table = _grouped(
-        merger.table, stakes, sum_by(line, exposure, size), n, is_new=own is not merger.table
-    )
+    table = _grouped(merger.table, stakes, sum_by(line, exposure, size), n, merger.keeps_default)
     table = table.rounded(key, None if plan.origin is None else plan.origin.decimals)
     scale = float(stakes @ merger.table.relativity / (stakes @ table.relativity))
     moved = scale * others * table.relativity[line] - premiums
@@ -66,6 +65,7 @@ def group(plan: Plan, key: Any, n: Any, data: Any, weights: Any) -> Plan:
         levels=table.size,
         groups=None if groups is None else int(groups.max()),
         default_group=int(groups.iloc[-1]) if groups is not None and table.has_default else None,
+        keeps_default=merger.keeps_default,
         largest_departure=float(departures.max()),
         mean_departure=float(np.average(departures, weights=exposure)),
     )
@@ -91,7 +91,7 @@ def _exposure(plan: Plan, book: Book) -> Floats:
 
 
 def _merge(plan: Plan, key: str, columns: list[str], book: Book, source: Any) -> _Merger:
-    """A line for each level of the key. Its default is yet to be set."""
+    """A line for each level of the key."""
     level, _ = book.rows.distinct(columns)
     names = [
         name
@@ -113,11 +113,17 @@ def _merge(plan: Plan, key: str, columns: list[str], book: Book, source: Any) ->
         keys=tuple(Labels(name, c.labels) for name, c in zip(columns, coded, strict=True)),
         first=codes,
         last=codes,
-        relativity=np.append(relativity, 1.0),
+        relativity=np.append(relativity, np.prod([table.relativity[-1] for table in tables])),
         has_default=True,
         details=pd.DataFrame(),
     )
-    return _Merger(table, names)
+    is_chosen = plan.origin is None or any(_has_chosen_default(plan, name) for name in names)
+    return _Merger(table, names, is_chosen and all(own.has_default for own in tables))
+
+
+def _has_chosen_default(plan: Plan, name: str) -> bool:
+    kept = [grouping.keeps_default for grouping in plan.groupings if grouping.table == name]
+    return bool(plan.set_lines(name)[-1]) or any(kept[-1:])
 
 
 def _follows(key: str, level: Codes, name: str, table: Lookup, rows: Columns) -> bool:
@@ -175,11 +181,11 @@ def _stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _grouped(
-    table: Lookup, stakes: Floats, exposure: Floats, n: int | None, is_new: bool
+    table: Lookup, stakes: Floats, exposure: Floats, n: int | None, keeps_default: bool
 ) -> Lookup:
-    """Each group gets the relativity that keeps its premium. A new table's default is the mean."""
+    """Give each group the relativity that keeps its premium."""
     relativity, details = table.relativity.copy(), pd.DataFrame({"exposure": exposure})
-    if is_new:
+    if not keeps_default:
         relativity[-1] = stakes @ relativity / stakes.sum()
     if n is not None:
         groups = best_groups(relativity, stakes, n)

@@ -9,11 +9,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from hiercred.arrays import Codes, Floats, map_levels
+from hiercred.arrays import Codes, Floats, Mask, map_levels
 from hiercred.columns.bands import find_bands, just_above
 from hiercred.columns.keys import combine
 from hiercred.columns.labels import Coded, encode, folded, match
 from hiercred.columns.numbers import as_numbers
+from hiercred.errors import DataError
 
 UNLISTED = -1  # the code of a label that the key does not have
 UNUSABLE = -2  # the code of a value that no table can price, such as a missing one
@@ -65,6 +66,8 @@ class Labels:
         occurs[column.codes] = True
         used = np.flatnonzero(occurs[:-1])
         codes = np.full(len(occurs), UNLISTED, np.int32)
+        if self.labels.dtype.kind in "iu" and column.labels.dtype.kind == "f":
+            _refuse_rounded(self.column, column.labels[used].to_numpy())
         if len(used) and len(self.labels):
             codes[used] = match(Coded(used, column.labels), self.labels, self.column)
         codes[-1] = UNUSABLE
@@ -133,6 +136,19 @@ class PerUnit:
 
 
 Key = Labels | Bands | PerUnit
+
+
+def is_too_long(x: Floats) -> Mask:
+    """Which floats are so large that they may have been other whole numbers."""
+    return (abs(x) >= 2**53) & np.isfinite(x)
+
+
+def _refuse_rounded(column: str, labels: Floats) -> None:
+    if (is_rounded := is_too_long(labels)).any():
+        raise DataError(
+            f"Column {column!r} holds floats that are too long to be exact, such as "
+            f'{labels[is_rounded][0]:.0f}. Read it with the dtype "Int64".'
+        )
 
 
 def fold(labels: pd.Index) -> pd.Index:

@@ -6,7 +6,9 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from hiercred.arrays import Codes, Floats
+import numpy as np
+
+from hiercred.arrays import Codes, Floats, Mask
 from hiercred.errors import DataError
 from hiercred.tariff.lookup import Lookup
 
@@ -80,6 +82,7 @@ class Grouping:
     levels: int
     groups: int | None
     default_group: int | None
+    keeps_default: bool  # the default comes from one that the user chose, and not from the mean
     # The shares by which it moved the premiums.
     largest_departure: float
     mean_departure: float
@@ -102,6 +105,14 @@ class Plan:
     @property
     def next_step(self) -> int:
         return self.selections[-1].step + 1 if self.selections else 1
+
+    def set_lines(self, name: str) -> Mask:
+        """Which relativities of a table the user has set."""
+        is_set = np.zeros(len(self.tables[name].relativity), bool)
+        for selection in self.selections:
+            if selection.table == name and selection.reason == "set" and selection.former is None:
+                is_set[selection.lines] = True
+        return is_set
 
     @property
     def departure(self) -> tuple[float, float] | None:

@@ -36,10 +36,7 @@ def select(plan: Plan, name: str, values: Any, bounds: Any, data: Any, weights: 
     table, limits = plan.tables[name], _read_bounds(bounds, _UNBOUNDED)
     held = _read_bounds(bounds, plan.bounds.get(name, _UNBOUNDED))
     before, after = table.relativity, table.relativity.clip(*limits)
-    is_set, is_fixed = np.zeros((2, len(before)), bool)
-    for earlier in plan.selections:
-        if earlier.table == name and earlier.reason == "set" and earlier.former is None:
-            is_fixed[earlier.lines] = True
+    is_set, is_fixed = np.zeros(len(before), bool), plan.set_lines(name)
     if values is not None:
         lines, chosen = _read_values(name, table, values, limits)
         _warn_of_joined_bands(plan, name, list(values.keys()), lines)

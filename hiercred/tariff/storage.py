@@ -134,6 +134,7 @@ def _read_grouping(written: Fields) -> Grouping:
         levels=written.integer("levels"),
         groups=written.integer("groups") if written.has("groups") else None,
         default_group=written.integer("default_group") if written.has("default_group") else None,
+        keeps_default=written.flag("keeps_default"),
         largest_departure=written.number("largest_departure"),
         mean_departure=written.number("mean_departure"),
     )

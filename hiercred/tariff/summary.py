@@ -60,11 +60,10 @@ def _of_grouping(grouping: Grouping, plan: Plan) -> dict[str, str]:
         f"{', '.join(grouping.merged)}; premiums moved by {grouping.mean_departure:.3%} on average"
     }
     if table is not None and table.has_default:
-        meaning = "the mean relativity"
+        meaning = "the earlier default" if grouping.keeps_default else "the mean relativity"
         if grouping.default_group is not None:
-            meaning = f"that of group {grouping.default_group}, which is nearest to the mean"
-        own = [s for s in plan.selections if s.table == name and s.former is None]
-        if any(s.reason == "set" and table.size in s.lines for s in own):
+            meaning = f"that of group {grouping.default_group}, which is nearest to {meaning}"
+        if plan.set_lines(name)[-1]:
             meaning = "as selected"
         lines[f"Unseen {name}"] = f"the default, {number(table.relativity[-1])}: {meaning}"
     return lines

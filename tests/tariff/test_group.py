@@ -142,6 +142,14 @@ def test_selections_before_and_after_keep_their_history():
     assert moved["relativity"].max() <= 2
 
 
+def test_a_default_that_the_user_chose_is_kept():
+    quote = BOOK[:1].assign(make="new")
+    before = motor_tariff().select("make", values={None: 1.3})
+    after = before.group("make:model", data=BOOK).group("make:model", data=BOOK)
+    assert_allclose(after.predict(quote), before.predict(quote), rtol=1e-13)
+    assert "the earlier default" in str(after)
+
+
 def test_levels_without_weight_keep_their_own_relativity():
     few = PLACES.assign(exposure=PLACES["exposure"] * (PLACES["postcode"] % 2))
     tariff = surface_tariff().group("postcode", data=few)

@@ -180,6 +180,8 @@ def test_a_long_integer_that_has_become_a_float_is_refused():
     table = pd.DataFrame({"fleet": [20240000000000017, None], "relativity": [1.5, 1]})
     with pytest.raises(hc.DataError, match="too long for a float.* row 0"):
         hc.Tariff(100, {"fleet": table})
+    with pytest.raises(hc.DataError, match="too long to be exact"):
+        hc.Tariff(100, {"fleet": {20240000000000017: 1.5, None: 1}}).predict(table[:1])
 
 
 @pytest.mark.parametrize("weights", [["light", "heavy"], [1000, 2000]])
@@ -189,6 +191,8 @@ def test_a_column_named_weight_is_a_key(weights):
     assert tariff.predict(table).tolist() == [2, 3]
     with pytest.raises(hc.DataError, match="has not seen"):
         tariff.predict(table.assign(weight=weights[::-1]))
+    named = hc.Tariff(1, {"body:weight": table[["body", "relativity", "weight"]]})
+    assert list(named.tables["body:weight"]) == ["body", "weight (level)", "relativity"]
     alone = hc.Tariff(1, {"vehicle": table.drop(columns="body").assign(weight=[0.5, 1.5])})
     assert alone.predict({"weight": [1.5]}).tolist() == [3]
 
