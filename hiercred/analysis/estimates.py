@@ -23,7 +23,7 @@ class Estimates:
         self._params: dict[str, pd.Series] = {}
         self._scales: dict[str, str] = {}
         formulas = [m.target.formula for m in members.values() if m.target.formula is not None]
-        self._smooths = {e.name for formula in formulas for e in formula.expressions if e.is_smooth}
+        self._penalised = {e.name for f in formulas for e in f.expressions if e.is_penalised}
         for name, member in members.items():
             if member.fit is not None:
                 link = "identity" if member.fit.relative_variances is None else "log"
@@ -109,9 +109,9 @@ class Estimates:
         return pd.concat(self._params, axis=1, sort=False)
 
     def readable_fixef(self) -> pd.DataFrame:
-        """The coefficients but for those of smooth terms, which mean nothing one by one."""
+        """The coefficients but for those of penalised terms, which mean nothing one by one."""
         table = self.fixef()
-        return table[[str(name).rsplit("[", 1)[0] not in self._smooths for name in table.index]]
+        return table[[str(name).rsplit("[", 1)[0] not in self._penalised for name in table.index]]
 
     def ranef(self, term: str | None, coefficient: str | None = None) -> pd.DataFrame:
         self.require_one_scale()

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from hiercred.arrays import Floats
 from hiercred.errors import FormulaError, Note
@@ -14,6 +15,8 @@ from hiercred.formula.expressions.expression import Expression
 from hiercred.formula.syntax.parse import parse
 from hiercred.portfolio.table import evaluate_response
 from hiercred.results.pricer import Target
+
+_MOVES = 0.5  # a premium that grows faster than this power of the weight looks like a total
 
 
 def notes_on_total(
@@ -65,6 +68,18 @@ def exposure_in_premiums(
     if _agree(totals, values):
         return None
     return exposure if is_offset or _agree(totals, values * exposure) else None
+
+
+def rises_with(weights: Floats, premiums: Floats, reference: Floats) -> bool:
+    """Whether the slope of the log premium on the log weight is large beyond doubt."""
+    usable = (premiums > 0) & (reference > 0)
+    x, y = np.log(weights[usable]), np.log(premiums[usable] / reference[usable])
+    if len(x) < 3 or np.ptp(x) < 1e-6:
+        return False
+    x, y = x - x.mean(), y - y.mean()
+    slope = x @ y / (x @ x)
+    error = np.sqrt(np.sum((y - slope * x) ** 2) / (len(x) - 2) / (x @ x))
+    return bool(slope - scipy.special.stdtrit(len(x) - 2, 0.99) * error > _MOVES)
 
 
 def _agree(first: np.ndarray, second: Floats) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY, PALE, LIGHT = "#6B7280", "#E5E7EB", "#9CC3DF"
 MAX_LABELS = 50
+LEAST_REACH = 0.02  # a scale of relativities spans at least this, so that a tiny effect looks tiny
 
 
 def colour(position: int) -> str:
@@ -38,7 +39,7 @@ def finish(ax: Any, title: str, x: str, y: str, legend: Sequence[Any] = (), **pl
     ax.set(xlabel=x, ylabel=y)
     ax.spines[["top", "right"]].set_visible(False)
     if legend:
-        _add_legend(ax, legend, framealpha=0.9, edgecolor=GREY, **placing)
+        add_legend(ax, legend, framealpha=0.9, edgecolor=GREY, **placing)
     for text in ax.findobj(Text):
         text.set_parse_math(False)
     return ax.figure.figure  # the top figure, also from within a subfigure
@@ -48,17 +49,19 @@ def legend_below(every: Sequence[Any], legend: Sequence[Any]) -> None:
     """Put the legend where it covers nothing: under one panel's labels, or under all panels."""
     from matplotlib.transforms import offset_copy
 
+    if not legend:
+        return
     ax, *others = every
     style = {"ncols": 4, "frameon": False, "columnspacing": 1, "handletextpad": 0.4}
     if others:
-        _add_legend(ax.figure, legend, loc="outside lower center", **style)
+        add_legend(ax.figure, legend, loc="outside lower center", **style)
         return
     labels = (ax.bbox.y0 - ax.xaxis.get_tightbbox().y0) / ax.figure.dpi
     style["bbox_transform"] = offset_copy(ax.transAxes, ax.figure.figure, y=-labels)
-    _add_legend(ax, legend, loc="upper center", bbox_to_anchor=(0.5, 0), **style)
+    add_legend(ax, legend, loc="upper center", bbox_to_anchor=(0.5, 0), **style)
 
 
-def _add_legend(owner: Any, legend: Sequence[Any], **style: Any) -> None:
+def add_legend(owner: Any, legend: Sequence[Any], **style: Any) -> None:
     handles, names = zip(*legend, strict=True)
     box = owner.legend(handles, [" "] * len(names), fontsize="small", **style)
     for text, name in zip(box.get_texts(), names, strict=True):
@@ -119,13 +122,15 @@ def interval_name(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}% interval"
 
 
-def name_levels(ax: Any, levels: Sequence[Any]) -> None:
-    """Name the positions 0, 1, ... along the x axis: at most 25 of them, slanted if crowded."""
-    named = range(0, len(levels), -(-len(levels) // 25))
+def name_levels(ax: Any, levels: Sequence[Any], most: int = 25) -> None:
+    """Name at most ``most`` of the positions 0, 1, ... along the x axis, turned if crowded."""
+    named = range(0, len(levels), -(-len(levels) // most))
     names = [levels[position] for position in named]
     style: dict[str, Any] = {}
-    if len(names) * (2 + max(len(label(name)) for name in names)) > 60:
-        style = {"rotation": 50, "ha": "right", "rotation_mode": "anchor", "fontsize": "small"}
+    if len(names) > 16:  # slanted names would run into each other
+        style = {"rotation": 90, "fontsize": "small"}
+    elif len(names) * (2 + max(len(label(name)) for name in names)) > 50:
+        style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor", "fontsize": "small"}
     name_ticks(ax.xaxis, named, names, **style)
 
 
@@ -141,6 +146,22 @@ def draw_exposure(ax: Any, x: Any, weights: Any, width: float) -> None:
     behind.spines[["top", "left", "right"]].set_visible(False)
     ax.set_zorder(behind.get_zorder() + 1)
     ax.patch.set_visible(False)
+
+
+def diverging(reach: float, is_relative: bool) -> dict[str, Any]:
+    """Colours with no effect in the middle. A doubling is as strong as a halving."""
+    from matplotlib.colors import LogNorm, Normalize
+
+    ends = np.array([-1, 1]) * (max(reach, LEAST_REACH) if is_relative else reach or 0.1)
+    return {"cmap": "RdBu_r", "norm": LogNorm(*np.exp(ends)) if is_relative else Normalize(*ends)}
+
+
+def draw_key(ax: Any, drawn: Any, is_relative: bool, is_cut: bool = False) -> None:
+    """The bar that says what each of the `diverging` colours stands for."""
+    unit, ends = "Relativity" if is_relative else "Deviation", "both" if is_cut else "neither"
+    key = ax.figure.colorbar(drawn, ax.inset_axes([1.03, 0.1, 0.04, 0.8]), extend=ends, label=unit)
+    if is_relative:
+        plain_log_ticks(key.ax.yaxis, drawn.norm.vmin, drawn.norm.vmax, most=10)
 
 
 def limits(values: Any, floor: float = -np.inf) -> tuple[float, float]:

@@ -10,6 +10,7 @@ import pandas as pd
 from hiercred.analysis.plots import canvas, fixed_part
 from hiercred.analysis.plots.canvas import COLOURS, LIGHT
 from hiercred.arrays import Floats
+from hiercred.formula.design.shrunk import ShrunkVariable
 from hiercred.formula.design.smooth import SmoothVariable
 from hiercred.formula.design.variables import Variable
 from hiercred.results.record import Record
@@ -22,10 +23,15 @@ def draw_curve(ax: Any, record: Record, terms: list[str], alpha: float) -> list[
     design = record.predictor.design
     variables = {name: design.variables[name] for term in terms for name in design.terms()[term]}
     name, variable = next(iter(variables.items()))
+    (column,), edges, x = variable.expression.columns, variable.edges, _points(variable)
+    centres, width = (edges[:-1] + edges[1:]) / 2, edges[1] - edges[0]
+    for term in design.shrunk.keys() & terms:
+        if (listed := listed_values(design.shrunk[term])) is not None:
+            # Single values stand out, which bands of the experience would hide.
+            name, centres, x = term, listed, listed
+            width = max(np.diff(listed).min(initial=width), np.ptp(x) / 200)
     experience = record.variable_experience.get(name)
-    weights = variable.weights if experience is None else experience.weight
-    (column,), edges = variable.expression.columns, variable.edges
-    centres, x = (edges[:-1] + edges[1:]) / 2, _points(variable)
+    weights = variables[name].weights if experience is None else experience.weight
     values = {n: v.evaluate({column: x})[0] for n, v in variables.items()}
     columns = fixed_part.columns_at(design, terms, values, len(x))
     columns = columns - [np.interp(centres[weights.argmax()], x, along) for along in columns.T]
@@ -39,8 +45,21 @@ def draw_curve(ax: Any, record: Record, terms: list[str], alpha: float) -> list[
         ax.xaxis.get_major_locator().set_params(nbins=5)
         ax.xaxis.set_major_formatter(lambda value, _: canvas.short_number(value))
     filled = weights > 0
-    canvas.draw_exposure(ax, centres[filled], weights[filled], 0.9 * (edges[1] - edges[0]))
+    canvas.draw_exposure(ax, centres[filled], weights[filled], 0.9 * width)
     return legend
+
+
+def listed_values(table: ShrunkVariable) -> Floats | None:
+    """The values of x, if the table is ``shrink(factor(x))`` of a numeric column."""
+    axis, *others = table.axes
+    if others or axis.cuts is not None or list(table.kinds.values()) != [["numbers"]]:
+        return None
+    if axis.labels.dtype.kind not in "iuf":
+        return None
+    values = axis.labels.to_numpy(float)
+    codes = axis.codes({table.expression.columns[0]: values})[0]
+    is_itself = np.array_equal(codes, np.arange(axis.size)) and (np.diff(values) > 0).all()
+    return values if is_itself else None
 
 
 def draw_smooth(ax: Any, record: Record, terms: list[str], alpha: float) -> list[Any]:

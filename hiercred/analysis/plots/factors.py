@@ -24,14 +24,14 @@ def draw_factor(ax: Any, record: Record, terms: list[str], alpha: float) -> list
     levels = fixed_part.Relativities.of(record, columns, alpha)
     (name, variable), *others = variables.items()
     experience = None if others else record.variable_experience.get(name)
-    legend = _draw_levels(ax, levels, experience, alpha)
+    legend = draw_levels(ax, levels, experience, alpha)
     canvas.name_levels(ax, table.index)
     if not others:
         canvas.draw_exposure(ax, np.arange(len(table)), variable.weights, 0.7)
     return legend
 
 
-def _draw_levels(
+def draw_levels(
     ax: Any, levels: fixed_part.Relativities, experience: Experience | None, alpha: float
 ) -> list[Any]:
     x = np.arange(len(levels.linear))

@@ -48,8 +48,9 @@ class Relativities:
         is_relative, fitted = self.record.predictor.log_link, self.fitted
         is_known = ~(self.margin >= _WIDEST) | (not is_relative)
         in_view = np.concatenate([fitted[is_known], *self.interval[:, is_known], observed])
-        in_view = in_view[np.isfinite(in_view)]
-        if is_relative and in_view.max(initial=0) > 3 * np.nanmax(fitted):
+        least = np.exp([-canvas.LEAST_REACH, canvas.LEAST_REACH]) if is_relative else []
+        in_view = np.append(in_view[np.isfinite(in_view)], least)
+        if is_relative and in_view.max() > min(3 * np.nanmax(fitted), 8):
             low, high = canvas.limits(in_view[in_view > 0])
             ax.set_ylim(np.exp(canvas.padded((np.log(low), np.log(high)))))
             canvas.log_axis(ax, "y")
@@ -58,6 +59,8 @@ class Relativities:
                 np.append(in_view, fitted), floor=0 if is_relative else -np.inf
             )
             ax.set_ylim(canvas.padded((low, high)))
+        ax.axhline(self.record.predictor.inverse_link(0.0), color=canvas.GREY, linewidth=0.8)
+        ax.set_ylabel("Relativity" if is_relative else "Effect")
         return low, high
 
 

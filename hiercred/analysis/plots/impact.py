@@ -35,13 +35,7 @@ def plot_impact(table: pd.DataFrame, by_change: bool, ax: Any) -> Any:
     ]
     for axes in (ax, behind):
         axes.yaxis.set_major_formatter(PercentFormatter(1))
-    is_crowded = sum(len(canvas.label(level)) + 2 for level in table.index) > 55
-    slant: dict[str, Any] = {}
-    if len(table) > 25:  # slanted names would run into each other
-        slant = {"rotation": 90}
-    elif is_crowded:
-        slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-    canvas.name_ticks(ax.xaxis, x, table.index, fontsize="small", **slant)
+    canvas.name_levels(ax, table.index, MAX_LABELS)
     if not curves:
         return canvas.finish(ax, title, name, "Share of exposure")
     if by_change:

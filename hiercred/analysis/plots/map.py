@@ -43,8 +43,8 @@ def plot_map(
         The columns of the coordinates, such as longitude and latitude.
     terms : list of str, optional
         The fixed, smooth and random terms to multiply. By default the fixed and smooth terms of
-        the coordinates, and the random terms whose levels are places in these data. The title
-        names them.
+        the coordinates, and the shrunk tables and random terms whose levels are places in these
+        data. The title names them.
     ax : Axes, optional
 
     Returns
@@ -68,18 +68,17 @@ def plot_map(
     order = np.argsort(abs(linear), kind="stable")  # the strongest colours on top
 
     (ax,) = canvas.panels(ax, size=(7.5, 6.0))
-    reach = float(np.quantile(abs(linear), 0.995, method="higher")) or abs(linear).max() or 0.1
+    reach = float(np.quantile(abs(linear), 0.995, method="higher")) or abs(linear).max()
     dots = ax.scatter(
         places.real[order],
         places.imag[order],
         float(np.clip(35_000 / len(places), 2, 150)),
         predictor.inverse_link(linear[order]),
-        cmap="RdBu_r",
-        norm=_norm(reach, predictor.log_link),
         edgecolors=canvas.GREY,
         linewidths=0.25 if len(places) < 3_000 else 0,
+        **canvas.diverging(reach, predictor.log_link),
     )
-    _draw_key(ax, dots, predictor.log_link, is_cut=abs(linear).max() > reach)
+    canvas.draw_key(ax, dots, predictor.log_link, is_cut=abs(linear).max() > reach)
     ax.set_aspect(_aspect(x, y, points), adjustable="datalim")
     joint = " × " if predictor.log_link else " + "
     return canvas.finish(ax, canvas.wrapped(joint.join(chosen)), x, y)
@@ -96,25 +95,6 @@ def _located_rows(frame: pd.DataFrame, x: str, y: str) -> tuple[pd.DataFrame, Fl
     if lost.any():
         warn(f"The map leaves out {describe_rows(frame.index, lost)} without coordinates.")
     return frame[~lost], points[~lost]
-
-
-def _norm(reach: float, is_relative: bool) -> Any:
-    """No effect is the middle colour, and a doubling is as strong as a halving."""
-    from matplotlib.colors import LogNorm, Normalize
-
-    return LogNorm(np.exp(-reach), np.exp(reach)) if is_relative else Normalize(-reach, reach)
-
-
-def _draw_key(ax: Any, dots: Any, is_relative: bool, is_cut: bool) -> None:
-    key = ax.figure.colorbar(
-        dots,
-        ax=ax,
-        shrink=0.8,
-        extend="both" if is_cut else "neither",
-        label="Relativity" if is_relative else "Deviation",
-    )
-    if is_relative:
-        canvas.plain_log_ticks(key.ax.yaxis, dots.norm.vmin, dots.norm.vmax, most=12)
 
 
 def _aspect(x: str, y: str, points: Floats) -> float | str:

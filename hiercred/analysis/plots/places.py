@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from hiercred.errors import DataError, HiercredError, choose, preview
 from hiercred.formula.design.names import plain_names
 from hiercred.formula.design.subdesign import Subdesign
 from hiercred.formula.design.variables import Flaw
-from hiercred.formula.expressions.patterns import Column, Patterns, is_missing, read_covariate
+from hiercred.formula.expressions.patterns import Column, is_missing, read_covariate
 from hiercred.portfolio.table import check_columns, describe_rows
 from hiercred.results.predictor import Effects, Predictor
 
@@ -28,7 +28,7 @@ class PlaceTerms:
         self._predictor, self._frame, design = predictor, frame, predictor.design
         self._random = {term.name: term for term in predictor.terms if not term.designs}
         self._fixed = {  # from the name to show to the design's own
-            term if term in design.smooths or name in self._random else name: term
+            term if term in design.penalised or name in self._random else name: term
             for term, name in plain_names(design).items()
         }
 
@@ -46,14 +46,20 @@ class PlaceTerms:
         return list(dict.fromkeys(chosen))
 
     def of_place(self, coordinates: tuple[str, str], points: Floats, place: Codes) -> list[str]:
-        """The fixed terms of the coordinates alone; and the random terms of place, with parents."""
-        fixed = [n for n, t in self._fixed.items() if set(self._columns(t)) <= set(coordinates)]
-        finest = [
-            set(term.grouping)
-            for term in self._random.values()
-            if set(term.grouping) <= set(self._frame.columns)
-            and _is_place(self._groups(term), points, place)
+        """The terms of the coordinates, and the shrunk tables and random terms of place."""
+
+        def is_of_place(columns: Sequence[str]) -> bool:
+            is_there = set(columns) <= set(self._frame.columns)
+            return is_there and _is_place(self._groups(columns), points, place)
+
+        tables = self._predictor.design.shrunk
+        fixed = [
+            name
+            for name, term in self._fixed.items()
+            if set(self._columns(term)) <= set(coordinates)
+            or (term in tables and is_of_place(self._columns(term)))
         ]
+        finest = [set(t.grouping) for t in self._random.values() if is_of_place(t.grouping)]
         random = [n for n, t in self._random.items() if any(set(t.grouping) <= f for f in finest)]
         if not fixed and not random:
             raise HiercredError(
@@ -77,9 +83,9 @@ class PlaceTerms:
             c for name in design.terms()[term] for c in design.variables[name].expression.columns
         ]
 
-    def _groups(self, term: Effects) -> Codes:
+    def _groups(self, columns: Sequence[str]) -> Codes:
         grouped = self._frame.groupby(
-            [self._frame[c] for c in term.grouping], observed=True, dropna=False, sort=False
+            [self._frame[c] for c in columns], observed=True, dropna=False, sort=False
         )
         return grouped.ngroup().to_numpy()
 
@@ -93,16 +99,15 @@ class PlaceTerms:
         return np.where(level < 0, 0.0, term.values[level, 0])
 
     def _of_fixed(self, term: str) -> Floats:
-        """The term is centred, since its base may lie anywhere. A smooth is centred already."""
+        """The term is centred, since its base may lie anywhere. A penalised one already is."""
         design, size = self._predictor.design, len(self._frame)
         check_columns(self._frame, self._columns(term))
         columns = {name: read_covariate(self._frame[name], name) for name in self._columns(term)}
         self._refuse_gaps(columns)
-        own = Subdesign.of(design, self._predictor.coefficients, [term])
-        patterns = Patterns.of(columns, size)
-        matrix, _ = own.design.evaluate(patterns, self._refuse)
-        linear = patterns.to_rows(matrix.dot(own.coefficients))
-        return linear if term in design.smooths else linear - linear.mean()
+        linear = Subdesign.of(design, self._predictor.coefficients, [term])(columns, size)
+        if (is_open := np.isnan(linear)).any():
+            self._refuse(Flaw(is_open, f"The fit cannot price {term}", "Leave those rows out."))
+        return linear if term in design.penalised else linear - linear.mean()
 
     def _refuse_gaps(self, columns: Mapping[str, Column]) -> None:
         for name, column in columns.items():

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from hiercred.analysis.plots import canvas
-from hiercred.analysis.plots.canvas import GREY
 from hiercred.analysis.plots.curves import draw_curve, draw_smooth
 from hiercred.analysis.plots.factors import draw_factor
+from hiercred.analysis.plots.shrunk import draw_table
 from hiercred.errors import HiercredError, choose
 from hiercred.formula.design.design import Design
 from hiercred.formula.design.names import plain_names
@@ -39,11 +39,14 @@ def plot_relativities(
     relative to its average. Interactions with a numeric column are left out, and `plot_map` shows
     surfaces.
 
+    The shrunk table of a pair gets a line per level, or a heat map if both sides have over six.
+    It shows the interaction alone, which multiplies the two columns' own panels.
+
     Parameters
     ----------
     fit : Fit
     term : str, optional
-        One factor or numeric column. By default each gets a panel.
+        One factor, numeric column or shrunk table. By default each gets a panel.
     alpha : float
         One less the level of the intervals.
     ax : Axes, optional
@@ -71,9 +74,7 @@ def plot_relativities(
     every, legend = canvas.panels(ax, len(panels), (5.5, 3.8)), {}
     for panel, axes in zip(panels, every, strict=True):
         legend |= {name: handle for handle, name in panel.draw(axes, record, panel.terms, alpha)}
-        axes.axhline(predictor.inverse_link(0.0), color=GREY, linewidth=0.8)
-        unit = "Relativity" if predictor.log_link else "Effect"
-        figure = canvas.finish(axes, panel.title, "", unit)
+        figure = canvas.finish(axes, panel.title, axes.get_xlabel(), axes.get_ylabel())
     entries = [(handle, name) for name, handle in legend.items()]
     canvas.legend_below(every, entries)
     return figure
@@ -85,6 +86,8 @@ def _choose_panels(design: Design, term: str | None) -> list[_Panel]:
     names = plain_names(design)
     for name, variable_names in design.terms().items():
         variables = [design.variables[v] for v in variable_names]
+        if name in design.shrunk:
+            continue
         if all(variable.levels is not None for variable in variables):
             panels.append(_Panel(names[name], [name], draw_factor))
         elif len(variables) == 1 and len(variables[0].span):
@@ -95,6 +98,13 @@ def _choose_panels(design: Design, term: str | None) -> list[_Panel]:
             curves[column].terms.append(name)
         elif name in design.smooths and len(design.smooths[name].ranges) == 1:
             panels.append(_Panel(name, [name], draw_smooth))
+    alone = {name: _table_panel(design, name) for name in design.shrunk}
+    for name, panel in alone.items():
+        (column, *others), axes = design.shrunk[name].expression.columns, design.shrunk[name].axes
+        if column in curves and not others and len(axes) == 1:
+            curves[column].terms.append(name)
+        else:
+            panels.append(panel)
     if term in design.smooths and len(design.smooths[term].ranges) > 1:
         raise HiercredError(f"{term} has two columns. plot_map shows it.")
     if not panels:
@@ -105,6 +115,12 @@ def _choose_panels(design: Design, term: str | None) -> list[_Panel]:
     if term is None:
         return panels
     by_name = {names[name]: panel for panel in panels for name in panel.terms}
-    by_name |= {name: panel for panel in panels for name in (panel.title, *panel.terms)}
-    choose("term", term, by_name)
-    return [by_name[term]]
+    by_name |= {name: panel for panel in panels for name in (panel.title, *panel.terms)} | alone
+    spelt = {name.replace(" ", ""): name for name in by_name}.get(str(term).replace(" ", ""), term)
+    choose("term", spelt, by_name)
+    return [by_name[spelt]]
+
+
+def _table_panel(design: Design, term: str) -> _Panel:
+    sides = [":".join(argument.expression.columns) for argument in design.shrunk[term].arguments]
+    return _Panel(" × ".join(sides), [term], draw_table)

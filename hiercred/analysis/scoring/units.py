@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
-import scipy
 
 from hiercred.analysis.scoring.members import Member
 from hiercred.arrays import Floats
 from hiercred.errors import DataError
+from hiercred.results.totals import rises_with
 
-_MOVES = 0.5  # a premium that grows faster than this power of the weight looks like a total
 _APART = 1.1  # totals in a larger ratio than this make the gains misleading
 
 
@@ -33,20 +32,8 @@ def written_premiums(
             else "If they are totals, divide them by the exposure."
         )
         for name, member in members.items()
-        if name not in rates and _rises_with(weights, premiums[name], reference)
+        if name not in rates and rises_with(weights, premiums[name], reference)
     ]
-
-
-def _rises_with(weights: Floats, premiums: Floats, reference: Floats) -> bool:
-    """Whether the slope of the log premium on the log weight is large beyond doubt."""
-    usable = (premiums > 0) & (reference > 0)
-    x, y = np.log(weights[usable]), np.log(premiums[usable] / reference[usable])
-    if len(x) < 3 or np.ptp(x) < 1e-6:
-        return False
-    x, y = x - x.mean(), y - y.mean()
-    slope = x @ y / (x @ x)
-    error = np.sqrt(np.sum((y - slope * x) ** 2) / (len(x) - 2) / (x @ x))
-    return bool(slope - scipy.special.stdtrit(len(x) - 2, 0.99) * error > _MOVES)
 
 
 def ranked_by_offset(members: Mapping[str, Member], weights: Floats) -> list[str]:

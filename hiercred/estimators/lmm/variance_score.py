@@ -43,19 +43,28 @@ class ScoreTest:
 
 
 class NullModel:
-    """response = Xβ + Zv + error, with v standard normal and errors of variance 1/W."""
+    """response = Xβ + Zv + error, with v standard normal and errors of variance 1/W.
+
+    ``ridge`` is each coefficient's prior precision. It is zero but in a shrunk table.
+    """
 
     def __init__(
-        self, design: DesignMatrix, pattern: Codes, weights: Floats, terms: Sequence[RandomColumns]
+        self,
+        design: DesignMatrix,
+        pattern: Codes,
+        weights: Floats,
+        terms: Sequence[RandomColumns],
+        ridge: Floats,
     ) -> None:
         if np.prod(design.shape) <= _PLAIN_ENTRIES:
             design = DesignMatrix.dense(design.take(np.arange(design.shape[0])))
-        self.design, self.pattern, self.weights = design, pattern, weights
+        self.design, self.pattern, self.weights, self.ridge = design, pattern, weights, ridge
         rows, sparse = np.arange(len(weights)), scipy.sparse
         columns = [sparse.csr_array((z, (rows, t.level))) for t in terms for z in t.values.T]
         self.random = sparse.hstack([sparse.csr_array((len(rows), 0)), *columns], format="csr")
         fixed = design.gram(sum_by(pattern, weights, design.shape[0]))
         fixed += np.diag(1e-10 * fixed.diagonal() + 1e-300)  # a smooth's columns may be dependent
+        fixed += np.diag(ridge)
         entries, size = self.random.tocoo(), self.random.shape[1]
         weighted = entries.data * weights[entries.row]
         mixed = sparse.csr_array(
@@ -87,6 +96,9 @@ class NullModel:
 
     def simulate(self, rng: np.random.Generator) -> Floats:
         errors = rng.standard_normal(len(self.weights)) / np.sqrt(self.weights)
+        if self.ridge.any():
+            spread = np.where(self.ridge > 0, self.ridge, np.inf) ** -0.5
+            errors += self.design.dot(spread * rng.standard_normal(len(spread)))[self.pattern]
         return errors + self.random @ rng.standard_normal(self.random.shape[1])
 
 

@@ -95,6 +95,8 @@ def _rule(record: Record, has_indication: bool) -> str:
     rule = "actual and expected are totals; expected leaves out this term and those nested in it."
     if not has_indication:
         return rule
+    if record.cap is not None:
+        rule += " Both are before the cap, and indicated is from the capped losses."
     rule += f" information and k are in {by_term.information_unit(record)}."
     if record.statistics.variances_on_log_scale:
         return f"{rule} z is one minus the posterior variance over the prior one."

@@ -20,13 +20,15 @@ def influence(record: Record, rows: Rows | None, data: Any, weights: Any) -> pd.
     located = predictor.locate(sample.frame, list(predictor.terms))
     predictor.check_unseen(located, sample.frame.index, "parent")
     fitted = predictor.price(located)
-    pearson = sample.weights * (sample.response - fitted) ** 2
+    capped, mean = record.capped(sample.response, sample.weights), fitted / record.cap_load
+    pearson = sample.weights * (capped - mean) ** 2
     if power is not None:
-        pearson /= fitted**power
+        pearson /= mean**power
     elif predictor.log_link:  # a row's variance is proportional to its prior rate, if it has one
         pearson /= np.exp(located.patterns.to_rows(located.offset))
     ours = {
         "observed": sample.response,
+        **({} if record.cap is None else {"capped": capped}),
         "fitted": fitted,
         "weight": sample.weights,
         "pearson": pearson,

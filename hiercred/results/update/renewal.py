@@ -19,16 +19,18 @@ from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.columns.bands import find_bands
 from hiercred.columns.labels import Coded
 from hiercred.columns.numbers import decode_numbers
-from hiercred.errors import DataError, HiercredError, counted, warn
+from hiercred.errors import DataError, HiercredError, Note, counted, preview, warn
 from hiercred.estimators.credibility.recursion import LeafSums
+from hiercred.formula.design.shrunk import ShrunkVariable
 from hiercred.formula.design.variables import Variable
 from hiercred.formula.expressions.patterns import Patterns
 from hiercred.io.report import number
 from hiercred.portfolio.cells import Sums
 from hiercred.portfolio.checks import refuse
-from hiercred.portfolio.large_claims import Capping
+from hiercred.portfolio.large_claims import Cap, Capping
 from hiercred.portfolio.read import Checked, Reading, check
 from hiercred.portfolio.table import Support, open_source
+from hiercred.results import doubts
 from hiercred.results.predictor import Located, Predictor
 from hiercred.results.record import Experience, Record, Rows, TermEstimate, Totals
 from hiercred.results.sample import default_weights, totals_of_entries
@@ -47,6 +49,7 @@ class _NewRows:
     sums: Sums
     capping: Capping | None
     patterns: Patterns
+    doubts: list[Note]
     joined: Joined
     fixed: Floats  # the fixed part on the link scale, offsets and balancing included
 
@@ -69,7 +72,8 @@ def update(record: Record, rows: Rows | None, data: Any, weights: Any, decay: fl
     if weights is None:
         weights = default_weights(record, rows, source)
     formula = record.predictor.formula
-    checked = check(formula, source, Reading(weights, record.missing, _support(record)))
+    cap = None if record.cap is None else Cap.at_power(record.cap, record.statistics.power)
+    checked = check(formula, source, Reading(weights, record.missing, _support(record), cap))
     entries = _price(record.predictor, checked)
 
     predictor, hierarchies, sums = entries.joined.predictor, formula.hierarchies(), list(old_sums)
@@ -88,8 +92,8 @@ def update(record: Record, rows: Rows | None, data: Any, weights: Any, decay: fl
     predictor, by_variable = _with_variables(record, entries.patterns, predictor, new, decay)
 
     notes = [*checked.notes, *(note for note in entries.joined.notes if note not in record.notes)]
-    before = entries.linear(entries.joined.predictor)
-    notes += notes_on_level(record, entries.joined, entries.sums, before)
+    before = entries.linear(entries.joined.predictor) - np.log(record.cap_load)
+    notes += entries.doubts + notes_on_level(record, entries.joined, entries.sums, before)
     for note in notes:
         warn(note.message, note.category)
     statistics = replace(
@@ -110,6 +114,7 @@ def update(record: Record, rows: Rows | None, data: Any, weights: Any, decay: fl
         total=total.experience(),
         variable_experience=by_variable,
         sums=tuple(sums),
+        capped_rows=record.capped_rows + (entries.capping.rows_above if entries.capping else 0),
         notes=(*record.notes, *notes),
     )
 
@@ -161,9 +166,26 @@ def _price(predictor: Predictor, checked: Checked) -> _NewRows:
         sums=checked.sums,
         capping=checked.capping,
         patterns=patterns,
+        doubts=_doubts(predictor, located, checked),
         joined=join(predictor, checked.labels),
         fixed=np.log(fixed) if predictor.log_link else fixed,
     )
+
+
+def _doubts(predictor: Predictor, located: Located, checked: Checked) -> list[Note]:
+    """The warnings that `predict` would give of the fixed part."""
+    index = checked.table.frame.index
+    index = index if checked.live is None else index[checked.live]
+    messages = [doubts.far_values(predictor.design, located.patterns, index)]
+    if unseen := predictor.unseen_in_tables(located):
+        rows = checked.sums.take(np.logical_or.reduce(list(unseen.values()))).rows()
+        labels = doubts.new_labels(predictor.design, located.patterns, list(unseen))
+        messages.append(
+            f"The fit has not seen the levels of {counted(rows, 'row')} in {preview(unseen)} "
+            f"({preview(dict.fromkeys(labels))}). An update does not change a shrunk table, so "
+            "they keep the relativity 1 until a refit."
+        )
+    return [Note(message) for message in messages if message is not None]
 
 
 def _added(
@@ -255,8 +277,7 @@ def _with_variables(
     variables, experience = dict(predictor.design.variables), {}
     for name, old in record.variable_experience.items():
         variable, size = variables[name], len(old.weight)
-        place = _places(variable, patterns)
-        added = new.pooled(np.where(place < 0, size, place), size + 1)
+        added = new.pooled(_places(variable, patterns), size + 1)
         totals = Totals.of(old).decayed(decay) + Totals(
             **{field: sums[:size] for field, sums in vars(added).items()}
         )
@@ -266,13 +287,16 @@ def _with_variables(
 
 
 def _places(variable: Variable, patterns: Patterns) -> Codes:
-    """Each entry's level or band. A value beyond the fitted bands gets -1."""
+    """Each entry's level, band or cell. One that the fit lacks gets the number after the last."""
     columns = patterns.select(variable.expression.columns)
     if len(variable.span):
         ((name, column),) = columns.items()
         x = decode_numbers(column, f"Column {name!r}") if isinstance(column, Coded) else column
         low, high = variable.span
-        place = np.where((low <= x) & (x <= high), find_bands(variable.edges[1:-1], x), -1)
+        place = find_bands(variable.edges[1:-1], x)
+        place[(x < low) | (x > high)] = len(variable.weights)
+    elif isinstance(variable, ShrunkVariable):
+        place = variable.cells(columns)[0]
     else:
         place = variable.evaluate(columns)[0]
     return patterns.to_rows(patterns.to_patterns(place, columns))
@@ -292,6 +316,9 @@ def _remark(record: Record, entries: _NewRows, decay: float) -> str:
     if decay != 1:
         remark += f" The earlier experience was first scaled by a decay of {decay:g}."
     remark += " The coefficients, the base rate and K are unchanged."
+    if entries.capping is not None:
+        above = counted(entries.capping.rows_above, "row")
+        remark += f" So are the cap and its load; the cap held {above} among the new."
     if record.predictor.formula.finest() is None:
         remark += " A level's fitted mean holds the crossed terms as they were when its rows came."
     return remark

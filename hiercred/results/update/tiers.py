@@ -74,7 +74,8 @@ def _variance(record: Record, estimate: TermEstimate, sums: LeafSums) -> float:
     """A term's variance on the scale of the recursion, whose root is 0 or 1."""
     if not record.predictor.log_link:
         return max(estimate.raw_variance, 0.0)
-    return (estimate.relative_variance or 0.0) * np.exp(2 * (record.balance_shift - sums.shift))
+    balancing = record.balance_shift - np.log(record.cap_load)
+    return (estimate.relative_variance or 0.0) * np.exp(2 * (balancing - sums.shift))
 
 
 def _collective_error(

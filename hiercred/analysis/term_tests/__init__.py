@@ -1,0 +1,1 @@
+"""The tests behind `drop1`: one for each kind of term."""
