@@ -20,6 +20,7 @@ from hiercred.portfolio.table import (
     whole_frame,
 )
 from hiercred.results.fit import Fit
+from hiercred.searching.search import search
 
 require("sklearn", "sklearn", "hiercred.sklearn")
 
@@ -27,6 +28,8 @@ from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
 from sklearn.utils.validation import check_is_fitted  # noqa: E402
 
 __all__ = ["CredibilityRegressor"]
+
+_MODELS: dict[str, Callable[..., Fit]] = {**BY_NAME, "search": search}
 
 
 class CredibilityRegressor(RegressorMixin, BaseEstimator):
@@ -38,7 +41,7 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
         As for the fitting function. The ``y`` passed to `fit` takes the place of its response,
         which may then be left out: ``"~ area + (1 | make/model)"``.
     model : str or callable
-        The fitting function, or its name.
+        The fitting function, or its name. "search" lets each fit choose its own terms.
     weights : str, optional
         A column of ``X`` to use as prior weights. The other way is ``sample_weight``.
     power, method : optional
@@ -95,8 +98,8 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
         for name in ("fit_", "feature_names_in_", "n_features_in_"):
             self.__dict__.pop(name, None)  # a fit that fails must not leave an earlier one
         if not callable(self.model):
-            choose("model", self.model, BY_NAME)
-        function = self.model if callable(self.model) else BY_NAME[self.model]
+            choose("model", self.model, _MODELS)
+        function = self.model if callable(self.model) else _MODELS[self.model]
         if sample_weight is not None and self.weights is not None:
             raise HiercredError("Give weights= or sample_weight, not both.")
         frame, formula = _frame(X), self.formula

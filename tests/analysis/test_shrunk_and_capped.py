@@ -95,7 +95,6 @@ def test_drop1_of_a_table_is_the_dense_score_test():
     information, directions = (part[..., 1:] for part in np.linalg.eigh(left.T @ left))
     edf = fixed.shape[1] + fit.edf.sum()
     dispersion = w @ ((y - full) ** 2 / full**1.5) / (len(y) - edf)
-    dispersion *= 1 + 1.5**2 * dispersion * edf / working.sum()
     squares = ((y / mu - 1) * root[:, 0] @ left @ directions) ** 2 / (information * dispersion)
     z = 1 - complements_for_testing(information)
     statistic = hc.drop1(fit, DATA).loc["shrink(colour)", "statistic"]

@@ -42,7 +42,7 @@ def plot_actual_expected(
     Parameters
     ----------
     fits : Fit, or a mapping of them
-        As for `compare`, so a Tariff, a column's name or an array of premiums will do.
+        As for `compare`, so a Tariff, a Premium, a column, an expression or an array will do.
     data : DataFrame
         The rows to price.
     by : str

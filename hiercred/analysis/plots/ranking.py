@@ -38,7 +38,7 @@ def plot_lift(
     Parameters
     ----------
     fits : Fit, or a mapping of one or two
-        As for `compare`, so a Tariff, a column's name or an array of premiums will do.
+        As for `compare`, so a Tariff, a Premium, a column, an expression or an array will do.
     data : DataFrame
         The rows to price.
     bins : int
@@ -104,7 +104,7 @@ def plot_lorenz(
     Parameters
     ----------
     fits : Fit, or a mapping of them
-        As for `compare`, so a Tariff, a column's name or an array of premiums will do.
+        As for `compare`, so a Tariff, a Premium, a column, an expression or an array will do.
     data : DataFrame
         The rows to price.
     response, weights : optional

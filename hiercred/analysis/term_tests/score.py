@@ -63,8 +63,6 @@ def table_test(rows: FittedRows, term: str) -> TermTest:
     pull = rows.design.transposed_dot(sum_by(rows.pattern, scores, rows.design.shape[0]))[own]
     # The model has the table too. Its estimate is pull / ridge, which shrinks the wanted score.
     squares = (pull @ directions / (ridge * variances))[is_free] ** 2 / information[is_free]
-    # A large claim raises its own premium, which makes Pearson's dispersion too small by this much.
-    squares /= 1 + rows.power**2 * rows.dispersion * (len(weights) - rows.freedom) / weights.sum()
     z = 1 - complements_for_testing(information[is_free])
     statistic = float(z @ (squares - 1) / np.sqrt(2 * z @ z))
     freedom = (z @ z) ** 3 / (z**2 @ z) ** 2  # of the chi-square that has the same skewness
