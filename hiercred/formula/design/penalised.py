@@ -49,6 +49,10 @@ class PenalisedVariable(Variable, ABC):
         """The term's columns of the design matrix, and the rows that cannot be priced."""
 
     @abstractmethod
+    def extremes(self, coefficients: Floats) -> tuple[float, float]:
+        """The term's lowest and highest log relativity, for a summary."""
+
+    @abstractmethod
     def penalty(self, start: int) -> Penalty:
         """The term's penalty, if its first column stands at ``start``."""
 

@@ -159,6 +159,10 @@ class ShrunkVariable(PenalisedVariable):
         """The table has one more row, of zeros, for the levels that the fit has not seen."""
         return TableColumns(np.vstack([self.root, np.zeros(self.width)]), cells)
 
+    def extremes(self, coefficients: Floats) -> tuple[float, float]:
+        filled = (self.root @ coefficients)[self.weights > 0]
+        return float(filled.min()), float(filled.max())
+
     def penalty(self, start: int) -> Penalty:
         is_constant = any(axis.is_constant for axis in self.axes)
         return Penalty(

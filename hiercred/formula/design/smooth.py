@@ -129,6 +129,12 @@ class SmoothVariable(PenalisedVariable):
         )
         return smooth, either(flaws)
 
+    def extremes(self, coefficients: Floats) -> tuple[float, float]:
+        steps = [np.linspace(low, high, 101) for low, high in self.ranges]
+        grid = np.column_stack([along.ravel() for along in np.meshgrid(*steps)])
+        values = self.splines.at(grid) @ (self.transform @ coefficients)
+        return float(values.min()), float(values.max())
+
     def penalty(self, start: int) -> Penalty:
         root = np.eye(self.width)
         if self.splines.size == 1 or len(self.splines.axes) == 1:

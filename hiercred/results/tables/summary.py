@@ -11,21 +11,24 @@ from hiercred.errors import HiercredError, counted
 from hiercred.formula.design.design import Design
 from hiercred.formula.design.names import plain_names
 from hiercred.io.report import P_VALUE, Report, number
-from hiercred.results.record import Record
+from hiercred.results.record import Record, Searched, Statistics
 from hiercred.results.tables import by_term, levels
 
 
 def summarise(record: Record, max_levels: int) -> Report:
     if not (isinstance(max_levels, Integral) and max_levels >= 0):
         raise HiercredError(f"max_levels must be a whole number from 0 up, not {max_levels!r}.")
-    predictor = record.predictor
-    tables = {"Variances": _variances(record)} if predictor.terms else {}
+    predictor, design = record.predictor, record.predictor.design
+    tables = {}
+    if record.search is not None and record.search.terms:
+        tables["Terms that the search added"] = _added_terms(record, record.search)
+    if predictor.terms:
+        tables["Variances"] = _variances(record)
     tables |= {f"Covariances of {name}": m for name, m in by_term.covariances(record).items()}
-    tables["Fixed effects"] = _fixed_effects(record)
-    design = predictor.design
     for heading, terms in (("Smooth terms", design.smooths), ("Shrunk tables", design.shrunk)):
         if terms:
-            tables[heading] = _penalised_terms(record).loc[list(terms)]
+            tables[heading] = _penalised_terms(record, list(terms))
+    tables["Fixed effects"] = _fixed_effects(record)
     for position, term in enumerate(predictor.terms if max_levels else ()):
         table, heading = levels.level_table(record, position), f"Levels of {term.name}"
         if len(table) > max_levels:
@@ -42,19 +45,20 @@ def summarise(record: Record, max_levels: int) -> Report:
 
 
 def facts(record: Record) -> dict[str, str]:
+    """What was fitted and what it charges come first, and the statistics after them."""
     predictor, statistics = record.predictor, record.statistics
     observed, predicted = record.totals()
+    has_both, is_bound = statistics.pearson_scale is not None, statistics.llf_is_bound
     rounds = f" ({counted(statistics.iterations, 'iteration')})" if statistics.iterations else ""
-    setting = {
+    lines = {
         "Formula": predictor.formula.text,
         "Weights": "an array" if record.weights_were_array else record.weights or "none",
         "Complement": record.complement,
         "Rows": f"{record.nobs:,}",
-        "Converged": ("yes" if statistics.converged else "NO") + rounds,
-    }
-    has_both, is_bound = statistics.pearson_scale is not None, statistics.llf_is_bound
-    figures = {
         _name_of_mean(record): predictor.inverse_link(predictor.intercept),
+        "Observed / predicted": observed / predicted if predicted else None,
+        **_adjustments(record),
+        "Left-out gain": _left_out_gain(statistics),
         "Power": statistics.power,
         "Standard error of the power": statistics.power_se,
         "Dispersion (maximum likelihood)" if has_both else "Dispersion": statistics.scale,
@@ -63,20 +67,35 @@ def facts(record: Record) -> dict[str, str]:
         "Deviance": statistics.deviance,
         "Log-likelihood (lower bound)" if is_bound else "Log-likelihood": statistics.llf,
         "AIC (upper bound)" if is_bound else "AIC": statistics.aic,
-        "Observed / predicted": observed / predicted if predicted else None,
+        "Converged": ("yes" if statistics.converged else "NO") + rounds,
     }
-    lines = {name: text for name, text in setting.items() if text is not None}
-    lines |= {name: number(value) for name, value in figures.items() if value is not None}
+    return {
+        name: value if isinstance(value, str) else number(value)
+        for name, value in lines.items()
+        if value is not None
+    }
+
+
+def _adjustments(record: Record) -> dict[str, str]:
+    """What the base rate holds beyond the estimate."""
+    lines = {}
     if record.cap is not None:
-        lines["Cap on large claims"] = (
-            f"{number(record.cap)}, with {counted(record.capped_rows, 'row')} above it"
-        )
+        above = counted(record.capped_rows, "row")
+        lines["Cap on large claims"] = f"{number(record.cap)}, with {above} above it"
         lines["Load for the cap"] = number(record.cap_load)
-    if (gain := statistics.left_out_gain) is not None:
-        error = statistics.left_out_gain_se
-        margin = "" if error is None else f" (standard error {error:.2g}%)"
-        lines["Left-out gain"] = f"{gain:.3g}% of the fixed part's deviance{margin}"
+    shift = record.balance_shift - np.log(record.cap_load)
+    if abs(shift) > 1e-6:  # less is the rounding of a fit that balances by itself
+        moved = f"{100 * np.expm1(shift):+.2g}%" if record.predictor.log_link else f"{shift:+.3g}"
+        lines["Balancing"] = f"{moved} on every premium"
     return lines
+
+
+def _left_out_gain(statistics: Statistics) -> str | None:
+    if (gain := statistics.left_out_gain) is None:
+        return None
+    error = statistics.left_out_gain_se
+    margin = "" if error is None else f" (standard error {error:.2g}%)"
+    return f"{gain:.3g}% of the fixed part's deviance{margin}"
 
 
 def _name_of_mean(record: Record) -> str:
@@ -87,8 +106,14 @@ def _name_of_mean(record: Record) -> str:
 
 def _variances(record: Record) -> pd.DataFrame:
     table = levels.raw_variances(record).clip(lower=0).to_frame()
-    if (relative := by_term.relative_variances(record)) is not None:
+    if (relative := by_term.relative_variances(record)) is None:
+        table.insert(0, "std. dev.", np.sqrt(table.iloc[:, 0]))
+    else:
         table[relative.name] = relative
+        spreads = [f"{np.sqrt(max(value, 0)):.1%}" for value in relative]
+        table.insert(
+            0, "spread", pd.Series(spreads, relative.index).reindex(table.index, fill_value="")
+        )
     if (constants := by_term.constants(record)).notna().any():
         table["K"] = constants
     sizes = {term.name: f"{len(term.keys):,}" for term in record.predictor.terms}
@@ -97,7 +122,7 @@ def _variances(record: Record) -> pd.DataFrame:
 
 
 def _fixed_effects(record: Record) -> pd.DataFrame:
-    """The coefficients, but for those of smooth terms, which mean nothing one by one."""
+    """The coefficients, but for those of penalised terms, which mean nothing one by one."""
     predictor = record.predictor
     columns = {
         "estimate": predictor.coefficients,
@@ -122,46 +147,60 @@ def _coefficient_names(design: Design) -> list[str]:
     return names.tolist()
 
 
-def _penalised_terms(record: Record) -> pd.DataFrame:
-    smooth = by_term.penalised_columns(record.predictor.design)
-    columns = {
-        "edf": by_term.edf(record).to_numpy()[: len(smooth)],
-        "coefficients": [int(own.sum()) for own in smooth.values()],
+def _penalised_terms(record: Record, terms: list[str]) -> pd.DataFrame:
+    """Each term's degrees of freedom, and the range of its relativities."""
+    design, edf = record.predictor.design, by_term.edf(record)
+    coefficients = design.padded(record.predictor.coefficients)
+    columns = by_term.penalised_columns(design)
+    ranges = np.exp([design.penalised[t].extremes(coefficients[design.span(t)]) for t in terms])
+    table = {
+        "edf": edf[terms].to_numpy(),
+        "coefficients": [int(columns[term].sum()) for term in terms],
+        "relativities": [f"{low:.2f} to {high:.2f}" for low, high in ranges],
     }
-    return pd.DataFrame(columns, list(smooth))
+    return pd.DataFrame(table, terms)
+
+
+def _added_terms(record: Record, search: Searched) -> pd.DataFrame:
+    columns = {
+        "evidence": search.evidence,
+        "needed": search.threshold,
+        "edf": by_term.edf(record)[list(search.terms)].to_numpy(),
+    }
+    return pd.DataFrame(columns, list(search.terms)).round(1)
 
 
 def _remarks(record: Record) -> list[str]:
     predictor, statistics = record.predictor, record.statistics
     remarks = []
+    if record.search is not None:
+        remarks.append(_about_the_search(record.search))
+    if predictor.terms and predictor.log_link:
+        remarks.append(
+            "A term's spread is the standard deviation of its levels' true relativities."
+        )
     if by_term.constants(record).notna().any():
         remarks.append(_meaning_of_k(record))
-    if statistics.within is not None and statistics.power is not None:
-        remarks.append(_residual_as_dispersion(record, statistics.within, statistics.power))
     if record.complement is not None:
         relation = "a multiple of" if predictor.log_link else "an addition to"
         remarks.append(f"A level's premium is shown as {relation} each row's {record.complement}.")
     if predictor.terms and (rule := levels.premium_rule(record)) is not None:
         remarks.append(rule)
-    remarks += statistics.remarks
-    shift = record.balance_shift - np.log(record.cap_load)
-    if abs(shift) > 1e-9:  # less is the rounding of a fit that balances by itself
-        remarks.append(f"The intercept includes {shift:+.3g} to restore the balance.")
-    return remarks
+    return [*remarks, *statistics.remarks]
+
+
+def _about_the_search(search: Searched) -> str:
+    found = "The search found no further term with more evidence than chance would give."
+    if search.terms:
+        found = (
+            "The search added a term when its evidence, a log likelihood ratio, was more than "
+            "chance would give."
+        )
+    return f"{found} P-values after a search are optimistic, so judge it with cross_validate."
 
 
 def _meaning_of_k(record: Record) -> str:
-    unit = f"K is in {by_term.information_unit(record)}"
+    unit = f"K is in {by_term.information_unit(record)}."
     if record.sums is None or record.statistics.variances_on_log_scale:
-        return f"{unit}: the dispersion or the within variance, over the term's variance."
-    return f"{unit}: a level with that much information has a credibility of one half."
-
-
-def _residual_as_dispersion(record: Record, within: float, power: float) -> str:
-    with np.errstate(all="ignore"):  # of a base rate far from the data, which is warned of
-        dispersion = within * np.exp(-power * record.predictor.intercept)
-    return (
-        f"Residual = {number(dispersion)} * base rate^{power:.3g} is the variance of a row of unit "
-        "weight at the base rate. That multiple estimates the dispersion from the spread within "
-        "groups, as Pearson's does from the spread about the premiums."
-    )
+        return f"{unit} It is the dispersion, or the within variance, over the term's variance."
+    return f"{unit} A level with that much has a credibility of 50%."

@@ -1,6 +1,7 @@
 """The penalised GLM against literal dense formulas and general optimisers."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
+import hiercred as hc
+from hiercred.estimators.glm import smoothness as choosing
 from hiercred.estimators.glm.glm_step import GlmStep
 from hiercred.models.common.syntax import GLM
 from hiercred.models.log_link import shared
@@ -93,3 +96,37 @@ def test_a_monotone_fit_is_the_constrained_minimum(shape):
     best = minimize(objective, np.zeros(len(bounds)), jac=True, bounds=bounds, options=options)
     assert (fixed.coefficients == 0).any()
     assert_allclose(fixed.coefficients, best.x, atol=1e-5)
+
+
+def test_shrunk_tables_with_their_penalties_held_are_mgcvs():
+    cars, bands = hc.datasets.motor(), "cut(driver_age, c(0, 25, 35, 50, 65, 200), right=FALSE)"
+    formula = f"I(loss / exposure) ~ shrink({bands}) + shrink(area) + shrink({bands}, area)"
+    portfolio = shared.read_for(GLM, formula, cars, "exposure", "raise", 1.5)
+    arguments = portfolio.cells, portfolio.fixed.basis, portfolio.fixed.offset, 1.5
+    start = replace(GlmStep(*arguments).result(), smoothness=np.array([2e3, 1e4, 5e4]))
+    step = GlmStep(*arguments, start, hold_smoothness=True)
+    assert step.fit_given(np.zeros(1), 1e-10)
+
+    mgcv = pd.read_csv(Path(__file__).parents[2] / "reference/shrunk_tables.csv", comment="#")
+    premiums = np.exp(portfolio.patterns.to_rows(step.point.log_mean))
+    assert_allclose(premiums[mgcv["row"]], mgcv["premium"], rtol=1e-7)
+
+
+@pytest.mark.parametrize("power", [1, 1.5])
+def test_a_wide_model_chooses_the_constants_of_the_fixed_point(power):
+    """Its algebra is sparse, and reuses its factors."""
+    problem = Problem("s(x) + shrink(z, k=30) + shrink(x, z, k=14)", power)
+    fixed = problem.fit()
+    assert len(fixed.coefficients) > choosing.WIDE
+    beta, information = fixed.coefficients, problem.information(fixed.coefficients)
+    assert_allclose(problem.gradient(beta, fixed.penalty), 0, atol=1e-6)
+    edf = np.linalg.solve(information + fixed.penalty, information).diagonal()
+    assert_allclose(fixed.edf, edf, atol=1e-4)
+
+    mean = np.exp(problem.design @ beta)
+    residuals = problem.w * (problem.y - mean) * mean ** (1 - power)
+    dispersion = residuals @ residuals / (problem.w @ mean ** (2 - power))
+    dispersion *= len(mean) / (len(mean) - edf.sum())
+    for constant, roughness in zip(fixed.smoothness, problem.roughnesses(), strict=True):
+        own = edf[roughness.diagonal() > 0].sum()
+        assert constant * (beta @ roughness @ beta) == pytest.approx(dispersion * own, 1e-3, 1e-3)

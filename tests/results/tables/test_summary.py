@@ -36,12 +36,23 @@ def test_a_smooth_has_one_line_and_a_factor_its_columns_name():
     assert 1 <= fit.edf["s(x)"] < 4  # the truth is a straight line
 
 
-def test_the_summary_relates_the_residual_to_the_dispersion():
-    fit = hc.glmc("y ~ area + (1 | a)", DATA, weights="w", power=1.5)
-    dispersion = fit.variances["Residual"] / fit.mean**1.5
-    assert f"Residual = {dispersion:.6g} * base rate^1.5" in words(fit)
-    assert dispersion == pytest.approx(fit.scale, rel=0.2)
+def test_the_summary_shows_a_variance_as_a_spread_or_a_standard_deviation():
+    fit = hc.glmc("y ~ area + (1 | a)", DATA, weights="w", power=1.5, balance=False)
+    spread = np.sqrt(fit.variances["a"]) / fit.mean
+    assert fit.summary().tables["Variances"].loc["a", "spread"] == f"{spread:.1%}"
+    assert fit.variances["Residual"] / fit.mean**1.5 == pytest.approx(fit.scale, rel=0.2)
     assert "K is in units of w times the expected response^0.5" in words(fit)
+
+    additive = hc.hierarchical("y ~ (1 | a)", DATA, weights="w")
+    assert_allclose(additive.summary().tables["Variances"]["std. dev."] ** 2, additive.variances)
+
+
+def test_the_summary_gives_the_range_of_each_penalised_term():
+    fit = hc.glm("y ~ s(x) + shrink(a)", DATA, weights="w", power=2)
+    parts, tables = fit.explain(DATA), fit.summary().tables
+    for heading, term in [("Smooth terms", "s(x)"), ("Shrunk tables", "shrink(a)")]:
+        shown = f"{parts[term].min():.2f} to {parts[term].max():.2f}"
+        assert tables[heading].loc[term, "relativities"] == shown
 
 
 def test_the_summary_gives_the_left_out_gain_and_marks_a_bound():
