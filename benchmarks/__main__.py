@@ -22,10 +22,12 @@ from benchmarks import (
     r_peers,
     renewal,
     scaling,
+    searching,
     smooths,
     tariff,
     tuning,
     volume,
+    zones,
 )
 from benchmarks.timing import Unavailable
 
@@ -37,8 +39,10 @@ GROUPS = {
     "tuning": tuning,
     "quadrature": quadrature,
     "smooths": smooths,
+    "search": searching,
     "renewal": renewal,
     "tariff": tariff,
+    "zones": zones,
     "formulas": formulas,
     "optimiser": optimiser,
 }

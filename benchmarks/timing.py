@@ -76,11 +76,11 @@ class Row:
             return "" if value is None else f"{value:.3g} {self.unit}".strip()
 
         ratio = None if self.theirs is None else self.theirs / self.ours
-        same = (
-            ""
-            if self.check is None
-            else f"{self.check[0]} {self.check[1]:.0e}{'' if self.agrees else ' DIFFERS'}"
-        )
+        same = ""
+        if self.check is not None:
+            what, gap, _ = self.check
+            same = f"{what} within {gap:.0e}" if gap else f"{what} identical"
+            same += "" if self.agrees else " DIFFERS"
         cells = [
             self.work,
             amount(self.ours),

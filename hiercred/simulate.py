@@ -14,10 +14,12 @@ from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.errors import HiercredError, choose
 from hiercred.estimators.lmm.whitening import STRUCTURES, correlation_matrix
 
-__all__ = ["crossed", "portfolio"]
+__all__ = ["crossed", "perils", "portfolio"]
 
 Law = Callable[[np.random.Generator, np.ndarray, Floats], Any]
 Laws = Mapping[str, Law | None]
+
+_MAKES = ("Arden", "Borea", "Calder", "Dovra", "Elmar", "Fenwick", "Galene", "Halden")  # invented
 
 
 @dataclass(frozen=True)
@@ -254,3 +256,74 @@ def crossed(
             "true_mean": np.repeat(truth, periods),
         }
     )
+
+
+def perils(policies: int = 50_000, *, seed: Any = None, truth: bool = False) -> pd.DataFrame:
+    """Simulate a motor book with three perils and last year's premiums, for a rate review.
+
+    Damage has a true interaction: young drivers are worse still in the city. It also differs by
+    make and model. Theft differs by postcode, and glass is an optional cover. The market is the
+    same for every seed, so a second seed gives rows to validate on.
+
+    Parameters
+    ----------
+    policies : int
+    seed : int or Generator, optional
+    truth : bool
+        Add each peril's true loss cost, as in ``expected_damage``.
+
+    Returns
+    -------
+    DataFrame
+        ``driver_age``, ``car_age``, ``area``, ``postcode``, ``make``, ``model`` and ``has_glass``;
+        the ``exposure`` in years; the loss costs ``damage``, ``theft`` and ``glass``, which are
+        losses over exposure; and the ``last_premium`` for a year, which is blank for new business.
+
+    Examples
+    --------
+    >>> cars = hc.simulate.perils(1000, seed=1)
+    >>> cars.shape, bool(cars.loc[~cars["has_glass"], "glass"].any())
+    ((1000, 12), False)
+    """
+    if not (isinstance(policies, Integral) and policies > 0):
+        raise HiercredError(f"policies must be a positive whole number, not {policies!r}.")
+    market, rng = np.random.default_rng(2026), np.random.default_rng(seed)
+
+    def draw(levels: int, skew: float) -> Codes:
+        shares = np.arange(1.0, levels + 1) ** -skew
+        return rng.choice(levels, policies, p=shares / shares.sum())
+
+    postcode, make, model = draw(200, 0.6), draw(len(_MAKES), 0.8), draw(15, 1.2)
+    area = market.choice(np.array(["city", "town", "rural"]), 200)[postcode]
+    age = np.rint(18 + 65 * rng.beta(1.4, 2.0, policies)).astype(int)
+    car_age = np.minimum(rng.gamma(2.5, 3, policies), 30).astype(int)
+    has_glass, is_new = rng.random(policies) < 0.6, rng.random(policies) < 0.1
+    exposure = np.where(rng.random(policies) < 0.7, 1.0, rng.uniform(0.1, 1, policies).round(2))
+
+    youth, in_city = np.exp((18 - age) / 9), area == "city"
+    by_area = 0.3 * in_city - 0.2 * (area == "rural")
+    by_car = market.normal(0, 0.2, (len(_MAKES), 1)) + market.normal(0, 0.2, (len(_MAKES), 15))
+    expected = {
+        "damage": 260 * np.exp((0.5 + in_city) * youth + by_area + by_car[make, model]),
+        "theft": 70 * np.exp(by_area - 0.04 * car_age + market.normal(0, 0.45, 200)[postcode]),
+        "glass": 45 * np.exp(-0.03 * car_age - by_area / 2) * has_glass,
+    }
+    book = pd.DataFrame(
+        {
+            "driver_age": age,
+            "car_age": car_age,
+            "area": area,
+            "postcode": 1000 + 10 * postcode,
+            "make": np.array(_MAKES)[make],
+            "model": np.char.mod("M%02d", model + 1),
+            "has_glass": has_glass,
+            "exposure": exposure,
+        }
+    )
+    for peril, mean_claim in (("damage", 2200.0), ("theft", 1500.0), ("glass", 400.0)):
+        claims = rng.poisson(exposure * expected[peril] / mean_claim)
+        book[peril] = (rng.gamma(1.5 * claims, mean_claim / 1.5) / exposure).round(2)
+    # Last year's tariff knew the driver's age and the area, but not the car or the postcode.
+    last = 70 + 430 * np.exp(0.6 * youth + 0.8 * by_area) + 50 * has_glass
+    book["last_premium"] = np.where(is_new, np.nan, last.round(2))
+    return book.assign(**{f"expected_{peril}": mean for peril, mean in expected.items() if truth})

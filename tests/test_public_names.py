@@ -46,6 +46,7 @@ FUNCTIONS = {
     "datasets.motor": "truth",
     "datasets.fetch_car": "data_home",
     "simulate.portfolio": "nodes frequency severity weights seed",
+    "simulate.perils": "policies seed truth",
     "simulate.crossed": "rows columns periods mean variances errors correlation filled seed",
     "sklearn.CredibilityRegressor": "formula model weights power method options",
     "Fit.conf_int": "self alpha",

@@ -106,3 +106,13 @@ def test_crossed_errors_have_their_correlation(errors, second):
     assert data["w"].mean() == pytest.approx(6, abs=0.05)
     with pytest.raises(hc.HiercredError, match="cannot have"):
         hc.simulate.crossed(errors=errors, correlation=-1.5)
+
+
+def test_the_perils_average_their_truth_and_damage_has_an_interaction_to_find():
+    cars = hc.simulate.perils(100_000, seed=1, truth=True)
+    for peril in ("damage", "theft", "glass"):
+        ratio = cars["exposure"] @ cars[peril] / (cars["exposure"] @ cars[f"expected_{peril}"])
+        assert ratio == pytest.approx(1, abs=0.05)
+    fit = hc.search("damage ~ driver_age + car_age + area", cars, weights="exposure", power=1.5)
+    assert fit.selection["term"].tolist() == ["shrink(area, driver_age)"]
+    assert hc.simulate.perils(50, seed=1).equals(hc.simulate.perils(50, seed=1))
