@@ -100,3 +100,9 @@ def test_a_capped_fit_is_that_of_the_capped_losses_times_the_load(approximation,
     for terms in (None, []):  # with and without the random term
         prices = by_hand.predict(data, terms=terms)
         assert_allclose(fit.predict(data, terms=terms), load * prices, rtol=1e-6)
+
+    # An update caps its rows too.
+    later = data[:1000]
+    assert_allclose(
+        fit.update(later).predict(data), load * by_hand.update(later).predict(data), rtol=1e-6
+    )
