@@ -5,7 +5,7 @@ scipy.optimize.anderson takes maps to be smooth. Ours are not, where a variance 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,24 +28,28 @@ def solve_fixed_point(
     admissible: Callable[[Floats, Floats], Floats] | None = None,
     memory: int = 20,
     reach: float = np.inf,
+    gives_up: Callable[[Sequence[float]], bool] | None = None,
 ) -> FixedPoint:
     """Iterate ``step`` until it moves no element by more than ``tol``.
 
     An extrapolation moves no element further than ``reach`` from the plain step's result, and
     ``admissible(extrapolated, plain)`` returns the point to try in its place.
     When the residual grows tenfold or stalls, the last extrapolation is undone, the history is
-    forgotten, and some plain steps follow.
+    forgotten, and some plain steps follow. ``gives_up`` sees each step's largest move so far, and
+    can end the iteration unconverged.
     """
     x = value = start
     values: list[Floats] = []
     residuals: list[Floats] = []
+    moves: list[float] = []
     best = np.inf
     plain_steps = failures = stalled = 0
     for iteration in range(1, max_iter + 1):
         value = step(x)
         residual = value - x
-        if abs(residual).max(initial=0) <= tol:
-            return FixedPoint(value, iteration, True)
+        moves.append(float(abs(residual).max(initial=0)))
+        if moves[-1] <= tol or (gives_up and gives_up(moves)):
+            return FixedPoint(value, iteration, moves[-1] <= tol)
         size = float(residual @ residual)
         stalled = 0 if size < best else stalled + 1
         if len(values) > 1 and (stalled > memory or not size < 100 * best):

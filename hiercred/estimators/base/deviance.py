@@ -22,6 +22,11 @@ class Means:
     of_pattern: Floats
     of_group: Floats
 
+    def of_entries(self, exponent: float) -> Floats:
+        """Return μᵉ for each entry of the cells."""
+        on_patterns, on_groups = raised(self.of_pattern, exponent), raised(self.of_group, exponent)
+        return on_patterns[self.cells.pattern] * on_groups[self.cells.group]
+
     def _sum(self, matrix: CellMatrix, exponent: float) -> float:
         """Σ M·μᵉ."""
         by_group = matrix.per_group(raised(self.of_pattern, exponent))

@@ -67,3 +67,12 @@ def of_sums_over_rows(actual: Floats, expected: Floats, edf: float) -> float:
     residual, rows = actual - expected, len(actual)
     squares = max(float(residual @ residual), 1e-12 * float(expected @ expected))
     return pearson(squares * rows / float(expected.sum()), rows, edf)
+
+
+def weighing_by_information(squares: Floats, rows: Floats, expected: Floats, edf: float) -> float:
+    """Each pattern's statistic counts by its rows' mean b, as in the variance of a cell's sum.
+
+    Where the patterns are the rows this is `of_sums_over_rows`, but it serves a lazy source too.
+    """
+    shares, count = expected / np.maximum(rows, 1), float(rows.sum())
+    return pearson(count * float(shares @ squares / (shares @ rows)), count, edf)

@@ -9,7 +9,7 @@ import numpy as np
 from hiercred.arrays import Floats
 from hiercred.formula.matrices.matrix import DesignMatrix
 
-_LARGEST_STEP = 3.0  # in any log mean
+LARGEST_STEP = 3.0  # in any log mean
 
 
 def raised(log_values: Floats, exponent: float) -> Floats:
@@ -64,7 +64,7 @@ def advance(
 
     move = design.dot(step)
     size = max(move.max(), -move.min())
-    share = min(1.0, _LARGEST_STEP / max(size, 1e-300))
+    share = min(1.0, LARGEST_STEP / max(size, 1e-300))
     while share * size > 0.1 and not gain(observed, expected, share * move, power) > cost(share):
         share /= 2
     move *= share

@@ -1,32 +1,38 @@
-"""The fixed part's information with the random terms integrated out: equation (E1).
+"""The equations of the fixed part and the random terms together, on the log scale.
 
-On the log scale, with working weights W and each tier's constant K on the diagonal of Κ, it is
+With working weights W, and each level's constant K on the diagonal of Κ, their matrix is
 
-    XᵀWX + penalty - Mᵀ(ZᵀWZ + Κ)⁻¹M,    M = ZᵀWX.
+    | XᵀWX   Mᵀ       |
+    | M      ZᵀWZ + Κ |,    M = ZᵀWX.
 
-Jewell's recursion solves one hierarchy's part of that system exactly. Crossed hierarchies take
-conjugate gradients with those solutions as the preconditioner, so no levels × levels matrix is
-formed. scipy's solver takes one column at a time, and needs a product with the whole system.
+Eliminating the levels leaves the fixed part's information (E1), XᵀWX - Mᵀ(ZᵀWZ + Κ)⁻¹M. Jewell's
+recursion eliminates the largest hierarchy exactly. The hierarchies that are crossed with it take a
+dense factorisation if they are small, and otherwise conjugate gradients.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import permutations
+from itertools import combinations
+from typing import Any
 
 import numpy as np
 import scipy
 
-from hiercred.arrays import Floats, sum_by
+from hiercred.arrays import Codes, Floats, map_levels, sum_by
+from hiercred.columns.keys import combine
 from hiercred.estimators.base.deviance import Means
 from hiercred.estimators.base.irls import raised
-from hiercred.estimators.credibility.recursion import Hierarchy, Recursion, tier_levels
+from hiercred.estimators.credibility.recursion import Hierarchy, Ratios, Recursion, tier_levels
 from hiercred.formula.matrices.matrix import DesignMatrix
 from hiercred.portfolio.cells import Cells
 
-_PRECISION = 1e-7  # of each column's information
-_MAX_STEPS = 500
+_PRECISION, _MAX_STEPS = 1e-7, 500  # of conjugate gradients; the first is relative
+_CHUNK = 2048  # levels at a time, so that they stay in the cache
+_LEAST_K = 1e-9  # as a share of all the information; a K of zero would make the matrix singular
+# The dense matrix costs as much as one step of conjugate gradients with a column for each level.
+_DENSE_LEVELS, _DENSE_LEVELS_PER_COLUMN, _DENSE_ENTRIES = 500, 15, 20_000_000
 
 
 @dataclass(frozen=True)
@@ -43,11 +49,16 @@ class RandomPart:
         return 1 / np.maximum(np.concatenate(self.constants), 1e-300)
 
     def information(self, design: DesignMatrix, log_mean: Floats) -> Floats:
-        """Return (E1) without the penalty. A K of zero is raised a little to keep it regular."""
-        least = 1e-9 * float(self.cells.weights.per_group(raised(log_mean, 2 - self.power)).sum())
-        positive = [[max(k, least) for k in own] for own in self.constants]
+        """Return (E1) without the penalty."""
+        total = float(self.cells.weights.per_group(raised(log_mean, 2 - self.power)).sum())
+        positive = [regular(own, total) for own in self.constants]
         means = Means(self.cells, log_mean, self.of_group)
         return joint_information(design, 0.0, means, self.power, self.hierarchies, positive)
+
+
+def regular(constants: Sequence[float], information: float) -> list[float]:
+    """Raise any K that is next to nothing beside the portfolio's whole ``information``."""
+    return [max(k, _LEAST_K * information) for k in constants]
 
 
 def joint_information(
@@ -59,73 +70,198 @@ def joint_information(
     constants: Sequence[Sequence[float]],
 ) -> Floats:
     """Return (E1) at a dispersion of 1. ``constants`` has each hierarchy's K, by tier."""
-    cells = means.cells
-    on_patterns, on_groups = (raised(v, 2 - power) for v in (means.of_pattern, means.of_group))
-    information = design.gram(cells.weights.per_pattern(on_groups) * on_patterns) + penalty
-    of_group = cells.weights.per_group(on_patterns) * on_groups
-    of_cell = cells.sums.weight * on_patterns[cells.pattern] * on_groups[cells.group]
-    tiers = zip(hierarchies, constants, strict=True)
-    solvers = [_TierSolver(h, own, of_group) for h, own in tiers if np.isfinite(own).any()]
-    if not solvers:
-        return information
-    right = [
-        design.premultiplied(solver.leaf[cells.group], cells.pattern, of_cell, solver.size)
-        for solver in solvers
-    ]
-    explained = _quadratic_form(solvers, of_group, np.concatenate(right), information.diagonal())
-    return information - (explained + explained.T) / 2
+    weights = means.cells.sums.weight * means.of_entries(2 - power)
+    ratios = [[1 / k for k in own] for own in constants]
+    return JointSystem(design, means.cells, weights, hierarchies, ratios).information + penalty
 
 
-class _TierSolver:
-    """Multiplies by (B + G⁻¹)⁻¹, where G is the covariance of the leaves' summed effects over φ."""
+class _Block:
+    """A hierarchy, down to its lowest tier with a variance. That tier's levels are the unknowns."""
 
-    def __init__(self, hierarchy: Hierarchy, constants: Sequence[float], weights: Floats) -> None:
-        # The lowest tiers are the largest, and those without a variance add nothing.
-        depth = int(np.flatnonzero(np.isfinite(constants))[-1]) + 1
-        parents, ratios = hierarchy.parents[:depth], 1 / np.array(constants[:depth])
-        self.leaf = tier_levels(hierarchy.leaf, hierarchy.parents)[depth - 1]
-        self.size = len(parents[-1])
-        self.recursion = Recursion(sum_by(self.leaf, weights, self.size), parents, ratios)
+    def __init__(self, number: int, hierarchy: Hierarchy, ratios: Ratios, weights: Floats) -> None:
+        depth = max(tier for tier, ratio in enumerate(ratios) if np.any(ratio)) + 1
+        leaves, parents = np.arange(len(hierarchy.parents[-1])), hierarchy.parents[:depth]
+        self.number, self.size = number, len(parents[-1])
+        self.of_leaf = tier_levels(leaves, hierarchy.parents)[depth - 1]
+        self.of_group = self.of_leaf[hierarchy.leaf]
+        information = sum_by(self.of_group, weights, self.size)
+        self.recursion = Recursion(information, parents, ratios[:depth])
 
     def solve(self, right: Floats) -> Floats:
+        """Multiply by (B + G⁻¹)⁻¹, where G is the covariance of the summed effects over φ."""
         return self.recursion.descend(self.recursion.climb(right), 0.0)[-1]
 
+    def quadratic_form(self, right: Floats) -> Floats:
+        """Return rightᵀ·solve(right) as a sum of squares over the tiers, which halves the work."""
+        own, form = self.recursion, np.zeros((right.shape[1],) * 2)
+        for sums, ratio, complement in zip(
+            own.climb(right), own.ratios, own.complements, strict=True
+        ):
+            scales = np.sqrt(ratio * complement)[:, None]
+            for start in range(0, len(sums), _CHUNK):
+                root = sums[start : start + _CHUNK] * scales[start : start + _CHUNK]
+                form += root.T @ root
+        return form
 
-def _quadratic_form(
-    solvers: Sequence[_TierSolver], weights: Floats, right: Floats, own: Floats
-) -> Floats:
-    """Mᵀ(P⁻¹ + C)⁻¹M, where P is the solvers and C couples the leaves of different hierarchies."""
-    starts = np.cumsum([0, *(solver.size for solver in solvers)])
 
-    def precondition(residual: Floats) -> Floats:
-        parts = np.split(residual, starts[1:-1])
-        return np.concatenate([s.solve(part) for s, part in zip(solvers, parts, strict=True)])
+class JointSystem:
+    """The matrix for one working weight per entry of the cells, with the levels eliminated."""
 
-    if len(solvers) == 1:
-        return right.T @ solvers[0].solve(right)
-    positions = [solver.leaf + start for solver, start in zip(solvers, starts, strict=False)]
-    rows, columns = map(np.concatenate, zip(*permutations(positions, 2), strict=True))
-    values = np.tile(weights, len(rows) // len(weights))
-    coupling = scipy.sparse.csr_array((values, (rows, columns)), (starts[-1],) * 2)
+    def __init__(
+        self,
+        design: DesignMatrix,
+        cells: Cells,
+        weights: Floats,
+        hierarchies: Sequence[Hierarchy],
+        ratios: Sequence[Ratios],
+    ) -> None:
+        self.gram = self.information = design.gram(sum_by(cells.pattern, weights, cells.shape[0]))
+        of_group = sum_by(cells.group, weights, cells.shape[1])
+        self._blocks = [
+            _Block(number, hierarchy, own, of_group)
+            for number, (hierarchy, own) in enumerate(zip(hierarchies, ratios, strict=True))
+            if any(map(np.any, own))
+        ]
+        if not self._blocks:
+            return
+        self._blocks.sort(key=lambda block: -block.size)
+        self._mixed, *others = _mixed_products(design, cells, weights, self._blocks)
+        explained = self._blocks[0].quadratic_form(self._mixed)
+        if others:
+            self._crossed = _Crossed(self._blocks, of_group, design.shape[1])
+            right = np.concatenate(others) - self._crossed.through_largest(self._mixed)
+            left = self.gram.diagonal() - explained.diagonal()
+            # This is how far the crossed levels give way to each coefficient.
+            self._giving_way, residual = self._crossed.solve(right, left)
+            # With the residual, the error is of the second order in that of the solution.
+            explained += (right + residual).T @ self._giving_way
+        self.information = self.gram - (explained + explained.T) / 2
 
-    def dots(first: Floats, second: Floats) -> Floats:
-        return np.einsum("ij,ij->j", first, second)
+    def _by_block(self, scores: Sequence[Floats]) -> tuple[Floats, Floats]:
+        """Return the largest hierarchy's scores, and the others' once it is eliminated."""
+        largest, *others = (sum_by(b.of_leaf, scores[b.number], b.size) for b in self._blocks)
+        if not others:
+            return largest, np.zeros(0)
+        return largest, np.concatenate(others) - self._crossed.through_largest(largest)
 
-    solution, residual = np.zeros_like(right), right.copy()
-    direction, unsolved = precondition(residual), residual.copy()  # unsolved = P⁻¹·direction
-    size, remaining = dots(residual, direction), own.copy()
-    for _ in range(_MAX_STEPS):
-        product = coupling @ direction
-        product += unsolved
-        length = size / np.maximum(dots(direction, product), 1e-300)
-        solution += length * direction
-        residual -= length * product
-        remaining -= length * size
-        solved = precondition(residual)
-        size, before = dots(residual, solved), np.maximum(size, 1e-300)
-        if (size <= _PRECISION * remaining + 1e-16 * own).all():
-            break
-        for old, new in ((direction, solved), (unsolved, residual)):
-            old *= size / before
-            old += new
-    return (right + residual).T @ solution  # its error is of the second order in the solution's
+    def absorbed(self, scores: Sequence[Floats]) -> Floats:
+        """Return what the levels take of the coefficients' score. ``scores`` are the leaves'."""
+        largest, others = self._by_block(scores)
+        taken = self._blocks[0].solve(largest) @ self._mixed
+        return taken + others @ self._giving_way if len(others) else taken
+
+    def leaf_steps(self, scores: Sequence[Floats], step: Floats) -> list[Floats]:
+        """Return the moves of each hierarchy's leaves that go with the coefficients' step."""
+        largest, others = self._by_block(scores)
+        moves = []
+        if len(others):
+            crossed = self._crossed.solve(others[:, None])[0][:, 0]
+            crossed -= self._giving_way @ step
+            largest -= self._crossed.to_largest @ crossed
+            moves = np.split(crossed, self._crossed.starts)
+        moves.insert(0, self._blocks[0].solve(largest - self._mixed @ step))
+        steps: list[Floats] = [np.zeros(len(own)) for own in scores]
+        for block, move in zip(self._blocks, moves, strict=True):
+            steps[block.number] = move[block.of_leaf]
+        return steps
+
+
+def _mixed_products(
+    design: DesignMatrix, cells: Cells, weights: Floats, blocks: Sequence[_Block]
+) -> list[Floats]:
+    """Return each block's M. Blocks with few combinations of levels share a pass over the cells."""
+    few = len(weights) // design.shape[1]
+    passes: list[tuple[Codes, int, list[_Block]]] = []
+    for block in blocks:
+        for place, (codes, size, members) in enumerate(passes):
+            if size * block.size <= 4 * few:  # seldom do all combinations occur
+                both, filled = combine([(codes, size), (block.of_group, block.size)], len(codes))
+                passes[place] = both, len(filled), [*members, block]
+                break
+        else:
+            passes.append((block.of_group.astype(np.int32), block.size, [block]))
+    products = {}
+    for codes, size, members in passes:
+        shared = design.premultiplied(codes.take(cells.group), cells.pattern, weights, size)
+        for block in members:
+            level = map_levels(codes, block.of_group, size)
+            summing = scipy.sparse.csc_array((np.ones(size), level, np.arange(size + 1)))
+            products[block] = shared if len(members) == 1 else summing @ shared
+    return [products[block] for block in blocks]
+
+
+def _table(first: _Block, second: _Block, weights: Floats) -> Any:
+    """Return the groups' summed weights by the levels of two blocks, as a sparse matrix."""
+    shape = first.size, second.size
+    if shape[0] * shape[1] > 2 * len(weights):
+        return scipy.sparse.csr_array((weights, (first.of_group, second.of_group)), shape)
+    sums = sum_by(first.of_group * shape[1] + second.of_group, weights, shape[0] * shape[1])
+    return scipy.sparse.csr_array(sums.reshape(shape))
+
+
+class _Crossed:
+    """The equations (P⁻¹ + E)·x = right of the smaller blocks, once the largest is eliminated.
+
+    P multiplies by each block's own solution, and E is how the blocks act on one another.
+    """
+
+    def __init__(self, blocks: Sequence[_Block], weights: Floats, columns: int) -> None:
+        self.largest, *self.blocks = blocks
+        *self.starts, size = np.cumsum([block.size for block in self.blocks])
+        tables = [_table(self.largest, block, weights) for block in self.blocks]
+        self.to_largest = scipy.sparse.hstack(tables, format="csr")
+        grid: list[list[Any]] = [[None] * len(self.blocks) for _ in self.blocks]
+        for (i, first), (j, second) in combinations(enumerate(self.blocks), 2):
+            grid[i][j] = _table(first, second, weights)
+            grid[j][i] = grid[i][j].T
+        self.among = scipy.sparse.bmat(grid, format="csr") if len(grid) > 1 else None
+        self.factors = None
+        is_small = size <= max(_DENSE_LEVELS, _DENSE_LEVELS_PER_COLUMN * columns)
+        if is_small and size * self.largest.size <= _DENSE_ENTRIES and size**2 <= _DENSE_ENTRIES:
+            matrix = self._own(self._mutual(np.eye(size))) + np.eye(size)
+            self.factors = scipy.linalg.lu_factor(matrix, check_finite=False)
+
+    def _own(self, right: Floats) -> Floats:
+        parts = zip(self.blocks, np.split(right, self.starts), strict=True)
+        return np.concatenate([block.solve(part) for block, part in parts])
+
+    def through_largest(self, right: Floats) -> Floats:
+        """Return how the largest block's solution for this right side acts on the others."""
+        return self.to_largest.T @ self.largest.solve(right)
+
+    def _mutual(self, effects: Floats) -> Floats:
+        taken = self.through_largest(self.to_largest @ effects)
+        return -taken if self.among is None else self.among @ effects - taken
+
+    def solve(self, right: Floats, left: Floats | None = None) -> tuple[Floats, Floats | float]:
+        """Return x and its residual.
+
+        A column's precision is relative to ``left`` - rightᵀx, or else to rightᵀx. scipy's
+        conjugate gradients take one column at a time, and would need the product with P⁻¹.
+        """
+        direction = self._own(right)
+        if self.factors is not None:
+            return scipy.linalg.lu_solve(self.factors, direction, check_finite=False), 0.0
+
+        def dots(first: Floats, second: Floats) -> Floats:
+            return np.einsum("ij,ij->j", first, second)
+
+        solution, residual = np.zeros_like(right), right.copy()
+        unsolved = right.copy()  # P⁻¹·direction
+        size, explained = dots(residual, direction), np.zeros(right.shape[1])
+        for _ in range(_MAX_STEPS):
+            product = self._mutual(direction)
+            product += unsolved
+            length = size / np.maximum(dots(direction, product), 1e-300)
+            solution += length * direction
+            residual -= length * product
+            explained += length * size
+            solved = self._own(residual)
+            size, before = dots(residual, solved), np.maximum(size, 1e-300)
+            scale = explained if left is None else abs(left - explained) + 1e-9 * abs(left)
+            if (size <= _PRECISION * scale).all():
+                break
+            for old, new in ((direction, solved), (unsolved, residual)):
+                old *= size / before
+                old += new
+        return solution, residual

@@ -12,11 +12,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy
 
 from hiercred.arrays import Codes, Floats, sum_by
+
+Ratios = Sequence[Any] | Floats  # 1/K by tier: a number, or one for each of the tier's levels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +65,7 @@ class Recursion:
     Every list runs from the top tier down. Both passes are linear in A, which may have columns.
     """
 
-    def __init__(self, information: Floats, parents: Sequence[Codes], ratios: Floats) -> None:
+    def __init__(self, information: Floats, parents: Sequence[Codes], ratios: Ratios) -> None:
         self.parents, self.ratios = parents, ratios
         self.information, self.complements = [information], [1 / (1 + ratios[-1] * information)]
         for parent, ratio in zip(parents[:0:-1], ratios[-2::-1], strict=True):
@@ -86,7 +89,10 @@ class Recursion:
         cumulative: list[Floats] = [np.full((1, *actual[0].shape[1:]), root)]
         tiers = zip(self.parents, self.ratios, self.complements, actual, strict=True)
         for parent, ratio, complement, own in tiers:
-            cumulative.append((complement * (cumulative[-1][parent] + ratio * own).T).T)
+            total = cumulative[-1][parent].T  # with the levels last, as the factors have them
+            total += ratio * own.T
+            total *= complement
+            cumulative.append(total.T)
         return cumulative
 
 

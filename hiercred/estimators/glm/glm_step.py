@@ -9,9 +9,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hiercred.arrays import Floats, sum_by
-from hiercred.estimators.base.dispersion import discounting_low_rates
-from hiercred.estimators.base.irls import Point, advance, raised, safe_hessian, solve_scaled
-from hiercred.estimators.credibility.joint import RandomPart
+from hiercred.estimators.base.dispersion import discounting_low_rates, weighing_by_information
+from hiercred.estimators.base.irls import (
+    LARGEST_STEP,
+    Point,
+    advance,
+    raised,
+    safe_hessian,
+    solve_scaled,
+)
+from hiercred.estimators.credibility.joint import JointSystem, RandomPart
 from hiercred.estimators.credibility.recursion import Hierarchy
 from hiercred.estimators.glm.kept_matrices import KeptMatrices
 from hiercred.estimators.glm.penalised import PenalisedGlm, column_edf
@@ -20,6 +27,9 @@ from hiercred.formula.matrices.matrix import Basis
 from hiercred.portfolio.cells import Cells
 
 _NEAR = 0.5  # the first smoothness is held until a step moves no log mean by more than this
+# A joint step mostly moves effects between terms, and leaves the prices little to move afterwards.
+# So the kept information treats it as a plain step that is this much shorter, and is renewed early.
+_JOINT_STEP_SHARE = 3e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,9 +115,17 @@ class GlmStep:
         something that varies only between groups, such as place, has less information than it
         would if the relativities were known, and is otherwise often smoothed away.
         """
+        self._allow_for(of_group, hierarchies, constants)
+        return self.fit(PatternSums.given(self.cells, of_group, self.power), tol, max_iter)
+
+    def _allow_for(
+        self,
+        of_group: Floats,
+        hierarchies: Sequence[Hierarchy],
+        constants: Sequence[Sequence[float]],
+    ) -> None:
         random = RandomPart(self.cells, of_group, self.power, hierarchies, constants)
         self._random = random if constants and random.ratios().any() else None
-        return self.fit(PatternSums.given(self.cells, of_group, self.power), tol, max_iter)
 
     def fit(self, sums: PatternSums, tol: float, max_iter: int = 100) -> bool:
         """Take Newton's steps until one moves no log mean by more than ``tol``, and say if so."""
@@ -117,25 +135,16 @@ class GlmStep:
             point, is_chosen = self.point, penalised is None or penalised.holds or self._is_near
             actual, expected = sums.totals * point.on_totals, sums.weights * point.on_weights
             score = design.transposed_dot(actual - expected)
-            curvature = expected if power == 1 else (power - 1) * actual + (2 - power) * expected
             if penalised is None:
-                step, root = solve_scaled(safe_hessian(design, curvature, expected), score), None
+                hessian = safe_hessian(design, self._curvature(actual, expected), expected)
+                step, root = solve_scaled(hessian, score), None
             else:
-                hessian = self._matrices.hessian(curvature, expected)
                 if self._is_near and not penalised.holds:
-                    log_rate = point.log_mean - self.offset
-                    squares = self._squares(sums.of_group, actual, expected)
-                    model = WorkingModel(
-                        roughness=penalised.roughness,
-                        coefficients=point.coefficients,
-                        score=score,
-                        hessian=hessian,
-                        information=self._information(expected),
-                        dispersion=discounting_low_rates(
-                            squares, self._rows, log_rate, power, penalised.total_edf
-                        ),
-                    )
-                    penalised.choose(model, log_rate, iteration)
+                    model = self._working_model(sums.of_group, actual, expected, score)
+                    penalised.choose(model, point.log_mean - self.offset, iteration)
+                    hessian = model.hessian
+                else:
+                    hessian = self._matrices.hessian(self._curvature(actual, expected), expected)
                 step, root = penalised.step(point.coefficients, score, hessian)
             self.point, size = advance(design, point, step, actual, expected, power, root)
             self._last_step, self._is_near = size, self._is_near or size <= _NEAR
@@ -143,6 +152,71 @@ class GlmStep:
             if size <= tol and is_chosen:
                 return True
         return False
+
+    def joint_step(
+        self,
+        of_group: Floats,
+        hierarchies: Sequence[Hierarchy],
+        constants: Sequence[Sequence[float]],
+        system: JointSystem,
+        absorbed: Floats,
+        iteration: int,
+    ) -> Floats:
+        """Return Newton's step with the levels eliminated, which have ``absorbed`` some score."""
+        self._allow_for(of_group, hierarchies, constants)
+        sums, point = PatternSums.given(self.cells, of_group, self.power), self.point
+        actual, expected = sums.totals * point.on_totals, sums.weights * point.on_weights
+        score = self.basis.matrix.transposed_dot(actual - expected)
+        if (penalised := self._penalised) is None:
+            return solve_scaled(system.information, score - absorbed)
+        if not penalised.holds:
+            model = self._working_model(of_group, actual, expected, score)
+            # On a bound, λ depends on the step that ignores the bound, which must be the plain one.
+            if (point.coefficients > self.basis.lower).all():
+                hessian, plain = system.information, model.hessian
+                model = replace(model, score=score - absorbed, hessian=hessian, given_effects=plain)
+            penalised.choose(model, point.log_mean - self.offset, iteration)
+        return penalised.step(point.coefficients, score - absorbed, system.information)[0]
+
+    def move(self, step: Floats, share: float) -> float:
+        """Take a share of the step, or less if a log mean would move far, and return that share."""
+        move = self.basis.matrix.dot(step)
+        size = max(move.max(), -move.min())
+        share, self._last_step = (
+            min(share, LARGEST_STEP / max(size, 1e-300)),
+            _JOINT_STEP_SHARE * size,
+        )
+        coefficients = self.point.coefficients + share * step
+        self.point = Point.at(coefficients, self.point.log_mean + share * move, self.power)
+        return share
+
+    def move_to(self, coefficients: Floats) -> None:
+        if (step := coefficients - self.point.coefficients).any():
+            log_mean = self.point.log_mean + self.basis.matrix.dot(step)
+            self.point = Point.at(coefficients, log_mean, self.power)
+
+    def _curvature(self, actual: Floats, expected: Floats) -> Floats:
+        power = self.power
+        return expected if power == 1 else (power - 1) * actual + (2 - power) * expected
+
+    def _working_model(
+        self, of_group: Floats, actual: Floats, expected: Floats, score: Floats
+    ) -> WorkingModel:
+        assert self._penalised is not None
+        squares, edf = self._squares(of_group, actual, expected), self._penalised.total_edf
+        if any(penalty.is_table for penalty in self.basis.penalties):
+            dispersion = weighing_by_information(squares, self._rows, expected, edf)
+        else:
+            log_rate = self.point.log_mean - self.offset
+            dispersion = discounting_low_rates(squares, self._rows, log_rate, self.power, edf)
+        return WorkingModel(
+            roughness=self._penalised.roughness,
+            coefficients=self.point.coefficients,
+            score=score,
+            hessian=self._matrices.hessian(self._curvature(actual, expected), expected),
+            information=self._information(expected),
+            dispersion=dispersion,
+        )
 
     def _information(self, expected: Floats) -> Floats:
         log_mean = self.point.log_mean
@@ -156,13 +230,13 @@ class GlmStep:
         raw /= self.point.on_weights
         return np.maximum(raw + expected - 2 * actual, 1e-10 * raw)
 
-    def result(self) -> FixedPart:
+    def result(self, with_edf: bool = True) -> FixedPart:
         point, penalised = self.point, self._penalised
         fixed = replace(self._start, coefficients=point.coefficients, log_mean=point.log_mean)
         if penalised is None or self._weights is None:
             return fixed
         penalty, smoothness = penalised.penalty(), penalised.smoothness
-        if not self._holds:
+        if with_edf and not self._holds:
             information = self._information(self._weights * point.on_weights) + penalty
             is_free = point.coefficients > self.basis.lower
             fixed = replace(fixed, edf=column_edf(information, penalty, is_free))

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -17,12 +18,22 @@ from hiercred.errors import DataError
 from hiercred.estimators.base.acceleration import FixedPoint, solve_fixed_point
 from hiercred.estimators.base.deviance import Means
 from hiercred.estimators.base.irls import Point, raised
-from hiercred.estimators.credibility.jewell import HierarchyFit, fit_hierarchy
-from hiercred.estimators.credibility.recursion import Hierarchy, LeafSums
+from hiercred.estimators.credibility.jewell import fit_hierarchy
+from hiercred.estimators.credibility.recursion import Hierarchy
 from hiercred.estimators.glm.glm_step import FixedPart, GlmStep
 from hiercred.estimators.glm.power import GivenPower
+from hiercred.estimators.glmc.credibility_step import CredibilityStep
+from hiercred.estimators.glmc.newton import JointNewton
 from hiercred.formula.matrices.matrix import Basis
 from hiercred.portfolio.cells import Cells, Sums
+
+# Plain rounds are slow if each leaves this share of the error, and so many more would be needed.
+_SLOW_RATE, _MANY_ROUNDS = 0.35, 6
+_NEAR = 0.3  # Newton's steps start once a round moves no log relativity by more than this
+_ROUGH, _ROUGH_ROUNDS = 1e-2, 20  # a fit to such a tolerance seldom gains from them, and waits
+_ATTEMPTS, _NEWTON_ROUNDS = 4, 150
+_NEWTON_MEMORY = 2  # of their acceleration; a longer one lingers where a variance drifts slowly
+_ROUNDING = 1e-6  # near full credibility, rounding may keep Newton's steps almost this long
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,35 +43,9 @@ class Settings:
     within: float | None = None  # a known within variance, on the scale of the response
     dispersion: float | None = None  # or a known φ, which is that of y over its collective
     as_actuare_015: bool = False
+    is_start: bool = False  # for another fit, which needs no degrees of freedom from it
     tol: float = 1e-9
     max_iter: int = 500
-
-
-@dataclass(frozen=True, kw_only=True)
-class CredibilityStep:
-    """One hierarchy fitted to y/μ, where μ is the GLM's mean times the other hierarchies."""
-
-    fit: HierarchyFit
-    leaves: Sums
-    within: float
-    power: float
-
-    def log_relativities(self) -> Floats:
-        """Return each leaf's log relativity, with those of its parents added."""
-        total = np.zeros(1)
-        for tier in self.fit.tiers:
-            total = total[tier.parent] + np.log(tier.relativity)
-        return total
-
-    def sums(self) -> LeafSums:
-        """A and B with the collective taken into μ, so that the recursion starts from 1."""
-        information = self.leaves.weight * self.fit.mean ** (2 - self.power)
-        actual = information * self.leaves.mean / self.fit.mean
-        return LeafSums(actual, information, float(np.log(self.fit.mean)))
-
-    def constants(self) -> list[float]:
-        """Each tier's K, in the unit of those sums."""
-        return [tier.k * self.fit.mean ** (2 - self.power) for tier in self.fit.tiers]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,6 +56,7 @@ class Solution(GivenPower):
     within: float
     log_unit: float
     state: Floats  # as in _Rounds
+    was_slow: bool  # whether plain rounds were, so that the next fit need not find that out
 
 
 def fit_glmc(
@@ -83,29 +69,77 @@ def fit_glmc(
     start: Solution | FixedPart | None = None,
 ) -> Solution:
     """Iterate to the fixed point. The first column of the basis is the intercept."""
+    earlier = start if isinstance(start, Solution) else None
+    if basis.penalties:
+        cells = earlier.means.cells if earlier else _in_pattern_order(cells)
     glm = GlmStep(
         cells, basis, offset, power, start.fixed if isinstance(start, Solution) else start
     )
     rounds = _Rounds(glm, hierarchies, settings)
     state: Floats = np.zeros(rounds.size)
-    if isinstance(start, Solution):
-        state, rounds.steps = start.state, list(start.steps)
-    if settings.as_actuare_015:
-        end = _iterate_as_actuare(rounds, state)
-    else:
-        end = solve_fixed_point(rounds.step, state, settings.tol, settings.max_iter, reach=1)
+    if earlier:
+        state, rounds.steps, rounds.are_slow = earlier.state, list(earlier.steps), earlier.was_slow
+    end = (_iterate_as_actuare if settings.as_actuare_015 else _iterate)(rounds, state)
     of_group = rounds.of_group(end.value)
     glm_converged = rounds.fit_fixed(of_group, 1e-7)
     return Solution(
-        fixed=glm.result(),
+        fixed=glm.result(with_edf=not settings.is_start),
         means=Means(cells, glm.point.log_mean, of_group),
         steps=tuple(rounds.steps),
         within=rounds.within,
         log_unit=rounds.log_unit,
         state=end.value,
+        was_slow=rounds.are_slow,
         iterations=end.iterations,
         converged=end.converged and glm_converged,
     )
+
+
+def _in_pattern_order(cells: Cells) -> Cells:
+    """Sort the entries, so that the many passes of a penalised fit read the patterns in order."""
+    if (cells.pattern[:-1] <= cells.pattern[1:]).all():
+        return cells
+    order = np.argsort(cells.pattern)
+    sums, pattern, group = cells.sums.take(order), cells.pattern[order], cells.group[order]
+    return replace(cells, sums=sums, pattern=pattern, group=group)
+
+
+def _iterate(rounds: _Rounds, state: Floats) -> FixedPoint:
+    """Take plain rounds, and Newton's steps where those are slow. A plain round always ends it."""
+    glm, tol, max_iter, used = rounds.glm, rounds.settings.tol, rounds.settings.max_iter, 0
+    newton = JointNewton(glm, rounds.hierarchies, rounds.settings.toward_glm)
+
+    def is_slow(moves: Sequence[float]) -> bool:
+        rate = min(moves[-1] / moves[-2], moves[-2] / moves[-3], 1.0) if len(moves) > 2 else 0.0
+        rounds.are_slow |= rate > _SLOW_RATE and moves[-1] < _NEAR
+        if tol >= _ROUGH and len(moves) < _ROUGH_ROUNDS:
+            return False
+        is_far = moves[-1] * rate**_MANY_ROUNDS > tol
+        return rate > _SLOW_RATE and is_far and moves[-1] < _NEAR and rounds.varies()
+
+    def has_stalled(moves: Sequence[float]) -> bool:
+        return _ROUNDING > min(moves[-3:]) > min(moves[:-3], default=np.inf) / 2
+
+    for attempt in range(1, _ATTEMPTS + 1):
+        if rounds.are_slow and max_iter - used > 1:
+            end = solve_fixed_point(
+                partial(rounds.joint_step, newton),
+                np.append(state, glm.point.coefficients),
+                10 * tol,  # a step that is this short leaves about a tenth of itself
+                min(_NEWTON_ROUNDS, max_iter - used - 1),
+                memory=_NEWTON_MEMORY,
+                reach=1,
+                gives_up=has_stalled,
+            )
+            state, used = end.value[: rounds.size], used + end.iterations
+        gives_up = is_slow if attempt < _ATTEMPTS else None
+        end = solve_fixed_point(
+            rounds.step, state, tol, max_iter - used, reach=1, gives_up=gives_up
+        )
+        state, used = end.value, used + end.iterations
+        if end.converged or used == max_iter:
+            break
+    return replace(end, iterations=used)
 
 
 def _iterate_as_actuare(rounds: _Rounds, state: Floats) -> FixedPoint:
@@ -143,6 +177,7 @@ class _Rounds:
         self.group_freedom = _freedom(rows)
         self.steps: list[CredibilityStep] = []
         self.within = self.log_unit = 0.0
+        self.are_slow = False
 
     def of_group(self, state: Floats) -> Floats:
         parts = zip(np.split(state, self.ends), self.hierarchies, strict=False)
@@ -153,9 +188,26 @@ class _Rounds:
         return self.glm.fit_given(of_group, tol, hierarchies=self.hierarchies, constants=constants)
 
     def step(self, state: Floats) -> Floats:
-        settings = self.settings
-        of_group = self.of_group(state)
-        self.fit_fixed(of_group, 1e-6 if settings.as_actuare_015 else 1e-2)
+        """Take a plain round: the GLM step, and then the credibility steps."""
+        self.fit_fixed(self.of_group(state), 1e-6 if self.settings.as_actuare_015 else 1e-2)
+        return self._sweep(state)[0]
+
+    def joint_step(self, newton: JointNewton, state: Floats) -> Floats:
+        """Take the credibility steps and then Newton's. Here the coefficients follow the state."""
+        coefficients = np.maximum(state[self.size :], self.glm.basis.lower)
+        self.glm.move_to(coefficients)
+        state, groups = self._sweep(state[: self.size])
+        if self.varies():
+            leaves = newton.step(self.steps, groups, self.of_group(state))
+            state[: self.ends[-1]] = np.concatenate(leaves)
+        return np.append(state, self.glm.point.coefficients)
+
+    def varies(self) -> bool:
+        return any(np.isfinite(step.constants()).any() for step in self.steps)
+
+    def _sweep(self, state: Floats) -> tuple[Floats, Sums]:
+        """Fit each hierarchy in turn. Return the new state, and the groups' sums of y/μ."""
+        settings, of_group = self.settings, self.of_group(state)
         self.log_unit = -float(self.glm.basis.to_user[0] @ self.glm.point.coefficients)
         power = (
             2.0 if settings.as_actuare_015 else self.glm.power
@@ -182,7 +234,7 @@ class _Rounds:
             self.within = self._within(groups, self.group_freedom, 1.0, power)
         if self.tracks_collectives:
             parts.append(np.log([step.fit.mean for step in self.steps]))
-        return np.concatenate(parts)
+        return np.concatenate(parts), groups
 
     def _credibility(
         self, number: int, leaves: Sums, collective: float, power: float

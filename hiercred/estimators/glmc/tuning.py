@@ -64,12 +64,16 @@ class TunedGlmc:
         if start is None or self.constants is None:
             plain = GlmStep(self.cells, self.basis, self.offset, power)
             plain.fit_given(np.zeros(self.cells.shape[1]), 1e-2)
-            self.constants = self._tune(plain.result(), power, None)
-            start = self._fit_held(self.constants, power, plain.result(), tol=1e-2)
+            fixed, rough = (
+                plain.result(with_edf=False),
+                replace(self.settings, tol=1e-2, is_start=True),
+            )
+            self.constants = self._tune(fixed, power, None)
+            start = self._fit_held(self.constants, power, fixed, rough)
             rounds = start.iterations
         if is_first or abs(power - self.constants.power) > _SAME_POWER:
             self.constants = self._tune(start.fixed, power, self._at(self.constants, power))
-        solution = self._fit_held(self.constants, power, start, self.settings.tol)
+        solution = self._fit_held(self.constants, power, start, self.settings)
         return replace(
             solution,
             iterations=rounds + solution.iterations,
@@ -89,7 +93,7 @@ class TunedGlmc:
         )
 
     def _fit_held(
-        self, constants: Constants, power: float, start: Solution | FixedPart, tol: float
+        self, constants: Constants, power: float, start: Solution | FixedPart, settings: Settings
     ) -> Solution:
         constants = self._at(constants, power)
         held = []
@@ -97,7 +101,7 @@ class TunedGlmc:
             tiers = zip(ratios, hierarchy.variances, hierarchy.constants, strict=True)
             own = [(1 / r if r else np.inf) if v is None and k is None else k for r, v, k in tiers]
             held.append(replace(hierarchy, constants=own))
-        settings = replace(self.settings, dispersion=constants.dispersion, tol=tol)
+        settings = replace(settings, dispersion=constants.dispersion)
         return fit_glmc(self.cells, self.basis, self.offset, held, settings, power, start)
 
     def _tune(self, fixed: FixedPart, power: float, start: Constants | None) -> Constants:
