@@ -17,6 +17,7 @@ import hiercred as hc
 from benchmarks import (
     formulas,
     optimiser,
+    overlap,
     python_peers,
     quadrature,
     r_peers,
@@ -39,6 +40,7 @@ GROUPS = {
     "tuning": tuning,
     "quadrature": quadrature,
     "smooths": smooths,
+    "overlap": overlap,
     "search": searching,
     "renewal": renewal,
     "tariff": tariff,

@@ -146,7 +146,7 @@ class GrowingModel:
         start, fixed = self.basis.matrix.shape[1], self.fixed
         columns = variable.columns_of_cells(candidate.cells())
         self.basis = self.basis.extended(columns, variable.penalty(start))
-        smoothness = [] if fixed.smoothness is None else fixed.smoothness
+        smoothness = np.zeros(0) if fixed.smoothness is None else fixed.smoothness
         self.fixed = replace(
             fixed,
             coefficients=np.append(fixed.coefficients, np.zeros(variable.width)),

@@ -99,7 +99,7 @@ def search(
             raise HiercredError(
                 "folds= is for the constants of random terms, but the formula has none."
             )
-        labels = {**checked.covariates, **checked.labels}
+        labels: dict[str, Any] = {**checked.covariates, **checked.labels}
         groupings = small_groupings({name: labels[name] for name in parsed.grouping})
         portfolio = read(parsed, source, reading, extra, in_patterns=list(groupings))
         model = GrowingModel(portfolio, fixed_power, folds)
