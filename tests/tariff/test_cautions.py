@@ -130,3 +130,16 @@ def test_the_median_premium_of_a_laplace_fit_is_warned_of():
     tariff.select("g", values={None: 1.5}).predict({"g": [99]})
     mean = hc.glmm("y ~ (1 | g)", data, power=1, approximation="quadrature")
     hc.Tariff.from_fits(mean, data).predict({"g": [99]})
+
+
+def test_the_shortfalls_of_two_unseen_tiers_compound():
+    rng = np.random.default_rng(4)
+    b = np.repeat(np.arange(48), 6)
+    effects = rng.normal(0, 0.7, 12)[b // 4] + rng.normal(0, 0.7, 48)[b]
+    data = pd.DataFrame({"a": b // 4, "b": b, "y": rng.poisson(5 * np.exp(effects))})
+    fit = hc.glmm("y ~ (1 | a/b)", data, power=1, approximation="laplace")
+    with quietly(hc.HiercredWarning):
+        tariff = hc.Tariff.from_fits(fit, data)
+    for a, variance in ((0, fit.variances["a:b"]), (99, fit.variances.sum())):
+        with pytest.warns(hc.HiercredWarning, match=f"up to {1 - np.exp(-variance / 2):.0%}"):
+            tariff.predict({"a": [a], "b": [99]})

@@ -199,3 +199,13 @@ def test_more_groups_than_relativities_change_nothing():
 def test_bad_arguments_are_named(arguments, cause):
     with pytest.raises(hc.HiercredError, match=cause):
         motor_tariff().group(*arguments, data=BOOK)
+
+
+def test_the_departure_compounds_rounding_and_each_grouping():
+    first = motor_tariff(decimals=1)
+    second = first.group("make:model", 3, data=BOOK)
+    assert abs(second.base_rate / first.base_rate - 1) > 1e-3
+    shares = abs(second.predict(BOOK) / first.predict(BOOK) - 1)
+    largest = (1 + first.departure["largest"]) * (1 + shares.max()) - 1
+    mean = np.hypot(first.departure["mean"], np.average(shares, weights=BOOK["exposure"]))
+    assert second.departure.tolist() == pytest.approx([largest, mean], rel=1e-10)

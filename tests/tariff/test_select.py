@@ -162,3 +162,8 @@ def test_bands_are_named_by_their_ends_without_a_pass_over_all_edges_for_each(mo
     tariff = hc.Tariff(1, {"x": bands(cuts, np.ones(500))}).select("x", values=values)
     assert len(passes) < 10
     assert tariff.predict({"x": cuts[:-1] + 0.5}).tolist() == cuts[:-1].tolist()
+
+
+def test_rounding_again_does_not_pass_a_bound_that_has_more_decimals():
+    after = motor_tariff(1).select("make", bounds=(0.93, 1.17), data=BOOK)
+    assert relativities(after, "make").agg(["min", "max"]).tolist() == [0.93, 1.17]

@@ -64,3 +64,14 @@ def test_a_term_of_six_numbers_takes_little_memory():
     finally:
         tracemalloc.stop()
     assert len(tariff.tables["a:b:c:d:e:f"]) <= 25_000
+
+
+def test_near_points_that_differ_do_not_share_a_cell_of_a_coarse_grid():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame(rng.uniform(0, 1, (300, 2)), columns=["a", "b"])
+    data = pd.concat([data, data[:8] + 0.002])
+    data["y"] = np.exp(6 * data["a"] * data["b"]) * rng.gamma(99, 1 / 99, len(data))
+    fit = hc.glm("y ~ a:b", data, power=2)
+    tariff = hc.Tariff.from_fits(fit, data)
+    assert len(tariff.tables["a:b"]) <= 25_000
+    assert_allclose(tariff.predict(data), fit.predict(data), rtol=0.005)

@@ -363,3 +363,24 @@ def test_the_default_has_the_exposure_of_the_levels_that_are_left_out():
     assert len(tariff.tables["make:model"]) < 33
     for table in tariff.tables.values():
         assert table["exposure"].sum() == pytest.approx(BOOK["exposure"].sum())
+
+
+def test_a_bands_severity_is_weighted_by_its_expected_claims():
+    parts = {"frequency": frequency("bs(age, df=4)"), "severity": severity("bs(age, df=5)")}
+    table = hc.Tariff.from_fits(parts, BOOK, bands={"age": [40]}, base={"age": 20}).tables["age"]
+    claims = parts["frequency"].predict(BOOK) * BOOK["exposure"]
+    sums = BOOK[["exposure"]].assign(claims=claims, loss=claims * parts["severity"].predict(BOOK))
+    young, old = (rows.sum() for _, rows in sums.groupby(BOOK["age"] >= 40))
+    ratio = old / young
+    assert table["frequency"][1] == pytest.approx(ratio["claims"] / ratio["exposure"], rel=1e-12)
+    assert table["severity"][1] == pytest.approx(ratio["loss"] / ratio["claims"], rel=1e-12)
+
+
+def test_a_band_that_the_fit_cannot_price_takes_the_band_below():
+    data = BOOK.query("area != 'city' or not 40 < age <= 50")
+    with quietly(hc.HiercredWarning):
+        fit = hc.glm("frequency ~ area:cut(age, c(0, 40, 50, 99))", data, power=1)
+    with pytest.warns(hc.HiercredWarning, match="do not determine"):
+        tariff = hc.Tariff.from_fits(fit, data)
+    below, gap, above = tariff.predict({"area": "city", "age": [35, 45, 55]})
+    assert gap == below != above
