@@ -119,7 +119,7 @@ def _refuse_identifier(values: ColumnValues, text: str) -> None:
         is_identifier = values.count > max(rows / 2, 100)
     else:
         # Among so many whole numbers in such a range, a measurement would repeat ten times over.
-        is_crowded = rows > 100 and rows**2 / 2 > 10 * np.ptp(numbers)
+        is_crowded = rows > 100 and rows**2 / 2 > 10 * float(np.ptp(numbers))
         is_identifier = values.count == rows and is_crowded and not (numbers % 1).any()
     if is_identifier:
         raise DataError(

@@ -77,8 +77,10 @@ class GrowingModel:
         return solution.fixed, solution.means.of_group
 
     def _refit(self) -> FixedPart:
+        assert self.fixed.matrices is not None
+        start = replace(self.fixed, matrices=self.fixed.matrices.extended(self.basis.matrix))
         offset = self.portfolio.fixed.offset
-        step = GlmStep(self.cells, self.basis, offset, self.power, self.fixed, hold_smoothness=True)
+        step = GlmStep(self.cells, self.basis, offset, self.power, start, hold_smoothness=True)
         step.fit_given(self.of_group, _TOLERANCE, max_iter=30)
         return step.result()
 
@@ -152,6 +154,5 @@ class GrowingModel:
             coefficients=np.append(fixed.coefficients, np.zeros(variable.width)),
             edf=np.append(fixed.edf, np.full(variable.width, evidence.edf / variable.width)),
             smoothness=np.append(smoothness, dispersion / evidence.variance),
-            matrices=fixed.matrices and fixed.matrices.extended(self.basis.matrix),
         )
         self.added.append(Added(candidate=candidate, evidence=evidence.value, threshold=needed))

@@ -21,7 +21,8 @@ from hiercred.formula.design.variables import Flaw, Variable
 from hiercred.formula.expressions.expression import Expression
 from hiercred.formula.expressions.limits import MAX_ENTRIES
 from hiercred.formula.expressions.patterns import Patterns
-from hiercred.formula.matrices.matrix import Basis, DesignMatrix, PenalisedColumns, standardise
+from hiercred.formula.matrices.bundles import PenalisedColumns
+from hiercred.formula.matrices.matrix import Basis, DesignMatrix, standardise
 from hiercred.formula.syntax.parse import columns_of
 from hiercred.formula.syntax.penalised_call import check_placement, read_call
 from hiercred.formula.syntax.terms import Terms

@@ -12,8 +12,9 @@ from hiercred.arrays import Floats
 from hiercred.formula.design.variables import Flaw, Variable
 from hiercred.formula.expressions.expression import Expression
 from hiercred.formula.expressions.patterns import Patterns, Points
+from hiercred.formula.matrices.bundles import PenalisedColumns
 from hiercred.formula.matrices.indexed import CHUNK
-from hiercred.formula.matrices.matrix import PenalisedColumns, Penalty
+from hiercred.formula.matrices.matrix import Penalty
 from hiercred.formula.syntax.penalised_call import PenalisedCall, read_call
 
 

@@ -10,15 +10,12 @@ import numpy as np
 import scipy
 
 from hiercred.arrays import Codes, Floats, Mask, sum_by
+from hiercred.formula.matrices.bundles import Bundle, PenalisedColumns, bundled
 from hiercred.formula.matrices.indexed import IndexedMatrix
-from hiercred.formula.matrices.smooth_columns import SmoothColumns
-from hiercred.formula.matrices.table_columns import TableColumns
 
 _CHUNK = 1 << 16  # entries at a time, so that temporaries stay in the cache
 # A column is aliased when the earlier ones leave less than this share of its sum of squares.
 _ALIASED = 1e-11
-
-PenalisedColumns = SmoothColumns | TableColumns
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +45,14 @@ class DesignMatrix:
     @cached_property
     def _spans(self) -> list[tuple[slice, PenalisedColumns]]:
         return [(slice(j, j + term.width), term) for j, term in self.penalised.items()]
+
+    @cached_property
+    def _terms(self) -> list[Bundle]:
+        return [Bundle(np.arange(span.start, span.stop), term) for span, term in self._spans]
+
+    @cached_property
+    def _bundles(self) -> list[Bundle]:
+        return bundled(self._terms)
 
     @cached_property
     def is_penalised(self) -> Mask:
@@ -80,8 +85,8 @@ class DesignMatrix:
         product = np.empty(self.shape[1])
         product[self.is_coarse] = self._to_lines(values) @ self.coarse
         product[self.is_fine] = values @ self.fine
-        for span, term in self._spans:
-            product[span] = term.transposed_dot(values)
+        for bundle in self._bundles:
+            product[bundle.positions] = bundle.columns.transposed_dot(values)
         return product
 
     @cached_property
@@ -99,18 +104,21 @@ class DesignMatrix:
             gram[:done, :done] = known
         for position, column in zip(fine, self.fine.T, strict=True):
             gram[position] = gram[:, position] = self.transposed_dot(weights * column)
-        for number, (span, term) in enumerate(self._spans):
-            if span.stop <= done:
-                continue
-            gram[span, span] = term.gram(weights)
+
+        def fill(rows: Codes, columns: Codes, block: Floats) -> None:
+            gram[np.ix_(rows, columns)], gram[np.ix_(columns, rows)] = block, block.T
+
+        new = self._bundles if known is None else [t for t in self._terms if t.positions[0] >= done]
+        for number, bundle in enumerate(new):
+            own, term = bundle.positions, bundle.columns
             if len(self.coarse) == 1:  # as for an intercept alone
-                gram[span, coarse] = np.outer(term.transposed_dot(weights), self.coarse)
+                fill(own, coarse, np.outer(term.transposed_dot(weights), self.coarse))
             else:
-                gram[span, coarse] = term.cross(self._coarse_by_line, weights)
-            gram[coarse, span] = gram[span, coarse].T
-            for earlier, other in self._spans[:number]:
-                gram[span, earlier] = term.cross(other, weights)
-                gram[earlier, span] = gram[span, earlier].T
+                fill(own, coarse, term.cross(self._coarse_by_line, weights))
+            if known is None:
+                fill(own, own, term.gram(weights))
+            for other in self._bundles[: number if known is None else None]:
+                fill(own, other.positions, term.cross(other.columns, weights))
         return gram
 
     def premultiplied(self, rows: Codes, patterns: Codes, values: Floats, size: int) -> Floats:

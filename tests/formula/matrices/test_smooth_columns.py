@@ -10,7 +10,7 @@ from scipy.integrate import quad
 from scipy.interpolate import BSpline
 
 from hiercred.formula.design import penalised
-from hiercred.formula.matrices import indexed, smooth_columns
+from hiercred.formula.matrices import bundles, indexed, smooth_columns
 from hiercred.formula.matrices.splines import SplineAxis, Splines, without_outliers
 from hiercred.portfolio.read import Reading, read, read_formula
 
@@ -65,7 +65,9 @@ def test_outliers_are_few_and_far(extra, rows, ends):
 
 @pytest.mark.parametrize("chunk", [1 << 16, 64], ids=["indexed", "in chunks"])
 @pytest.mark.parametrize("rows", [700, 17_000], ids=["lines", "continuous"])
-def test_the_algebra_is_that_of_the_matrix_written_out(monkeypatch, chunk, rows):
+@pytest.mark.parametrize("is_bundled", [False, True], ids=["apart", "bundled"])
+def test_the_algebra_is_that_of_the_matrix_written_out(monkeypatch, chunk, rows, is_bundled):
+    monkeypatch.setattr(bundles, "MANY_PATTERNS", 0 if is_bundled else 10**9)
     for module in (penalised, indexed, smooth_columns):
         monkeypatch.setattr(module, "CHUNK", chunk if rows < 1000 else max(chunk, 5000))
     rng = np.random.default_rng(1)
@@ -78,6 +80,7 @@ def test_the_algebra_is_that_of_the_matrix_written_out(monkeypatch, chunk, rows)
     portfolio = read(*read_formula(text, data), Reading(None, "raise", "any"))
     learnt, patterns = portfolio.fixed, portfolio.patterns
     matrix, (size, width) = learnt.basis.matrix, learnt.basis.matrix.shape
+    assert (len(matrix._bundles) < len(matrix.penalised)) == is_bundled
     dense = matrix.take(np.arange(size))
     for name, smooth in learnt.design.smooths.items():
         columns = smooth.evaluate({c: data[c].to_numpy(float) for c in smooth.expression.columns})
