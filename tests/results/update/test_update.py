@@ -257,3 +257,16 @@ def test_the_fixed_factors_tables_cover_the_new_rows_too():
     for name in ("area", "a"):
         assert_allclose(tables[name]["weight"], weights.groupby(DATA[name]).sum())
     assert_allclose(tables["area"]["relativity"], old.rating_tables()["area"]["relativity"])
+
+
+def test_the_totals_decay_with_the_levels():
+    new = hc.glmc(COVARIATES, OLD, weights="w", power=1.5).update(NEW, decay=0.4)
+    weights = DATA["w"] * np.where(DATA["t"] <= 4, 0.4, 1)
+    assert weights @ hc.rebalance(new).predict(DATA) == pytest.approx(weights @ DATA["y"])
+
+
+@pytest.mark.parametrize(("random", "collective"), [(CROSSED, "credibility"), ("(1 | a/b)", "glm")])
+def test_the_premiums_errors_come_back_with_the_rows(random, collective):
+    with quietly(hc.HiercredWarning):
+        fit = hc.glmc(f"y ~ {random}", DATA, weights="w", power=1.5, collective=collective)
+    assert_same_tables(fit.update(DATA, decay=0), fit, ["effect_se", "premium_se"], rtol=1e-4)
