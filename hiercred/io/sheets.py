@@ -20,12 +20,15 @@ from hiercred.io.files import Destination, write_to
 OVERVIEW = "Overview"
 MAX_ROWS = 1_048_575  # Excel allows this many below a row of headings.
 AMOUNT, RATIO = "#,##0.00", "0.0000"
+ROW = "\0"  # In a formula this stands for the number of its own row. No sheet's name has it.
 
 _HEADING = {"bold": True, "bg_color": "#DDE6F0", "bottom": 1}
 _SUPPORT = {"bold": True, "bg_color": "#F0F0F0", "bottom": 1}
 _LEFT = {"align": "left", "indent": 1}
 _RIGHT = {"align": "right", "indent": 2}  # The indent keeps a heading clear of its filter button.
 _TEXT = {"num_format": "@", **_LEFT}
+_INPUT = {"font_color": "#0033CC"}
+_MAX_CHARACTERS = 32_767  # Excel allows this many in a cell.
 _PAGE_WIDTH = 130  # The overview is this many characters wide.
 
 
@@ -37,6 +40,19 @@ class Sheet:
     table: pd.DataFrame  # its index is not written
     formats: Mapping[str, str] = field(default_factory=dict)  # Excel's number formats, by heading
     support: Collection[str] = ()  # the headings of columns that no price depends on
+    inputs: Collection[str] = ()  # the headings of columns that formulas read, which are blue
+    # The formula of each column that has one. The table has its results, for readers that do not
+    # calculate.
+    formulas: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A number in the overview that formulas refer to by name."""
+
+    name: str
+    value: float
+    format: str = "General"
 
 
 @dataclass(frozen=True)
@@ -64,6 +80,10 @@ def write_workbook(path: Destination, overview: Sequence[Section], sheets: Seque
     write_to(path, content.getvalue())
 
 
+def column_letter(position: int) -> str:
+    return require("xlsxwriter.utility", "excel", "to_excel").xl_col_to_name(position)
+
+
 def _add_page(book: Any, name: str) -> Any:
     page = book.add_worksheet(name)
     page.fit_to_pages(1, 0)
@@ -75,7 +95,7 @@ def _write_overview(book: Any, sections: Sequence[Section]) -> None:
     page = _add_page(book, OVERVIEW)
     page.set_landscape()
     page.hide_gridlines(2)
-    widths = [32, 28, *[12] * (max(len(section.headings) for section in sections) - 3)]
+    widths = [32, 28, *[15] * (max(len(section.headings) for section in sections) - 3)]
     widths.append(_PAGE_WIDTH - sum(widths))
     for column, width in enumerate(widths):
         page.set_column(column, column, width)
@@ -91,7 +111,12 @@ def _write_overview(book: Any, sections: Sequence[Section]) -> None:
             if last < len(widths) - 1 and isinstance(line[last], str):
                 page.merge_range(row, last, row, len(widths) - 1, "", body)
             for column, value in enumerate(line):
-                _write_cell(page, row, column, value, body)
+                if isinstance(value, Parameter):
+                    book.define_name(value.name, f"={OVERVIEW}!${column_letter(column)}${row + 1}")
+                    style = book.add_format({"align": "left", "num_format": value.format} | _INPUT)
+                    _write_cell(page, row, column, value.value, style)
+                else:
+                    _write_cell(page, row, column, value, body)
             # Excel does not fit a row to the text of merged cells.
             rooms = zip(line, [*widths[:last], sum(widths[last:])], strict=True)
             depth = max((len(v) // room + 1 for v, room in rooms if isinstance(v, str)), default=1)
@@ -100,23 +125,32 @@ def _write_overview(book: Any, sections: Sequence[Section]) -> None:
 
 
 def _write_sheet(book: Any, sheet: Sheet) -> None:
-    page, text = _add_page(book, sheet.name), book.add_format(_TEXT)
+    page = _add_page(book, sheet.name)
     if sheet.table.shape[1] > 6:
         page.set_landscape()
     for column, (name, values) in enumerate(sheet.table.items()):
         cells = values.tolist()
-        number = book.add_format({"num_format": sheet.formats.get(name, "General"), **_RIGHT})
+        colour = _INPUT if name in sheet.inputs else {}
+        text = book.add_format(_TEXT | colour)
+        number = book.add_format({"num_format": sheet.formats.get(name, "General")} | colour)
+        # LibreOffice shows TRUE as 1 if it shares its format with a number beside it.
+        styles = {str: text, bool: book.add_format({"align": "center"} | colour)}
         width = len(name)
         if values.dtype != float:
             cells = list(map(plain_cell, cells))
             width = max([width, *(len(cell) for cell in cells if isinstance(cell, str))])
-        page.set_column(column, column, min(max(width + 5, 16), 60))
         style = _SUPPORT if name in sheet.support else _HEADING
         is_text = any(isinstance(cell, str) for cell in cells)
+        # The column's format keeps a code such as 007 as text when someone types it in a new row.
+        page.set_column(column, column, min(max(width + 6, 14), 60), text if is_text else number)
         place = _LEFT if is_text else _RIGHT
         _write_cell(page, 0, column, name, book.add_format(style | place))
         for row, value in enumerate(cells, 1):
-            _write_cell(page, row, column, value, text if isinstance(value, str) else number)
+            if name in sheet.formulas:
+                formula = "=" + sheet.formulas[name].replace(ROW, str(row + 1))
+                page.write_formula(row, column, formula, number, "" if pd.isna(value) else value)
+            else:
+                _write_cell(page, row, column, value, styles.get(type(value), number))
     page.freeze_panes(1, 0)
     page.repeat_rows(0)
     page.autofilter(0, 0, len(sheet.table), sheet.table.shape[1] - 1)
@@ -125,6 +159,8 @@ def _write_sheet(book: Any, sheet: Sheet) -> None:
 def _write_cell(page: Any, row: int, column: int, value: Any, style: Any) -> None:
     """Write text as text, even if it looks like a formula. NaN and infinity stay blank."""
     if isinstance(value, str):
+        if len(value) > _MAX_CHARACTERS:
+            raise HiercredError(f"The text {value[:40]!r}... is too long for a cell of a workbook.")
         page.write_string(row, column, value, style)
     elif isinstance(value, bool):
         page.write_boolean(row, column, value, style)

@@ -15,7 +15,7 @@ from hiercred.results.fit import Fit
 from hiercred.results.pricer import Target
 from hiercred.tariff import grouping, pricing, selection, storage, summary
 from hiercred.tariff.building import build
-from hiercred.tariff.export import engines, workbook
+from hiercred.tariff.export import engines, read_workbook, workbook
 from hiercred.tariff.frames import read_frame, write_frame
 from hiercred.tariff.plan import Plan
 
@@ -110,6 +110,32 @@ class Tariff:
         2  60.0   inf        0.83
         """
         return cls._of(build.from_fits(parts, data, weights, response, bands, base, decimals))
+
+    @classmethod
+    def read_excel(cls, path: Destination, *, peril: str | None = None) -> Tariff:
+        """Read a workbook that `to_excel` wrote, with any edits to its tables and base rate.
+
+        This needs the extra ``excel``. Lines may be added, removed or moved. The result is a tariff
+        that was brought in, so it has no `history`, and names no response or weights.
+
+        Parameters
+        ----------
+        path : str, Path or binary file
+            The .xlsx file.
+        peril : str, optional
+            Which tariff to read from the workbook of a `Premium`.
+
+        Returns
+        -------
+        Tariff
+
+        Examples
+        --------
+        >>> hc.Tariff(200, {"zone": {"007": 1.25, "7": 1.0}}).to_excel("tariff.xlsx")
+        >>> hc.Tariff.read_excel("tariff.xlsx").predict({"zone": ["007"]}).tolist()
+        [250.0]
+        """
+        return cls._of(read_workbook.read_excel(path, peril))
 
     @property
     def base_rate(self) -> float:
@@ -344,7 +370,7 @@ class Tariff:
         path : str, Path or binary file
             The .xlsx file. It gets an overview, and one sheet per table.
         quotes : DataFrame, optional
-            Rows for a sheet of test quotes, each with its relativities and its premium.
+            Rows for a sheet of test quotes, whose formulas look up the relativities.
 
         Examples
         --------

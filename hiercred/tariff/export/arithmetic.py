@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self
 
 from hiercred.arrays import Floats
 from hiercred.tariff.keys import Columns
@@ -70,6 +70,7 @@ class Symbols:
 
     text: str
     is_sum: bool = False  # it needs brackets as a factor
+    plus: ClassVar[str] = " + "
 
     @staticmethod
     def number(value: float) -> str:
@@ -86,7 +87,8 @@ class Symbols:
         return f"({self})" if self.is_sum else self.text
 
     def __add__(self, other: Self | float) -> Self:
-        return type(self)(f"{self} + {self.of(other)._factor()}", is_sum=True)
+        text = f"{self}{self.plus}{self.of(other)._factor()}"
+        return self if other == 0 else type(self)(text, is_sum=True)
 
     def __radd__(self, other: float) -> Self:
         return self.of(other) + self
@@ -95,10 +97,10 @@ class Symbols:
         return type(self)(f"{self.of(other)} - {self._factor()}", is_sum=True)
 
     def __mul__(self, other: Self | float) -> Self:
-        return type(self)(f"{self._factor()} * {self.of(other)._factor()}")
+        return self if other == 1 else type(self)(f"{self._factor()} * {self.of(other)._factor()}")
 
     def __truediv__(self, other: Self | float) -> Self:
-        return type(self)(f"{self._factor()} / {self.of(other)._factor()}")
+        return self if other == 1 else type(self)(f"{self._factor()} / {self.of(other)._factor()}")
 
 
 def round_half_up(value: Any, decimals: int, floor: Any) -> Any:

@@ -24,11 +24,10 @@ def _spark_text(text: str) -> str:
     return f"'{escaped}'"
 
 
-def _via_text(is_single: str, text: str, double: str) -> str:
-    """A single-precision 0.69999999 is the 0.7 that it prints as, as it is to `predict`."""
+def _via_text(single: str, text: str) -> str:
     return (
-        f"CASE WHEN {is_single} THEN CAST(CAST({{0}} AS {text}) AS {double}) "
-        f"ELSE CAST({{0}} AS {double}) END"
+        f"CASE typeof({{0}}) WHEN '{single}' THEN CAST(CAST({{0}} AS {text}) AS DOUBLE) "
+        "ELSE CAST({0} AS DOUBLE) END"
     )
 
 
@@ -45,11 +44,11 @@ class Dialect:
     zoned: str = "TIMESTAMP WITH TIME ZONE"
     relation: str = "(VALUES{rows}) AS {alias} ({columns})"
     as_text: str  # The result compares letter by letter.
-    as_double: str
+    as_double: str  # A single-precision 0.69999999 goes through its text, and so becomes 0.7.
     # Each of these tests is false, or an error, for a column of another kind. Where a kind has no
     # test, the engine refuses the comparison itself.
     holds: Mapping[str, str]
-    # This evaluates {value} once, and then {body}, in which that value is called amount.
+    # This evaluates {value} once, and then {body}, in which that value is called {name}.
     bind: str
 
     def name(self, name: str) -> str:
@@ -68,18 +67,18 @@ _ANSI = Dialect(
     as_double="CAST({0} AS DOUBLE PRECISION)",
     # SQLite puts every number before any text. Stricter engines refuse to compare the two.
     holds={TEXT: "{0} >= ''", BOOLEANS: "{0} IN (TRUE, FALSE)"},
-    bind="(SELECT {body} FROM (SELECT {value} AS amount) AS step)",
+    bind="(SELECT {body} FROM (SELECT{value}AS {name}) AS step)",
 )
 _DUCKDB = Dialect(
     as_text='CAST({0} AS VARCHAR) COLLATE "binary"',
-    as_double=_via_text("typeof({0}) = 'FLOAT'", "VARCHAR", "DOUBLE"),
+    as_double=_via_text("FLOAT", "VARCHAR"),
     holds={
         TEXT: "regexp_matches(typeof({0}), '^(VARCHAR|ENUM|JSON)')",
         BOOLEANS: "typeof({0}) = 'BOOLEAN'",
         DATES: "regexp_full_match(typeof({0}), 'DATE|TIMESTAMP(_.*)?')",
         ZONED: "typeof({0}) = 'TIMESTAMP WITH TIME ZONE'",
     },
-    bind="list_transform([{value}], lambda amount: {body})[1]",
+    bind="list_transform([{value}], lambda {name}: {body})[1]",
 )
 _PG_TYPE = "pg_typeof(COALESCE({0}, NULL))"  # COALESCE turns a domain into its base type.
 _PG_NOT_TEXT = "int2,int4,int8,float4,float8,numeric,bool,date,timestamp,timestamptz"
@@ -88,14 +87,14 @@ _POSTGRESQL = Dialect(
     double="DOUBLE PRECISION",
     infinity="CAST('Infinity' AS DOUBLE PRECISION)",
     as_text='CAST({0} AS TEXT) COLLATE "C"',
-    as_double=_via_text(f"{_PG_TYPE} = 'float4'::regtype", "TEXT", "DOUBLE PRECISION"),
+    as_double="CAST(CAST({0} AS TEXT) AS DOUBLE PRECISION)",
     holds={
         TEXT: _PG_TYPE + " <> ALL ('{{" + _PG_NOT_TEXT + "}}'::regtype[])",
         DATES: f"{_PG_TYPE} <> 'timestamptz'::regtype",
         ZONED: f"{_PG_TYPE} = 'timestamptz'::regtype",
     },
     # OFFSET 0 keeps the planner from copying the value into each place that uses it.
-    bind="(SELECT {body} FROM (SELECT {value} AS amount OFFSET 0) AS step)",
+    bind="(SELECT {body} FROM (SELECT{value}AS {name} OFFSET 0) AS step)",
 )
 _SPARK = Dialect(
     quote="`",
@@ -103,7 +102,7 @@ _SPARK = Dialect(
     text=_spark_text,
     zoned="TIMESTAMP",
     as_text="CAST({0} AS STRING)",
-    as_double=_via_text("typeof({0}) = 'float'", "STRING", "DOUBLE"),
+    as_double=_via_text("float", "STRING"),
     holds={
         TEXT: "typeof({0}) RLIKE '^(string|char|varchar)'",
         NUMBERS: "typeof({0}) RLIKE 'int$|^(float|double|decimal|void)'",
@@ -111,6 +110,6 @@ _SPARK = Dialect(
         DATES: "typeof({0}) RLIKE '^(date|timestamp)'",
         ZONED: "typeof({0}) = 'timestamp'",
     },
-    bind="transform(array({value}), amount -> {body})[0]",
+    bind="transform(array({value}), {name} -> {body})[0]",
 )
 DIALECTS = {"ansi": _ANSI, "duckdb": _DUCKDB, "postgresql": _POSTGRESQL, "spark": _SPARK}

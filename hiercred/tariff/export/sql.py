@@ -41,6 +41,8 @@ _BREAK = "\0"
 
 
 class _Sql(Symbols):
+    plus = f"{_BREAK}+ "
+
     @staticmethod
     def number(value: float) -> str:
         """A number needs an exponent, or the engines would read it as a short decimal."""
@@ -139,31 +141,32 @@ class SqlQuery:
 
     def hold(self, value: _Sql, column: str, low: float | None, high: float | None) -> _Sql:
         # GREATEST and LEAST would skip a NULL, and so give a price to a row that has none.
-        given, amount = self._numeric(column), self._amount(column)
-        is_usable = f"{self._is_between(given, '0', _LARGEST)} AND {amount} > 0"
-        # To `predict` NaN is a blank. Engines put it, and its negative, above every number.
-        is_nan = f"+{given} > {_LARGEST} AND -{given} > {_LARGEST}"
         limits = [
-            f"WHEN amount {side} {amount} * {_number(factor)} THEN {amount} * {_number(factor)}"
+            f"WHEN amount {side} {bound} THEN {bound}"
             for side, factor in (("<", low), (">", high))
-            if factor is not None
+            if factor is not None and (bound := f"renewing * {_number(factor)}")
         ]
+        held = f"CASE{_block([*limits, 'ELSE amount'])}END"
+        given = self._numeric(column)
         cases = [
             f"WHEN {given} IS NULL THEN amount",
-            f"WHEN {is_usable} THEN CASE{_block([*limits, 'ELSE amount'])}END",
-            f"WHEN {is_nan} THEN amount",
+            f"WHEN {self._is_between(given, '0', _LARGEST)} AND {given} > 0",
+            f"THEN {self._bind('renewing', self._amount(column), held)}",
+            # To `predict` NaN is a blank. Engines put it, and its negative, above every number.
+            f"WHEN +{given} > {_LARGEST} AND -{given} > {_LARGEST} THEN amount",
         ]
-        return self._bind(value, f"CASE{_block(cases)}END")
+        return self._bind("amount", value, f"CASE{_block(cases)}END")
 
     def at_least(self, value: _Sql, minimum: float) -> _Sql:
         least = _number(minimum)
-        return self._bind(value, f"CASE WHEN amount < {least} THEN {least} ELSE amount END")
+        raised = f"CASE WHEN amount < {least} THEN {least} ELSE amount END"
+        return self._bind("amount", value, raised)
 
     def round(self, value: _Sql, decimals: int) -> _Sql:
         return round_half_up(value, decimals, lambda x: _Sql(f"FLOOR({_block([x])})"))
 
-    def _bind(self, value: _Sql, body: str) -> _Sql:
-        return _Sql(self.dialect.bind.format(value=_block([value]), body=body))
+    def _bind(self, name: str, value: object, body: str) -> _Sql:
+        return _Sql(self.dialect.bind.format(name=name, value=_block([value]), body=body))
 
     def _column(self, name: str) -> str:
         return f"source.{self.dialect.name(name)}"

@@ -28,7 +28,7 @@ pytestmark = pytest.mark.filterwarnings(
 def read(tariff, quotes):
     """The workbook, its overview's lines by their first cell, and its tables by what they read."""
     tariff.to_excel(buffer := io.BytesIO(), quotes=quotes)
-    workbook = openpyxl.load_workbook(buffer)
+    workbook = openpyxl.load_workbook(buffer, data_only=True)
     lines = list(workbook["Overview"].values)
     frames = {s.title: pd.DataFrame(list(s.values)[1:], columns=next(s.values)) for s in workbook}
     start = [line[0] for line in lines].index("Sheet") + 1
