@@ -8,6 +8,8 @@ from hiercred.io import envelope
 from hiercred.io.files import File
 from hiercred.io.values import Fields
 from hiercred.models.by_name import BY_NAME
+from hiercred.premium import storage as premiums
+from hiercred.premium.premium import Premium
 from hiercred.results.fit import Fit
 from hiercred.results.storage import fits
 from hiercred.searching.search import search
@@ -16,16 +18,16 @@ from hiercred.tariff.tariff import Tariff
 
 
 def load(path: File) -> Any:
-    """Read a saved fit or tariff. No code in the file is run but listed formula functions.
+    """Read a saved fit, tariff or premium. No code in it is run but listed formula functions.
 
     Parameters
     ----------
     path : str, Path or open file
-        The JSON file that `Fit.save` or `Tariff.save` wrote.
+        The JSON file that `Fit.save`, `Tariff.save` or `Premium.save` wrote.
 
     Returns
     -------
-    Fit or Tariff
+    Fit, Tariff or Premium
         A fit has every member but ``fittedvalues`` and ``resid``, which need the rows.
 
     Examples
@@ -34,7 +36,10 @@ def load(path: File) -> Any:
     >>> hc.load("model.json")
     <hiercred.Fit: hierarchical('ratio ~ (1 | state)'), 60 rows>
     """
-    return envelope.read(path, {envelope.FIT: _read_fit, envelope.TARIFF: _read_tariff})
+    return envelope.read(
+        path,
+        {envelope.FIT: _read_fit, envelope.TARIFF: _read_tariff, envelope.PREMIUM: _read_premium},
+    )
 
 
 def _read_fit(content: Fields, version: int) -> Fit:
@@ -44,3 +49,7 @@ def _read_fit(content: Fields, version: int) -> Fit:
 
 def _read_tariff(content: Fields, version: int) -> Tariff:
     return Tariff._of(storage.read(content, version))
+
+
+def _read_premium(content: Fields, version: int) -> Premium:
+    return Premium._of(premiums.read(content, version))

@@ -1,0 +1,1 @@
+"""`Premium`: the tariffs of several perils, with expenses, limits on change and a minimum."""
