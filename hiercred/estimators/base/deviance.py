@@ -22,10 +22,20 @@ class Means:
     of_pattern: Floats
     of_group: Floats
 
-    def of_entries(self, exponent: float) -> Floats:
-        """Return μᵉ for each entry of the cells."""
-        on_patterns, on_groups = raised(self.of_pattern, exponent), raised(self.of_group, exponent)
-        return on_patterns[self.cells.pattern] * on_groups[self.cells.group]
+    def _of_entries(self, factor: Floats, exponent: float) -> Floats:
+        """Return each entry's factor times its μᵉ."""
+        product = raised(self.of_pattern, exponent)[self.cells.pattern]
+        product *= raised(self.of_group, exponent)[self.cells.group]
+        product *= factor
+        return product
+
+    def actual(self, power: float) -> Floats:
+        """Return a = w·y·μ^(1-p) for each entry of the cells."""
+        return self._of_entries(self.cells.sums.weight * self.cells.sums.mean, 1 - power)
+
+    def expected(self, power: float) -> Floats:
+        """Return b = w·μ^(2-p) for each entry of the cells."""
+        return self._of_entries(self.cells.sums.weight, 2 - power)
 
     def _sum(self, matrix: CellMatrix, exponent: float) -> float:
         """Σ M·μᵉ."""

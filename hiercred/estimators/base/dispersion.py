@@ -39,8 +39,11 @@ def discounting_low_rates(
 
     Otherwise one claim where a curve is low would straighten every curve.
     """
-    shares = raised(log_rate - log_rate.max(), max(2 - power, 0))
-    shares = np.minimum(shares * (rows.sum() / (_LOW_RATE * (rows @ shares))), 1.0)
+    shares = log_rate - log_rate.max()
+    shares *= max(2 - power, 0)
+    np.exp(shares, out=shares)
+    shares *= rows.sum() / (_LOW_RATE * (rows @ shares))
+    np.minimum(shares, 1.0, out=shares)
     return pearson(float(shares @ squares), float(rows @ shares), edf)
 
 

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import chain, combinations
 from typing import Any
 
 import numpy as np
@@ -23,12 +23,13 @@ import scipy
 from hiercred.arrays import Codes, Floats, map_levels, sum_by
 from hiercred.columns.keys import combine
 from hiercred.estimators.base.deviance import Means
-from hiercred.estimators.base.irls import raised
 from hiercred.estimators.credibility.recursion import Hierarchy, Ratios, Recursion, tier_levels
+from hiercred.formula.matrices.indexed import tabulate
 from hiercred.formula.matrices.matrix import DesignMatrix
 from hiercred.portfolio.cells import Cells
 
 _PRECISION, _MAX_STEPS = 1e-7, 500  # of conjugate gradients; the first is relative
+_SAME_WEIGHTS = 1e-4  # a mean relative change that the choice of smoothness does not notice
 _CHUNK = 2048  # levels at a time, so that they stay in the cache
 _LEAST_K = 1e-9  # as a share of all the information; a K of zero would make the matrix singular
 # The dense matrix costs as much as one step of conjugate gradients with a column for each level.
@@ -39,10 +40,9 @@ _DENSE_LEVELS, _DENSE_LEVELS_PER_COLUMN, _DENSE_ENTRIES = 500, 15, 20_000_000
 class RandomPart:
     """The random terms as they stand in a fit, with each group's log relativity and each K."""
 
-    cells: Cells
+    systems: JointSystems
     of_group: Floats
     power: float
-    hierarchies: Sequence[Hierarchy]
     constants: Sequence[Sequence[float]]
 
     def ratios(self) -> Floats:
@@ -50,10 +50,10 @@ class RandomPart:
 
     def information(self, design: DesignMatrix, log_mean: Floats) -> Floats:
         """Return (E1) without the penalty."""
-        total = float(self.cells.weights.per_group(raised(log_mean, 2 - self.power)).sum())
-        positive = [regular(own, total) for own in self.constants]
-        means = Means(self.cells, log_mean, self.of_group)
-        return joint_information(design, 0.0, means, self.power, self.hierarchies, positive)
+        weights = Means(self.systems.cells, log_mean, self.of_group).expected(self.power)
+        total = float(weights.sum())
+        ratios = _inverted([regular(own, total) for own in self.constants])
+        return self.systems.at(weights, ratios, _SAME_WEIGHTS).information
 
 
 def regular(constants: Sequence[float], information: float) -> list[float]:
@@ -70,22 +70,79 @@ def joint_information(
     constants: Sequence[Sequence[float]],
 ) -> Floats:
     """Return (E1) at a dispersion of 1. ``constants`` has each hierarchy's K, by tier."""
-    weights = means.cells.sums.weight * means.of_entries(2 - power)
-    ratios = [[1 / k for k in own] for own in constants]
-    return JointSystem(design, means.cells, weights, hierarchies, ratios).information + penalty
+    systems, ratios = JointSystems(design, means.cells, hierarchies), _inverted(constants)
+    return systems.at(means.expected(power), ratios).information + penalty
+
+
+def _inverted(constants: Sequence[Sequence[float]]) -> list[Ratios]:
+    return [[1 / k for k in own] for own in constants]
+
+
+class _Unknowns:
+    """The levels of a hierarchy's lowest tier with a variance, which is its ``depth``-th."""
+
+    def __init__(self, number: int, hierarchy: Hierarchy, depth: int) -> None:
+        self.number, self.parents = number, hierarchy.parents[:depth]
+        leaves, self.size = np.arange(len(hierarchy.parents[-1])), len(self.parents[-1])
+        self.of_leaf = tier_levels(leaves, hierarchy.parents)[depth - 1]
+        self.of_group = self.of_leaf[hierarchy.leaf]
+
+
+class _CrossProducts:
+    """XᵀWX, M and ZᵀWZ, which cost the passes over the cells. The largest hierarchy comes first."""
+
+    def __init__(
+        self, design: DesignMatrix, cells: Cells, weights: Floats, unknowns: Sequence[_Unknowns]
+    ) -> None:
+        self.unknowns = sorted(unknowns, key=lambda own: -own.size)
+        self.gram = design.gram(sum_by(cells.pattern, weights, cells.shape[0]))
+        self.mixed = _mixed_products(design, cells, weights, self.unknowns)
+        of_group = sum_by(cells.group, weights, cells.shape[1])
+        self.information = [sum_by(own.of_group, of_group, own.size) for own in self.unknowns]
+        if len(unknowns) > 1:
+            largest, *others = self.unknowns
+            self.to_largest = _joined([[_table(largest, own, of_group) for own in others]])
+            grid: list[list[Any]] = [[None] * len(others) for _ in others]
+            for (i, first), (j, second) in combinations(enumerate(others), 2):
+                grid[i][j] = _table(first, second, of_group)
+                grid[j][i] = grid[i][j].T
+            self.among = _joined(grid) if len(others) > 1 else None
+
+
+class JointSystems:
+    """Makes a fit's systems. New constants with the same weights need no new products."""
+
+    def __init__(
+        self, design: DesignMatrix, cells: Cells, hierarchies: Sequence[Hierarchy]
+    ) -> None:
+        self.design, self.cells, self.hierarchies = design, cells, hierarchies
+        self._kept: tuple[list[int], Floats, _CrossProducts] | None = None
+
+    def at(self, weights: Floats, ratios: Sequence[Ratios], change: float = 0.0) -> JointSystem:
+        """Take a weight per entry. Within a mean relative ``change`` they count as the last."""
+        depths = [max((t + 1 for t, r in enumerate(own) if np.any(r)), default=0) for own in ratios]
+        kept = self._kept
+        if not (kept and kept[0] == depths and relative_change(weights, kept[1]) <= change):
+            kept = self._kept = None  # so that the two are not in memory together
+            pairs = enumerate(zip(self.hierarchies, depths, strict=True))
+            unknowns = [_Unknowns(number, own, depth) for number, (own, depth) in pairs if depth]
+            products = _CrossProducts(self.design, self.cells, weights, unknowns)
+            kept = self._kept = depths, weights, products
+        return JointSystem(kept[2], ratios)
+
+
+def relative_change(new: Floats, old: Floats) -> float:
+    """Return the mean relative change of values that are not negative."""
+    change = new - old
+    return float(np.abs(change, out=change).sum() / max(min(new.sum(), old.sum()), 1e-300))
 
 
 class _Block:
-    """A hierarchy, down to its lowest tier with a variance. That tier's levels are the unknowns."""
+    """One hierarchy's own equations."""
 
-    def __init__(self, number: int, hierarchy: Hierarchy, ratios: Ratios, weights: Floats) -> None:
-        depth = max(tier for tier, ratio in enumerate(ratios) if np.any(ratio)) + 1
-        leaves, parents = np.arange(len(hierarchy.parents[-1])), hierarchy.parents[:depth]
-        self.number, self.size = number, len(parents[-1])
-        self.of_leaf = tier_levels(leaves, hierarchy.parents)[depth - 1]
-        self.of_group = self.of_leaf[hierarchy.leaf]
-        information = sum_by(self.of_group, weights, self.size)
-        self.recursion = Recursion(information, parents, ratios[:depth])
+    def __init__(self, unknowns: _Unknowns, information: Floats, ratios: Ratios) -> None:
+        self.number, self.size, self.of_leaf = unknowns.number, unknowns.size, unknowns.of_leaf
+        self.recursion = Recursion(information, unknowns.parents, ratios[: len(unknowns.parents)])
 
     def solve(self, right: Floats) -> Floats:
         """Multiply by (B + G⁻¹)⁻¹, where G is the covariance of the summed effects over φ."""
@@ -105,37 +162,25 @@ class _Block:
 
 
 class JointSystem:
-    """The matrix for one working weight per entry of the cells, with the levels eliminated."""
+    """The matrix with the levels eliminated."""
 
-    def __init__(
-        self,
-        design: DesignMatrix,
-        cells: Cells,
-        weights: Floats,
-        hierarchies: Sequence[Hierarchy],
-        ratios: Sequence[Ratios],
-    ) -> None:
-        self.gram = self.information = design.gram(sum_by(cells.pattern, weights, cells.shape[0]))
-        of_group = sum_by(cells.group, weights, cells.shape[1])
-        self._blocks = [
-            _Block(number, hierarchy, own, of_group)
-            for number, (hierarchy, own) in enumerate(zip(hierarchies, ratios, strict=True))
-            if any(map(np.any, own))
-        ]
+    def __init__(self, products: _CrossProducts, ratios: Sequence[Ratios]) -> None:
+        self.information = gram = products.gram
+        pairs = zip(products.unknowns, products.information, strict=True)
+        self._blocks = [_Block(own, information, ratios[own.number]) for own, information in pairs]
         if not self._blocks:
             return
-        self._blocks.sort(key=lambda block: -block.size)
-        self._mixed, *others = _mixed_products(design, cells, weights, self._blocks)
+        self._mixed, *others = products.mixed
         explained = self._blocks[0].quadratic_form(self._mixed)
         if others:
-            self._crossed = _Crossed(self._blocks, of_group, design.shape[1])
+            self._crossed = _Crossed(self._blocks, products)
             right = np.concatenate(others) - self._crossed.through_largest(self._mixed)
-            left = self.gram.diagonal() - explained.diagonal()
+            left = gram.diagonal() - explained.diagonal()
             # This is how far the crossed levels give way to each coefficient.
             self._giving_way, residual = self._crossed.solve(right, left)
             # With the residual, the error is of the second order in that of the solution.
             explained += (right + residual).T @ self._giving_way
-        self.information = self.gram - (explained + explained.T) / 2
+        self.information = gram - (explained + explained.T) / 2
 
     def _by_block(self, scores: Sequence[Floats]) -> tuple[Floats, Floats]:
         """Return the largest hierarchy's scores, and the others' once it is eliminated."""
@@ -167,11 +212,11 @@ class JointSystem:
 
 
 def _mixed_products(
-    design: DesignMatrix, cells: Cells, weights: Floats, blocks: Sequence[_Block]
+    design: DesignMatrix, cells: Cells, weights: Floats, blocks: Sequence[_Unknowns]
 ) -> list[Floats]:
-    """Return each block's M. Blocks with few combinations of levels share a pass over the cells."""
+    """Return each hierarchy's M. Those with few combinations of levels share a pass."""
     few = len(weights) // design.shape[1]
-    passes: list[tuple[Codes, int, list[_Block]]] = []
+    passes: list[tuple[Codes, int, list[_Unknowns]]] = []
     for block in blocks:
         for place, (codes, size, members) in enumerate(passes):
             if size * block.size <= 4 * few:  # seldom do all combinations occur
@@ -190,13 +235,18 @@ def _mixed_products(
     return [products[block] for block in blocks]
 
 
-def _table(first: _Block, second: _Block, weights: Floats) -> Any:
-    """Return the groups' summed weights by the levels of two blocks, as a sparse matrix."""
-    shape = first.size, second.size
-    if shape[0] * shape[1] > 2 * len(weights):
-        return scipy.sparse.csr_array((weights, (first.of_group, second.of_group)), shape)
-    sums = sum_by(first.of_group * shape[1] + second.of_group, weights, shape[0] * shape[1])
-    return scipy.sparse.csr_array(sums.reshape(shape))
+def _table(first: _Unknowns, second: _Unknowns, weights: Floats) -> Any:
+    return tabulate(first.of_group, second.of_group, weights, (first.size, second.size))
+
+
+def _joined(grid: list[list[Any]]) -> Any:
+    """Join a grid of tables, in which None stands for zeros. It is dense if they all are."""
+    if any(map(scipy.sparse.issparse, chain.from_iterable(grid))):
+        tables = [[t if t is None else scipy.sparse.coo_array(t) for t in row] for row in grid]
+        return scipy.sparse.bmat(tables, format="csr")
+    heights = [next(len(table) for table in row if table is not None) for row in grid]
+    rows = zip(grid, heights, strict=True)
+    return np.block([[np.zeros((n, n)) if t is None else t for t in row] for row, n in rows])
 
 
 class _Crossed:
@@ -205,18 +255,12 @@ class _Crossed:
     P multiplies by each block's own solution, and E is how the blocks act on one another.
     """
 
-    def __init__(self, blocks: Sequence[_Block], weights: Floats, columns: int) -> None:
+    def __init__(self, blocks: Sequence[_Block], products: _CrossProducts) -> None:
         self.largest, *self.blocks = blocks
         *self.starts, size = np.cumsum([block.size for block in self.blocks])
-        tables = [_table(self.largest, block, weights) for block in self.blocks]
-        self.to_largest = scipy.sparse.hstack(tables, format="csr")
-        grid: list[list[Any]] = [[None] * len(self.blocks) for _ in self.blocks]
-        for (i, first), (j, second) in combinations(enumerate(self.blocks), 2):
-            grid[i][j] = _table(first, second, weights)
-            grid[j][i] = grid[i][j].T
-        self.among = scipy.sparse.bmat(grid, format="csr") if len(grid) > 1 else None
+        self.to_largest, self.among = products.to_largest, products.among
         self.factors = None
-        is_small = size <= max(_DENSE_LEVELS, _DENSE_LEVELS_PER_COLUMN * columns)
+        is_small = size <= max(_DENSE_LEVELS, _DENSE_LEVELS_PER_COLUMN * len(products.gram))
         if is_small and size * self.largest.size <= _DENSE_ENTRIES and size**2 <= _DENSE_ENTRIES:
             matrix = self._own(self._mutual(np.eye(size))) + np.eye(size)
             self.factors = scipy.linalg.lu_factor(matrix, check_finite=False)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import scipy
 
 from hiercred.arrays import Floats, sum_by
 from hiercred.estimators.base.dispersion import discounting_low_rates, weighing_by_information
@@ -19,10 +20,9 @@ from hiercred.estimators.base.irls import (
     solve_scaled,
 )
 from hiercred.estimators.credibility.joint import JointSystem, RandomPart
-from hiercred.estimators.credibility.recursion import Hierarchy
 from hiercred.estimators.glm.kept_matrices import KeptMatrices
 from hiercred.estimators.glm.penalised import PenalisedGlm, column_edf
-from hiercred.estimators.glm.smoothness import WorkingModel
+from hiercred.estimators.glm.smoothness import WIDE, WorkingModel, inverse_of
 from hiercred.formula.matrices.matrix import Basis
 from hiercred.portfolio.cells import Cells
 
@@ -102,30 +102,16 @@ class GlmStep:
         self._matrices = copy(start.matrices) if start.matrices else KeptMatrices(basis.matrix)
 
     def fit_given(
-        self,
-        of_group: Floats,
-        tol: float,
-        max_iter: int = 100,
-        hierarchies: Sequence[Hierarchy] = (),
-        constants: Sequence[Sequence[float]] = (),
+        self, of_group: Floats, tol: float, max_iter: int = 100, random: RandomPart | None = None
     ) -> bool:
         """Refit with each group's log relativity as an offset.
 
-        The choice of smoothness allows for the ``hierarchies``, with each tier's K. A smooth of
-        something that varies only between groups, such as place, has less information than it
-        would if the relativities were known, and is otherwise often smoothed away.
+        The choice of smoothness allows for the ``random`` terms. A smooth of something that varies
+        only between groups, such as place, has less information than it would if the relativities
+        were known, and is otherwise often smoothed away.
         """
-        self._allow_for(of_group, hierarchies, constants)
+        self._random = random
         return self.fit(PatternSums.given(self.cells, of_group, self.power), tol, max_iter)
-
-    def _allow_for(
-        self,
-        of_group: Floats,
-        hierarchies: Sequence[Hierarchy],
-        constants: Sequence[Sequence[float]],
-    ) -> None:
-        random = RandomPart(self.cells, of_group, self.power, hierarchies, constants)
-        self._random = random if constants and random.ratios().any() else None
 
     def fit(self, sums: PatternSums, tol: float, max_iter: int = 100) -> bool:
         """Take Newton's steps until one moves no log mean by more than ``tol``, and say if so."""
@@ -154,16 +140,10 @@ class GlmStep:
         return False
 
     def joint_step(
-        self,
-        of_group: Floats,
-        hierarchies: Sequence[Hierarchy],
-        constants: Sequence[Sequence[float]],
-        system: JointSystem,
-        absorbed: Floats,
-        iteration: int,
+        self, random: RandomPart, system: JointSystem, absorbed: Floats, iteration: int
     ) -> Floats:
         """Return Newton's step with the levels eliminated, which have ``absorbed`` some score."""
-        self._allow_for(of_group, hierarchies, constants)
+        self._random, of_group = random, random.of_group
         sums, point = PatternSums.given(self.cells, of_group, self.power), self.point
         actual, expected = sums.totals * point.on_totals, sums.weights * point.on_weights
         score = self.basis.matrix.transposed_dot(actual - expected)
@@ -187,7 +167,9 @@ class GlmStep:
             _JOINT_STEP_SHARE * size,
         )
         coefficients = self.point.coefficients + share * step
-        self.point = Point.at(coefficients, self.point.log_mean + share * move, self.power)
+        move *= share
+        move += self.point.log_mean
+        self.point = Point.at(coefficients, move, self.power)
         return share
 
     def move_to(self, coefficients: Floats) -> None:
@@ -228,7 +210,11 @@ class GlmStep:
         raw *= self.point.on_totals  # in this order, a vanishing mean gives no 0 · ∞
         raw *= self.point.on_totals
         raw /= self.point.on_weights
-        return np.maximum(raw + expected - 2 * actual, 1e-10 * raw)
+        squares = raw + expected
+        squares -= actual
+        squares -= actual
+        raw *= 1e-10
+        return np.maximum(squares, raw, out=squares)
 
     def result(self, with_edf: bool = True) -> FixedPart:
         point, penalised = self.point, self._penalised
@@ -253,4 +239,7 @@ def conditional_information(
 
 def covariance_for_user(basis: Basis, information: Floats, dispersion: float) -> Floats:
     """The covariance of the user's coefficients, from the information in the standardised basis."""
-    return dispersion * basis.to_user @ solve_scaled(information, basis.to_user.T)
+    to_user: Any = basis.to_user
+    if len(to_user) > WIDE:
+        to_user = scipy.sparse.csr_array(to_user)
+    return dispersion * to_user @ (to_user @ inverse_of(information)).T

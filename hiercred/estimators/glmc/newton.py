@@ -14,8 +14,13 @@ import numpy as np
 from hiercred.arrays import Floats, sum_by
 from hiercred.estimators.base.deviance import Means
 from hiercred.estimators.base.irls import raised
-from hiercred.estimators.credibility.joint import JointSystem, regular
-from hiercred.estimators.credibility.recursion import Hierarchy
+from hiercred.estimators.credibility.joint import (
+    JointSystem,
+    JointSystems,
+    RandomPart,
+    regular,
+    relative_change,
+)
 from hiercred.estimators.glm.glm_step import GlmStep
 from hiercred.estimators.glmc.credibility_step import CredibilityStep
 from hiercred.portfolio.cells import Sums
@@ -25,8 +30,8 @@ _MEAN_CHANGE, _PRIOR_CHANGE = 0.03, 0.15  # the matrix is kept until its parts c
 
 
 class JointNewton:
-    def __init__(self, glm: GlmStep, hierarchies: Sequence[Hierarchy], toward_glm: bool) -> None:
-        self.glm, self.hierarchies, self.toward_glm = glm, hierarchies, toward_glm
+    def __init__(self, glm: GlmStep, systems: JointSystems, toward_glm: bool) -> None:
+        self.glm, self.systems, self.toward_glm = glm, systems, toward_glm
         # A curvature is this share of a and the rest of b. Where that could be negative, it is b.
         self.share = glm.power - 1 if 1 <= glm.power <= 2 else 0.0
         self.system: JointSystem | None = None
@@ -48,14 +53,12 @@ class JointNewton:
         leaves = [step.log_relativities() for step in steps]
         scores = [
             self._scores(step, own, *(sum_by(h.leaf, v, 0) for v in (actual, expected)))
-            for step, own, h in zip(steps, leaves, self.hierarchies, strict=True)
+            for step, own, h in zip(steps, leaves, self.systems.hierarchies, strict=True)
         ]
         system = self._system(steps, of_group, expected + self.share * (actual - expected))
         self._count += 1
-        constants = [step.constants() for step in steps]
-        change = glm.joint_step(
-            of_group, self.hierarchies, constants, system, system.absorbed(scores), self._count
-        )
+        random = RandomPart(self.systems, of_group, power, [step.constants() for step in steps])
+        change = glm.joint_step(random, system, system.absorbed(scores), self._count)
         moves = system.leaf_steps(scores, change)
         longest = max(float(abs(move).max()) for move in moves)
         share = glm.move(change, _REACH / max(longest, _REACH))
@@ -82,17 +85,15 @@ class JointNewton:
         tiers = [tier for own in ratios for tier in own]
         if (
             self.system is None
-            or _change(weights, self._weights) > _MEAN_CHANGE
-            or max(map(_change, tiers, self._ratios)) > _PRIOR_CHANGE
+            or relative_change(weights, self._weights) > _MEAN_CHANGE
+            or max(map(relative_change, tiers, self._ratios)) > _PRIOR_CHANGE
         ):
-            glm, sums = self.glm, self.glm.cells.sums
+            glm, self.system = self.glm, None  # so that two systems are not in memory together
             means = Means(glm.cells, glm.point.log_mean, of_group)
-            curvature = (1 - self.share) * sums.weight * means.of_entries(2 - glm.power)
+            curvature = means.expected(glm.power)
             if self.share:
-                curvature += self.share * sums.weight * sums.mean * means.of_entries(1 - glm.power)
-            self.system = JointSystem(
-                glm.basis.matrix, glm.cells, curvature, self.hierarchies, ratios
-            )
+                curvature += self.share * (means.actual(glm.power) - curvature)
+            self.system = self.systems.at(curvature, ratios, _MEAN_CHANGE)
             self._weights, self._ratios = weights, tiers
         return self.system
 
@@ -105,8 +106,3 @@ class JointNewton:
             curvature = self.share + (1 - self.share) * np.exp(log_u)
             ratios.append(raised(log_u, step.power - 1) / (k * curvature))
         return ratios
-
-
-def _change(new: Floats, old: Floats) -> float:
-    """Return the mean relative change of values that are not negative."""
-    return float(abs(new - old).sum() / max(np.minimum(new, old).sum(), 1e-300))

@@ -13,12 +13,13 @@ from functools import partial
 
 import numpy as np
 
-from hiercred.arrays import Floats, sum_by
+from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.errors import DataError
 from hiercred.estimators.base.acceleration import FixedPoint, solve_fixed_point
 from hiercred.estimators.base.deviance import Means
 from hiercred.estimators.base.irls import Point, raised
 from hiercred.estimators.credibility.jewell import fit_hierarchy
+from hiercred.estimators.credibility.joint import JointSystems, RandomPart
 from hiercred.estimators.credibility.recursion import Hierarchy
 from hiercred.estimators.glm.glm_step import FixedPart, GlmStep
 from hiercred.estimators.glm.power import GivenPower
@@ -43,7 +44,7 @@ class Settings:
     within: float | None = None  # a known within variance, on the scale of the response
     dispersion: float | None = None  # or a known φ, which is that of y over its collective
     as_actuare_015: bool = False
-    is_start: bool = False  # for another fit, which needs no degrees of freedom from it
+    is_start: bool = False  # for another fit, which needs only its rough means
     tol: float = 1e-9
     max_iter: int = 500
 
@@ -81,7 +82,7 @@ def fit_glmc(
         state, rounds.steps, rounds.are_slow = earlier.state, list(earlier.steps), earlier.was_slow
     end = (_iterate_as_actuare if settings.as_actuare_015 else _iterate)(rounds, state)
     of_group = rounds.of_group(end.value)
-    glm_converged = rounds.fit_fixed(of_group, 1e-7)
+    glm_converged = rounds.fit_fixed(of_group, 1e-3 if settings.is_start else 1e-7)
     return Solution(
         fixed=glm.result(with_edf=not settings.is_start),
         means=Means(cells, glm.point.log_mean, of_group),
@@ -107,7 +108,7 @@ def _in_pattern_order(cells: Cells) -> Cells:
 def _iterate(rounds: _Rounds, state: Floats) -> FixedPoint:
     """Take plain rounds, and Newton's steps where those are slow. A plain round always ends it."""
     glm, tol, max_iter, used = rounds.glm, rounds.settings.tol, rounds.settings.max_iter, 0
-    newton = JointNewton(glm, rounds.hierarchies, rounds.settings.toward_glm)
+    newton = JointNewton(glm, rounds.systems, rounds.settings.toward_glm)
 
     def is_slow(moves: Sequence[float]) -> bool:
         rate = min(moves[-1] / moves[-2], moves[-2] / moves[-3], 1.0) if len(moves) > 2 else 0.0
@@ -178,6 +179,7 @@ class _Rounds:
         self.steps: list[CredibilityStep] = []
         self.within = self.log_unit = 0.0
         self.are_slow = False
+        self.systems = JointSystems(glm.basis.matrix, glm.cells, hierarchies)
 
     def of_group(self, state: Floats) -> Floats:
         parts = zip(np.split(state, self.ends), self.hierarchies, strict=False)
@@ -185,7 +187,8 @@ class _Rounds:
 
     def fit_fixed(self, of_group: Floats, tol: float) -> bool:
         constants = [step.constants() for step in self.steps]
-        return self.glm.fit_given(of_group, tol, hierarchies=self.hierarchies, constants=constants)
+        random = RandomPart(self.systems, of_group, self.glm.power, constants)
+        return self.glm.fit_given(of_group, tol, random=random if self.varies() else None)
 
     def step(self, state: Floats) -> Floats:
         """Take a plain round: the GLM step, and then the credibility steps."""
@@ -218,7 +221,7 @@ class _Rounds:
         self.steps, parts = [], []
         for number, (hierarchy, old) in enumerate(zip(self.hierarchies, olds, strict=True)):
             others = of_group - old[hierarchy.leaf]
-            leaves = _divided(groups, others, power).pooled(hierarchy.leaf, len(old))
+            leaves = _by_leaf(groups, others, hierarchy.leaf, power)
             collective = float(np.exp(log_collectives[number])) if self.tracks_collectives else 1.0
             self.steps.append(self._credibility(number, leaves, collective, power))
             parts.append(self.steps[-1].log_relativities())
@@ -268,6 +271,8 @@ class _Rounds:
             point = Point.at(point.coefficients, point.log_mean, power)
         weight = cells.weights.per_group(point.on_weights)
         total = cells.totals.per_group(point.on_totals)
+        if self.settings.dispersion is not None:  # then no step needs the squares
+            return Sums(count=None, weight=weight, mean=total / weight, squares=None)
         raw = cells.raw_squares.per_group(point.on_totals**2 / point.on_weights)
         squares = raw - total**2 / weight
         if squares.sum() > 1e-5 * raw.sum():
@@ -279,6 +284,16 @@ class _Rounds:
 
 def _freedom(rows: Floats) -> float:
     return float(np.maximum(rows - 1, 0).sum())
+
+
+def _by_leaf(groups: Sums, log_others: Floats, leaf: Codes, power: float) -> Sums:
+    """Pool the groups by a hierarchy's leaves, with the other hierarchies divided out."""
+    if groups.squares is not None:
+        return _divided(groups, log_others, power).pooled(leaf, 0)
+    weight = groups.weight * raised(log_others, 1 - power)
+    total = sum_by(leaf, weight * groups.mean, 0)
+    weight = sum_by(leaf, weight * np.exp(log_others), 0)
+    return Sums(count=None, weight=weight, mean=total / weight, squares=None)
 
 
 def _divided(sums: Sums, log_factor: Floats, power: float) -> Sums:

@@ -17,23 +17,15 @@ from hiercred.results.record import TermEstimate
 
 _NEXT_TO_NOTHING = 0.01  # a relativity
 _CONDITIONAL = (
-    "The standard errors of the fixed effects use Pearson's dispersion and treat the "
-    "relativities as known, so they understate the uncertainty."
+    "Standard errors treat the relativities as known, so they understate the uncertainty."
 )
-_JOINT = (
-    "The standard errors of the fixed effects allow for the error of the relativities, and for "
-    "what their fitting takes from Pearson's dispersion."
-)
+_JOINT = "Standard errors include the uncertainty of the relativities."
 
 
 def remarks(is_tuned: bool, folds: str | None, is_joint: bool) -> tuple[str, ...]:
     errors = _JOINT if is_joint else _CONDITIONAL
-    unit = "each row" if folds is None else f"each fold of {folds!r}"
-    tuning = (
-        "The credibility constants were chosen by cross-validation: they give the least deviance "
-        f"when {unit} is left out in turn and priced from the others."
-    )
-    return (tuning, errors) if is_tuned else (errors,)
+    tuning = f"The credibility constants were chosen by leaving out each fold of {folds!r} in turn."
+    return (tuning, errors) if is_tuned and folds else (errors,)
 
 
 def cause_of_overfitting(is_tuned: bool, has_given: bool) -> str:

@@ -45,7 +45,11 @@ def test_the_information_and_the_step_solve_the_dense_equations(is_dense, seed, 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(joint, "_DENSE_ENTRIES", np.inf if is_dense else 0)
         patch.setattr(joint, "_PRECISION", 1e-14)
-        system = joint.JointSystem(DesignMatrix.dense(x), cells, weights, hierarchies, ratios)
+        systems = joint.JointSystems(DesignMatrix.dense(x), cells, hierarchies)
+        systems.at(
+            weights, [[2 * ratio for ratio in own] for own in ratios]
+        )  # its products are kept
+        system = systems.at(weights, ratios)
         scores = [rng.normal(size=sizes[-1]) for sizes in SIZES[:count]]
         score = rng.normal(size=4)
         step = np.linalg.solve(system.information, score - system.absorbed(scores))

@@ -50,7 +50,7 @@ def test_the_constant_prices_left_out_rows_best_and_the_gain_is_theirs(power, fo
     plain = left_out_deviance(data, np.average(data["y"], weights=data["w"]), 1e15, power, by)
     gain = fit._record.statistics.left_out_gain
     assert gain == pytest.approx(100 * (1 - deviances[1] / plain), rel=0.01)
-    assert "cross-validation" in str(fit.summary())
+    assert "cross-validated" in str(fit.summary())
     assert f"{gain:.3g}"[:3] in str(fit.summary())
 
 
