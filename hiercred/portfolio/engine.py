@@ -131,9 +131,9 @@ class Query:
 
     def _live(self) -> Any:
         """The rows, less those that missing="drop" leaves out."""
-        wanted = nw.col("fault") == _SOUND
-        for name, dtype in self.rows.select(list(self.keys)).collect_schema().items():
-            wanted &= ~is_gap(name, dtype)
+        wanted, schema = nw.col("fault") == _SOUND, self.rows.collect_schema()
+        for name in self.keys:
+            wanted &= ~is_gap(name, schema[name])
         return self.rows.filter(wanted)
 
     def _claim_rows(self) -> Any:

@@ -1,6 +1,7 @@
 """The cap on large claims, and losses without a weight, in memory and in each engine."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -12,6 +13,7 @@ from tests.portfolio.test_engines import LAZY, convert  # noqa: F401
 
 POSITIVE = portfolio().assign(w=lambda d: d["w"].round(), y=lambda d: d["y"].round(-1) + 5)
 SPARSE = POSITIVE.assign(y=POSITIVE["y"].mask(POSITIVE.index % 3 > 0, 0))
+FOUR_ROWS = pd.DataFrame({"n": [1, 2, 1, 5], "e": [1, 1, 1, 0]})
 every_source = pytest.mark.parametrize("convert", ["polars", *LAZY], indirect=True)
 
 
@@ -69,3 +71,10 @@ def test_every_reader_of_a_response_warns_of_such_a_loss(convert):  # noqa: F811
     for reader in (sound.update, lambda data: hc.balance_property(sound, data)):
         with pytest.warns(hc.HiercredWarning, match="loss but no weight in 1 row"):
             reader(lost)
+
+
+@every_source
+def test_a_formula_needs_no_column_on_its_right(convert):  # noqa: F811
+    with pytest.warns(hc.HiercredWarning, match="loss but no weight in 1 row"):
+        fit = hc.glm("I(n / e) ~ 1", convert(FOUR_ROWS), weights="e", power=1)
+    assert (fit.nobs, fit.mean) == (3, pytest.approx(4 / 3))
