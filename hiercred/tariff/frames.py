@@ -181,14 +181,7 @@ def _find_keys(given: Given) -> list[_Heading]:
     headings = list(map(str, given.frame.columns))
     before = headings[: headings.index("relativity")]
     named = [given.name, *given.name.split(":")]
-    bands = {h: h.removesuffix("from") + "to" for h in headings if h.split("_")[-1] == "from"}
-    if ("from" in headings) != ("to" in headings):
-        given.refuse("needs both 'from' and 'to' for its bands.")
-    bands = {start: end for start, end in bands.items() if end in headings}
-    for start in [h for h in bands if h != "from" and h not in before]:
-        edges = given.frame[[start, bands[start]]].dropna(axis=1, how="all").infer_objects()
-        if any(dtype.kind not in "iuf" for dtype in edges.dtypes):  # such as dates of validity
-            del bands[start]
+    bands = _find_bands(given, headings, before)
     banded = {start.removesuffix("_from") for start in bands}
     labelled = {
         heading: heading.removesuffix(_KEY_MARK)
@@ -222,6 +215,20 @@ def _find_keys(given: Given) -> list[_Heading]:
             "name a table of bands after the column that they divide."
         )
     return [places[heading] for heading in headings if heading in places]
+
+
+def _find_bands(given: Given, headings: list[str], before: list[str]) -> dict[str, str]:
+    """Each heading of lower edges, with that of the upper ones."""
+    if ("from" in headings) != ("to" in headings):
+        given.refuse("needs both 'from' and 'to' for its bands.")
+    bands = {}
+    for start in (heading for heading in headings if heading.split("_")[-1] == "from"):
+        if (end := start.removesuffix("from") + "to") in headings:
+            edges = given.frame[[start, end]].dropna(axis=1, how="all").infer_objects()
+            are_numbers = all(dtype.kind in "iuf" for dtype in edges.dtypes)
+            if are_numbers or start in ("from", *before):  # dates of validity are no bands
+                bands[start] = end
+    return bands
 
 
 def _may_be_detail(given: Given, heading: str, before: list[str], named: list[str]) -> bool:

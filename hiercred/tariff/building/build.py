@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -31,54 +31,42 @@ from hiercred.tariff.lookup import Lookup
 from hiercred.tariff.plan import Origin, Plan
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Business:
+    """The rows that a tariff is made on. Their weights and premiums multiply to the total."""
+
+    book: Book
+    exposure: Floats  # the weights, or the column of an offset
+    prices: list[Floats]  # of each part
+    response: str | None
+    weights: Any
+    missing: str
+
+
 def from_fits(
     parts: Any, data: Any, weights: Any, response: Any, bands: Any, base: Any, decimals: Any
 ) -> Plan:
-    fits = read_parts(parts)
-    decimals = _read_decimals(decimals)
+    fits, decimals = read_parts(parts), _read_decimals(decimals)
     predictors = {part: record_of(fit).predictor for part, fit in fits.items()}
     targets = [fit._target() for fit in fits.values()]
-    source = open_source(data)
-    if weights is None:
-        weights = _part_with_exposure(fits)._target().weights_for(source)
-    missing = "drop" if any(record_of(fit).missing == "drop" for fit in fits.values()) else "raise"
-    columns = [c for p in predictors.values() for c in (*p.formula.covariates, *p.formula.grouping)]
-    book = read_book(
-        source,
-        list(dict.fromkeys(columns)),
-        weights=weights,
-        response=response,
-        missing=missing,
-        purpose="Tariff.from_fits",
-    )
-    prices = {part: _prices(part, predictor, book.rows) for part, predictor in predictors.items()}
-    fitted = np.prod(list(prices.values()), axis=0)
     multipliers = [column for p in predictors.values() for column in multiplier_columns(p)]
     totals.check_parts(fits, multipliers, response is not None)
-    unit = _unit_of_premiums(fits, book, weights)
-    is_weighted = weights is not None
-    if unit is not None:  # the premiums hold the exposure, so it must not weigh them too
-        book, weights = book.unweighted(), None
-    if response is not None:
-        expression = parse_response(response, source).response
-        for note in notes_on_total(expression, book.weights, targets, column_names(source)):
-            warn(note.message, note.category)
-        if unit is not None:
-            book, response = totals.as_totals(
-                book, expression, unit, fitted, is_weighted=is_weighted
-            )
-    exposure = book.weights if unit is None else book.rows.numbers(unit)
+    business = _read_business(fits, open_source(data), weights, response)
+    book, exposure, weights, response = (
+        business.book,
+        business.exposure,
+        business.weights,
+        business.response,
+    )
 
     draft = drafts.draft(predictors, book.rows, exposure, bands)
     plan = _with_multipliers(_rebased(draft.plan, book.rows, exposure, base), multipliers)
-    plan = replace(
-        plan, tables={name: t.rounded(name, decimals) for name, t in plan.tables.items()}
-    )
+    plan = replace(plan, tables={n: table.rounded(n, decimals) for n, table in plan.tables.items()})
     premiums = pricing.premiums(plan, book.rows, quiet=True)
-    departures = abs(premiums / fitted - 1)
+    departures = abs(premiums / np.prod(business.prices, axis=0) - 1)
     _warn_of_departure(draft.loose, float(departures.max()))
     # Perils that should have been added are fitted with the same weights.
-    addends = list(prices.values()) if len({target.weights for target in targets}) == 1 else []
+    addends = business.prices if len({target.weights for target in targets}) == 1 else []
     load = 1.0 if response is None else totals.find_load(book, premiums, response, addends)
     origin = Origin(
         formulas={part: fit.formula for part, fit in fits.items()},
@@ -86,7 +74,7 @@ def from_fits(
         is_balanced=response is not None,
         weights=weights if isinstance(weights, str) else None,
         weights_were_array=not (weights is None or isinstance(weights, str)),
-        missing=missing,
+        missing=business.missing,
         decimals=decimals,
         load=load,
         largest_departure=float(departures.max()),
@@ -95,6 +83,41 @@ def from_fits(
     tables = {name: _with_stakes(table, book, premiums) for name, table in plan.tables.items()}
     tables |= {name: _with_variance(name, tables[name], fits) for name in draft.random}
     return replace(plan, base_rate=plan.base_rate * load, tables=tables, origin=origin)
+
+
+def _read_business(fits: Mapping[str, Fit], source: Any, weights: Any, response: Any) -> _Business:
+    if weights is None:
+        weights = _part_with_exposure(fits)._target().weights_for(source)
+    targets = [fit._target() for fit in fits.values()]
+    missing = "drop" if any(target.missing == "drop" for target in targets) else "raise"
+    book = read_book(
+        source,
+        list(dict.fromkeys(column for target in targets for column in target.columns or ())),
+        weights=weights,
+        response=response,
+        missing=missing,
+        purpose="Tariff.from_fits",
+    )
+    prices = [_prices(part, record_of(fit).predictor, book.rows) for part, fit in fits.items()]
+    unit, is_weighted = _unit_of_premiums(fits, book, weights), weights is not None
+    if unit is not None:  # the premiums hold the exposure, so it must not weigh them too
+        book, weights = book.unweighted(), None
+    if response is not None:
+        expression = parse_response(response, source).response
+        for note in notes_on_total(expression, book.weights, targets, column_names(source)):
+            warn(note.message, note.category)
+        if unit is not None:
+            fitted = np.prod(prices, axis=0)
+            book, response = totals.as_totals(book, expression, unit, fitted, is_weighted)
+    exposure = book.weights if unit is None else book.rows.numbers(unit)
+    return _Business(
+        book=book,
+        exposure=exposure,
+        prices=prices,
+        response=response,
+        weights=weights,
+        missing=missing,
+    )
 
 
 def _unit_of_premiums(fits: Mapping[str, Fit], book: Book, weights: Any) -> str | None:

@@ -25,7 +25,7 @@ _ADD_THEM = (
 
 
 def as_totals(
-    book: Book, response: Expression, unit: str, fitted: Floats, *, is_weighted: bool
+    book: Book, response: Expression, unit: str, fitted: Floats, is_weighted: bool
 ) -> tuple[Book, str]:
     """The response as a total for each row, and its name, for premiums that hold the exposure.
 
