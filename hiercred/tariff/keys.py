@@ -26,6 +26,7 @@ class Columns:
     def __init__(self, frame: pd.DataFrame) -> None:
         self.frame = frame
         self._coded: dict[str, Coded] = {}
+        self._used: dict[str, Codes] = {}
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -34,6 +35,15 @@ class Columns:
         if name not in self._coded:
             self._coded[name] = encode(self.frame[name], name)
         return self._coded[name]
+
+    def used(self, name: str) -> Codes:
+        """The codes of the labels that occur."""
+        if name not in self._used:
+            column = self.coded(name)
+            occurs = np.zeros(len(column.labels) + 1, bool)  # a missing value takes the last place
+            occurs[column.codes] = True
+            self._used[name] = np.flatnonzero(occurs[:-1])
+        return self._used[name]
 
     def numbers(self, name: str) -> Floats:
         return as_numbers(self.frame[name], f"Column {name!r}")
@@ -61,11 +71,8 @@ class Labels:
         return fold(self.labels)
 
     def code(self, rows: Columns) -> Codes:
-        column = rows.coded(self.column)
-        occurs = np.zeros(len(column.labels) + 1, bool)  # the last place is that of a missing value
-        occurs[column.codes] = True
-        used = np.flatnonzero(occurs[:-1])
-        codes = np.full(len(occurs), UNLISTED, np.int32)
+        column, used = rows.coded(self.column), rows.used(self.column)
+        codes = np.full(len(column.labels) + 1, UNLISTED, np.int32)
         if self.labels.dtype.kind in "iu" and column.labels.dtype.kind == "f":
             _refuse_rounded(self.column, column.labels[used].to_numpy())
         if len(used) and len(self.labels):
