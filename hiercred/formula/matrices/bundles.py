@@ -23,12 +23,12 @@ _SAMPLE = 4096  # patterns on which a union is tried first
 
 
 @dataclass(frozen=True)
-class Bundle:
+class ColumnSet:
     positions: Codes  # among the design's columns
     columns: PenalisedColumns
 
 
-def bundled(terms: Iterable[Bundle]) -> list[Bundle]:
+def bundled(terms: Iterable[ColumnSet]) -> list[ColumnSet]:
     """Join each term to a larger one, if together they have no more lines than a bundle may."""
     bundles, small = [], []
     for term in terms:
@@ -44,7 +44,7 @@ def bundled(terms: Iterable[Bundle]) -> list[Bundle]:
                 break
         else:
             joined.append((positions, table))
-    return bundles + [Bundle(*each) for each in joined]
+    return bundles + [ColumnSet(*each) for each in joined]
 
 
 def _as_table(columns: PenalisedColumns) -> TableColumns | None:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from hiercred.arrays import Codes, Floats, Mask, sum_by
-from hiercred.formula.matrices.bundles import Bundle, PenalisedColumns, bundled
+from hiercred.formula.matrices.bundles import ColumnSet, PenalisedColumns, bundled
 from hiercred.formula.matrices.indexed import IndexedMatrix
 
 _CHUNK = 1 << 16  # entries at a time, so that temporaries stay in the cache
@@ -47,11 +47,11 @@ class DesignMatrix:
         return [(slice(j, j + term.width), term) for j, term in self.penalised.items()]
 
     @cached_property
-    def _terms(self) -> list[Bundle]:
-        return [Bundle(np.arange(span.start, span.stop), term) for span, term in self._spans]
+    def _terms(self) -> list[ColumnSet]:
+        return [ColumnSet(np.arange(span.start, span.stop), term) for span, term in self._spans]
 
     @cached_property
-    def _bundles(self) -> list[Bundle]:
+    def _bundles(self) -> list[ColumnSet]:
         return bundled(self._terms)
 
     @cached_property
