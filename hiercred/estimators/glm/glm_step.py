@@ -23,6 +23,7 @@ from hiercred.estimators.credibility.joint import JointSystem, RandomPart
 from hiercred.estimators.glm.kept_matrices import KeptMatrices
 from hiercred.estimators.glm.penalised import PenalisedGlm, column_edf
 from hiercred.estimators.glm.smoothness import WIDE, WorkingModel, inverse_of
+from hiercred.formula.matrices.indexed import spans
 from hiercred.formula.matrices.matrix import Basis
 from hiercred.portfolio.cells import Cells
 
@@ -90,7 +91,7 @@ class GlmStep:
             )
         self.point = Point.at(start.coefficients, start.log_mean, power)
         self.iterations = 0
-        self._start = start
+        self._start, self._has_offset = start, offset.any()
         self._holds = hold_smoothness and start.smoothness is not None
         self._last_step, self._is_near = np.inf, start.smoothness is not None
         self._weights: Floats | None = None  # those of the last fit's patterns
@@ -119,7 +120,7 @@ class GlmStep:
         self._weights = sums.weights
         for iteration in range(1, max_iter + 1):
             point, is_chosen = self.point, penalised is None or penalised.holds or self._is_near
-            actual, expected = sums.totals * point.on_totals, sums.weights * point.on_weights
+            actual, expected = self._experience(sums)
             score = design.transposed_dot(actual - expected)
             if penalised is None:
                 hessian = safe_hessian(design, self._curvature(actual, expected), expected)
@@ -127,7 +128,7 @@ class GlmStep:
             else:
                 if self._is_near and not penalised.holds:
                     model = self._working_model(sums.of_group, actual, expected, score)
-                    penalised.choose(model, point.log_mean - self.offset, iteration)
+                    penalised.choose(model, self._log_rate(), iteration)
                     hessian = model.hessian
                 else:
                     hessian = self._matrices.hessian(self._curvature(actual, expected), expected)
@@ -145,7 +146,7 @@ class GlmStep:
         """Return Newton's step with the levels eliminated, which have ``absorbed`` some score."""
         self._random, of_group = random, random.of_group
         sums, point = PatternSums.given(self.cells, of_group, self.power), self.point
-        actual, expected = sums.totals * point.on_totals, sums.weights * point.on_weights
+        actual, expected = self._experience(sums)
         score = self.basis.matrix.transposed_dot(actual - expected)
         if (penalised := self._penalised) is None:
             return solve_scaled(system.information, score - absorbed)
@@ -155,7 +156,7 @@ class GlmStep:
             if (point.coefficients > self.basis.lower).all():
                 hessian, plain = system.information, model.hessian
                 model = replace(model, score=score - absorbed, hessian=hessian, given_effects=plain)
-            penalised.choose(model, point.log_mean - self.offset, iteration)
+            penalised.choose(model, self._log_rate(), iteration)
         return penalised.step(point.coefficients, score - absorbed, system.information)[0]
 
     def move(self, step: Floats, share: float) -> float:
@@ -177,6 +178,14 @@ class GlmStep:
             log_mean = self.point.log_mean + self.basis.matrix.dot(step)
             self.point = Point.at(coefficients, log_mean, self.power)
 
+    def _log_rate(self) -> Floats:
+        return self.point.log_mean - self.offset if self._has_offset else self.point.log_mean
+
+    def _experience(self, sums: PatternSums) -> tuple[Floats, Floats]:
+        """Return each pattern's sums of a and of b."""
+        actual = sums.totals if self.power == 1 else sums.totals * self.point.on_totals
+        return actual, sums.weights * self.point.on_weights
+
     def _curvature(self, actual: Floats, expected: Floats) -> Floats:
         power = self.power
         return expected if power == 1 else (power - 1) * actual + (2 - power) * expected
@@ -189,7 +198,7 @@ class GlmStep:
         if any(penalty.is_table for penalty in self.basis.penalties):
             dispersion = weighing_by_information(squares, self._rows, expected, edf)
         else:
-            log_rate = self.point.log_mean - self.offset
+            log_rate = self._log_rate()
             dispersion = discounting_low_rates(squares, self._rows, log_rate, self.power, edf)
         return WorkingModel(
             roughness=self._penalised.roughness,
@@ -207,14 +216,13 @@ class GlmStep:
     def _squares(self, of_group: Floats, actual: Floats, expected: Floats) -> Floats:
         """Return each pattern's share of Pearson's statistic, which rounding cannot make zero."""
         raw = self.cells.raw_squares.per_pattern(raised(of_group, -self.power))
-        raw *= self.point.on_totals  # in this order, a vanishing mean gives no 0 · ∞
-        raw *= self.point.on_totals
-        raw /= self.point.on_weights
-        squares = raw + expected
-        squares -= actual
-        squares -= actual
-        raw *= 1e-10
-        return np.maximum(squares, raw, out=squares)
+        for span in spans(len(raw)):  # in place, since a large new array is slow
+            part, on_totals = raw[span], self.point.on_totals[span]
+            part *= on_totals  # in this order, a vanishing mean gives no 0 · ∞
+            part *= on_totals
+            part /= self.point.on_weights[span]
+            np.maximum(part + expected[span] - 2 * actual[span], 1e-10 * part, out=part)
+        return raw
 
     def result(self, with_edf: bool = True) -> FixedPart:
         point, penalised = self.point, self._penalised
