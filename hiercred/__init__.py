@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from hiercred.models.log_link.glmc import glmc
     from hiercred.models.log_link.glmm import glmm
     from hiercred.portfolio.wide import from_wide
+    from hiercred.premium.premium import Premium
     from hiercred.results.fit import Fit, fixef, ranef, rebalance
     from hiercred.searching.add1 import add1
     from hiercred.searching.search import search
@@ -59,6 +60,7 @@ __all__ = [
     "HiercredError",
     "HiercredWarning",
     "OverfitWarning",
+    "Premium",
     "Tariff",
     "add1",
     "balance_property",
@@ -98,6 +100,7 @@ __all__ = [
 _MODULES = ("datasets", "simulate", "sklearn")
 _HOMES = {
     "Fit": "results.fit",
+    "Premium": "premium.premium",
     "Tariff": "tariff.tariff",
     "add1": "searching.add1",
     "balance_property": "analysis.balance",

@@ -73,12 +73,26 @@ FUNCTIONS = {
     "Tariff.group": "self key n data weights",
     "Tariff.to_excel": "self path quotes",
     "Tariff.save": "self path",
+    "Tariff.read_excel": "path peril",
+    "Premium": "perils covers trend fixed variable current limits minimum decimals",
+    "Premium.predict": "self data",
+    "Premium.explain": "self data",
+    "Premium.balance": "self data weights total",
+    "Premium.summary": "self data weights",
+    "Premium.price": "self source name",
+    "Premium.to_sql": "self table dialect name",
+    "Premium.to_excel": "self path quotes",
+    "Premium.save": "self path",
 }
 ATTRIBUTES = """aic approximation bse converged correlation covariances credibility_matrices
     deviance fittedvalues formula iterations llf mean model nobs on_boundary params power power_se
     raw_variances relative_variances resid scale variances edf k pvalues
     cap cap_load selection"""
 TARIFF_ATTRIBUTES = "base_rate departure history load tables"
+PREMIUM_ATTRIBUTES = (
+    "perils covers trend fixed variable off_balance current limits minimum decimals"
+)
+OWNERS = {"Fit": ATTRIBUTES, "Tariff": TARIFF_ATTRIBUTES, "Premium": PREMIUM_ATTRIBUTES}
 CLASSES = (
     "Fit HiercredError FormulaError DataError HiercredWarning ConvergenceWarning BoundaryWarning"
     " OverfitWarning"
@@ -98,7 +112,7 @@ def test_the_names():
         for name in find(module).__all__
     }
     attributes = set()
-    for owner, names in (("Fit", ATTRIBUTES), ("Tariff", TARIFF_ATTRIBUTES)):
+    for owner, names in OWNERS.items():
         found |= {f"{owner}.{name}" for name in vars(find(owner)) if not name.startswith("_")}
         attributes |= {f"{owner}.{name}" for name in names.split()}
     assert found == {*FUNCTIONS, *CLASSES.split(), *attributes}
@@ -118,8 +132,8 @@ def test_arguments_and_docstring(name):
 
 def test_classes_and_attributes_have_docstrings():
     assert all("Examples" in find(name).__doc__ for name in CLASSES.split())
-    assert all(getattr(hc.Fit, name).__doc__ for name in ATTRIBUTES.split())
-    assert all(getattr(hc.Tariff, name).__doc__ for name in TARIFF_ATTRIBUTES.split())
+    for owner, names in OWNERS.items():
+        assert all(getattr(find(owner), name).__doc__ for name in names.split())
 
 
 def test_heavy_packages_are_imported_only_when_needed():

@@ -1,11 +1,11 @@
-"""Rows that a penalised term can price, but of which the fitted data said nothing."""
+"""Rows that a fit can price, but of which its data said nothing."""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 
-from hiercred.arrays import Mask
+from hiercred.arrays import Floats, Mask
 from hiercred.errors import preview
 from hiercred.formula.design.design import Design
 from hiercred.formula.design.penalised import points_of
@@ -74,4 +74,16 @@ def far_values(design: Design, patterns: Patterns, index: pd.Index) -> str | Non
         f"Some values lie far outside the fitted data: {'; '.join(findings)}. They are priced as "
         "the nearest end of the fitted range. Check the unit of each column, and that no two "
         "columns are swapped."
+    )
+
+
+def median_shortfall(log_variances: Floats) -> str:
+    """A lognormal's median is exp(-σ²/2) of its mean. Say so if that costs over 5%."""
+    shortfall = -np.expm1(-log_variances[log_variances > 0] / 2)
+    if shortfall.max(initial=0) <= 0.05:
+        return ""
+    return (
+        " That is the median group's premium, not the mean one's, so they are under-priced by "
+        f'{"up to " if np.ptp(shortfall) else ""}{shortfall.max():.0%}. approximation="quadrature" '
+        "prices them at the mean."
     )

@@ -97,17 +97,10 @@ class Located:
 
 
 def under_pricing(rows: Located, log_variances: Mapping[str, float]) -> str:
-    """A lognormal's median is exp(-σ²/2) of its mean. Say so if that costs over 5%."""
+    """Say how far these rows' new groups are priced below the mean, if that matters."""
     terms = zip(rows.terms, rows.levels, strict=True)
-    variance = np.sum([log_variances[term.name] * (level < 0) for term, level in terms], axis=0)
-    shortfall = -np.expm1(-variance[variance > 0] / 2)
-    if shortfall.max(initial=0) <= 0.05:
-        return ""
-    return (
-        " That is the median group's premium, not the mean one's, so they are under-priced by "
-        f'{"up to " if np.ptp(shortfall) else ""}{shortfall.max():.0%}. approximation="quadrature" '
-        "prices them at the mean."
-    )
+    variances = [log_variances[term.name] * (level < 0) for term, level in terms]
+    return doubts.median_shortfall(np.atleast_1d(np.sum(variances, axis=0)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -203,8 +196,10 @@ class Predictor:
 
     def price(self, rows: Located) -> Floats:
         """The one computation of premiums, for fitted values and predictions alike."""
-        linear = rows.matrix.dot(self.design.padded(self.coefficients)) + rows.offset
-        linear = rows.patterns.to_rows(linear + self.base_shift)
+        linear = rows.matrix.dot(self.design.padded(self.coefficients))
+        linear += rows.offset
+        linear += self.base_shift
+        linear = rows.patterns.to_rows(linear)
         plain = [k for k, slopes in enumerate(rows.slopes) if slopes is None]
         if plain:
             linear += np.sum([rows.of_groups(k)[:, 0] for k in plain], axis=0)[rows.group]

@@ -10,6 +10,7 @@ from hiercred.columns.keys import combine, locate
 from hiercred.columns.labels import Coded, kinds, match
 from hiercred.errors import preview, warn
 from hiercred.portfolio.table import describe_rows
+from hiercred.results.doubts import median_shortfall
 from hiercred.tariff.keys import Bands, Columns, Labels, fold, holds_intervals
 from hiercred.tariff.lookup import Lookup
 from hiercred.tariff.plan import Coverage, Limits, Plan
@@ -62,10 +63,10 @@ class Cautions:
                 "they mean the same, clean the column."
             )
         variance = np.sum(list(self._variances.values()), axis=0)
-        if shortfall := under_pricing(float(variance.max())):
+        if shortfall := median_shortfall(np.atleast_1d(variance)):
             warn(
                 f"The tables {preview(self._variances)} have not seen the groups of "
-                f"{self._describe(variance > 0)}, which get the default. {shortfall}"
+                f"{self._describe(variance > 0)}, which get the default.{shortfall}"
             )
 
     def _describe(self, where: Mask) -> str:
@@ -98,17 +99,6 @@ class Cautions:
             f"The bands of {column!r} were made for whole numbers, but {self._describe(where)} "
             f"have values such as {x[where][0]:g}. The fits give those another price."
         ]
-
-
-def under_pricing(log_variance: float) -> str:
-    """A lognormal's median is exp(-σ²/2) of its mean. Say so if that costs over 5%."""
-    shortfall = -np.expm1(-log_variance / 2)
-    if shortfall <= 0.05:
-        return ""
-    return (
-        "That is the median group's premium, not the mean one's, so they are under-priced by up "
-        f'to {shortfall:.0%}. A fit with approximation="quadrature" prices them at the mean.'
-    )
 
 
 def _outside(x: Floats, limits: Limits) -> Mask:

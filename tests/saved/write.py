@@ -30,6 +30,7 @@ def models(data):
         "severity": hc.glm("prior ~ s(x, k=5)", data, power=2),
     }
     tariff = hc.Tariff.from_fits(parts, data, weights="w", response="y", decimals=3)
+    grouped = tariff.select("a", values={"a00": 1.2}, bounds=(0.5, 2)).group("a:b", 4, data=data)
     return {
         "hierarchical": fit(hc.hierarchical, NESTED, method="iterative"),
         "complement": fit(
@@ -53,7 +54,26 @@ def models(data):
         "updated": fit(hc.glmc, f"area + {NESTED}", early, power=1).update(
             data.drop(early.index), decay=0.9
         ),
+        "shrunk": fit(
+            hc.glmm,
+            "s(x, tail=3) + shrink(area) + shrink(t, shape='increasing') + shrink(x, area, k=3)"
+            " + (1 | a)",
+            power=2,
+            cap="auto",
+        ),
+        "search": fit(hc.search, "x + area + a + b", power=2, pairs=["a", "b", "x"]),
         "tariff": tariff.select("a:b", bounds=(0.9, 1.1), data=data),
+        "grouped": grouped,
+        "premium": hc.Premium(
+            {"main": grouped, "flat": hc.Tariff(3, {})},
+            trend={"main": 1.05, "flat": 1},
+            fixed=2,
+            variable=0.2,
+            current="prior",
+            limits=(-0.1, 0.5),
+            minimum=30,
+            decimals=2,
+        ).balance(data, weights="w", total=1.3 * data["w"] @ data["prior"]),
     }
 
 

@@ -10,6 +10,7 @@ from hiercred.arrays import Floats
 from hiercred.estimators.base.irls import safe_hessian
 from hiercred.estimators.credibility.joint import RandomPart
 from hiercred.estimators.glm.smoothness import WIDE
+from hiercred.formula.matrices.indexed import spans
 from hiercred.formula.matrices.matrix import DesignMatrix
 
 # Newton's Hessian only steers, so it is kept until its weights have changed by these shares.
@@ -30,11 +31,13 @@ class _Kept:
     weights: Floats
 
     def is_near(self, weights: Floats, mean_change: float) -> bool:
-        return bool(abs(weights - self.weights).sum() <= mean_change * abs(self.weights).sum())
+        parts = [(weights[span], self.weights[span]) for span in spans(len(weights))]
+        return bool(sum((abs(new - old) - mean_change * abs(old)).sum() for new, old in parts) <= 0)
 
 
 def _all_near(new: Floats, old: Floats, change: float) -> bool:
-    return new.shape == old.shape and bool((abs(new - old) <= change * abs(old)).all())
+    parts = ((new[span], old[span]) for span in spans(len(new)))
+    return new.shape == old.shape and all((abs(a - b) <= change * abs(b)).all() for a, b in parts)
 
 
 class KeptMatrices:

@@ -122,7 +122,7 @@ class SmoothVariable(PenalisedVariable):
             flaws.append(flaw)
         smooth = SmoothColumns(
             splines=self.splines,
-            points=np.hstack(values),
+            points=values[0] if len(values) == 1 else np.hstack(values),
             index=None,
             transform=self.transform,
             is_monotone=bool(self.call.direction),

@@ -40,6 +40,15 @@ def spans(length: int) -> list[slice]:
     return [slice(start, start + CHUNK) for start in range(0, max(length, 1), CHUNK)]
 
 
+def looked_up(values: Floats, index: Codes, total: Floats | None) -> Floats:
+    """Return values[index], or add it to ``total`` in chunks, as a large new array is slow."""
+    if total is None:
+        return values[index]
+    for span in spans(len(index)):
+        total[span] += values.take(index[span])
+    return total
+
+
 def dense(matrix: Any) -> Floats:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 

@@ -66,18 +66,20 @@ class DesignMatrix:
         return ~self.is_fine & ~self.is_penalised
 
     def _to_lines(self, values: Floats) -> Floats:
+        if len(self.coarse) == 1:  # as for an intercept alone
+            return values.sum(keepdims=True)
         return values if self.line is None else sum_by(self.line, values, len(self.coarse))
 
     def dot(self, coefficients: Floats) -> Floats:
         """X @ coefficients."""
         product = self.coarse @ coefficients[self.is_coarse]
         if self.line is not None:
-            product = product[self.line]
+            product = product.repeat(len(self.line)) if len(product) == 1 else product[self.line]
         if self.fine.size:
             product += np.dot(self.fine, coefficients[self.is_fine])
         for span, term in self._spans:
             if coefficients[span].any():
-                product += term.dot(coefficients[span])
+                term.dot(coefficients[span], product)
         return product
 
     def transposed_dot(self, values: Floats) -> Floats:

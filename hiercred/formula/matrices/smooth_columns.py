@@ -20,6 +20,7 @@ from hiercred.formula.matrices.indexed import (
     CHUNK,
     IndexedMatrix,
     dense,
+    looked_up,
     spans,
     tabulate,
     tabulated_product,
@@ -64,15 +65,16 @@ class SmoothColumns:
     def to_points(self, values: Floats) -> Floats:
         return values if self.index is None else sum_by(self.index, values, len(self.points))
 
-    def dot(self, coefficients: Floats) -> Floats:
-        """X @ coefficients."""
+    def dot(self, coefficients: Floats, total: Floats | None = None) -> Floats:
+        """X @ coefficients, which is added to any ``total`` in place."""
         heights = (self.transform * coefficients).sum(axis=1)  # each row is rounded alike
-        curve = np.empty(len(self.points))
+        curve = np.zeros(len(self.points)) if total is None or self.index is not None else total
         for span, splines in zip(spans(len(curve)), self._of_points(), strict=True):
-            curve[span] = splines @ heights
+            part = splines @ heights
             if self.is_monotone:
-                _keep_level(curve[span], splines, heights)
-        return curve if self.index is None else curve[self.index]
+                _keep_level(part, splines, heights)
+            curve[span] += part
+        return curve if self.index is None else looked_up(curve, self.index, total)
 
     def transposed_dot(self, values: Floats) -> Floats:
         """Xᵀ @ values."""
@@ -94,32 +96,34 @@ class SmoothColumns:
         if left is not None and right is not None:
             product = tabulated_product(left, right, weights)
         elif right is not None and right.table.shape[0] <= CHUNK:
-            product = (right.table.T @ self._summed(right, weights)).T
+            product = (right.table.T @ self._summed(right.index, right.table.shape[0], weights)).T
         elif left is not None and isinstance(other, SmoothColumns):
-            product = left.table.T @ other._summed(left, weights)
+            product = left.table.T @ other._summed(left.index, left.table.shape[0], weights)
         else:
             parts = zip(self.chunks(), other.chunks(), spans(len(weights)), strict=True)
             product = sum(_weighted_product(a, b, weights[span]) for a, b, span in parts)
         product = self.transform.T @ product
         return product if isinstance(other, IndexedMatrix) else product @ other.transform
 
-    def _summed(self, by: IndexedMatrix, weights: Floats) -> Floats:
-        """The patterns' weighted splines, summed for each row of the other's table."""
+    def _summed(self, codes: Codes, count: int, weights: Floats) -> Floats:
+        """The patterns' weighted splines, summed for each of ``count`` codes."""
         size = self.splines.size
-        sums = np.zeros(by.table.shape[0] * size)
+        sums = np.zeros(count * size)
         for span, splines in zip(spans(len(weights)), self.chunks(), strict=True):
             rows = splines.shape[0]
-            keys = splines.indices.reshape(rows, -1) + (by.index[span] * size)[:, None]
+            keys = splines.indices.reshape(rows, -1) + (codes[span] * np.intp(size))[:, None]
             values = splines.data.reshape(rows, -1) * weights[span, None]
             np.add.at(sums, keys.ravel(), values.ravel())
         return sums.reshape(-1, size)
 
     def premultiplied(self, rows: Codes, patterns: Codes, values: Floats, size: int) -> Floats:
         """M @ X, for the sparse matrix M with ``values`` at (``rows``, ``patterns``)."""
-        points = patterns if self.index is None else self.index[patterns]
+        points = patterns if self._indexed is None else self._indexed.narrow_index.take(patterns)
         if len(self.points) <= CHUNK:
             table = next(self._of_points()) @ self.transform
             return tabulate(rows, points, values, (size, len(table))) @ table
+        if len(points) == len(self.points) and (points[:-1] < points[1:]).all():  # one entry each
+            return self._summed(rows, size, values) @ self.transform
         matrix = scipy.sparse.csc_array((values, (rows, points)), (size, len(self.points)))
         total = np.zeros((size, self.splines.size))
         for span, splines in zip(spans(len(self.points)), self._of_points(), strict=True):

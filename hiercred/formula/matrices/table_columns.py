@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from hiercred.arrays import Codes, Floats, Mask, sum_by
-from hiercred.formula.matrices.indexed import IndexedMatrix, tabulate, tabulated_product
+from hiercred.formula.matrices.indexed import IndexedMatrix, looked_up, tabulate, tabulated_product
 from hiercred.formula.matrices.smooth_columns import SmoothColumns
 
 
@@ -20,9 +20,9 @@ class TableColumns(IndexedMatrix):
     def select(self, columns: Mask) -> TableColumns:
         return self if columns.all() else TableColumns(self.table[:, columns], self.index)
 
-    def dot(self, coefficients: Floats) -> Floats:
+    def dot(self, coefficients: Floats, total: Floats | None = None) -> Floats:
         # Every row is rounded alike, so two cells with no step between them are equal.
-        return (self.table * coefficients).sum(axis=1)[self.index]
+        return looked_up((self.table * coefficients).sum(axis=1), self.index, total)
 
     def transposed_dot(self, values: Floats) -> Floats:
         return sum_by(self.index, values, len(self.table)) @ self.table
@@ -36,7 +36,8 @@ class TableColumns(IndexedMatrix):
         return tabulated_product(self, other, weights)
 
     def premultiplied(self, rows: Codes, patterns: Codes, values: Floats, size: int) -> Floats:
-        return tabulate(rows, self.index[patterns], values, (size, len(self.table))) @ self.table
+        cells = self.narrow_index.take(patterns)
+        return tabulate(rows, cells, values, (size, len(self.table))) @ self.table
 
     def take(self, patterns: Codes) -> Floats:
         return self.table[self.index[patterns]]

@@ -13,6 +13,7 @@ from hiercred.arrays import Floats, sum_by
 from hiercred.errors import DataError, HiercredError, preview, warn
 from hiercred.io.headings import distinct, unused
 from hiercred.portfolio.table import column_names, open_source
+from hiercred.results.doubts import median_shortfall
 from hiercred.results.fit import Fit, record_of
 from hiercred.results.predictor import Predictor
 from hiercred.results.sample import parse_response
@@ -25,7 +26,6 @@ from hiercred.tariff.building.parts import (
     multiplier_columns,
     read_parts,
 )
-from hiercred.tariff.cautions import under_pricing
 from hiercred.tariff.keys import Columns, PerUnit
 from hiercred.tariff.lookup import Lookup
 from hiercred.tariff.plan import Origin, Plan
@@ -200,6 +200,6 @@ def _with_variance(name: str, table: Lookup, fits: Mapping[str, Fit]) -> Lookup:
         for term in record_of(fit).predictor.terms
         if fit.approximation == "laplace" and set(term.grouping) == set(table.columns)
     )
-    if shortfall := under_pricing(variance):
-        warn(f"New groups get the default of the table {name!r}. {shortfall}")
+    if shortfall := median_shortfall(np.array([variance])):
+        warn(f"New groups get the default of the table {name!r}.{shortfall}")
     return replace(table, log_variance=variance)
