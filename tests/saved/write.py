@@ -30,6 +30,9 @@ def models(data):
         "severity": hc.glm("prior ~ s(x, k=5)", data, power=2),
     }
     tariff = hc.Tariff.from_fits(parts, data, weights="w", response="y", decimals=3)
+    crossing = data.assign(
+        y=data["y"] * (1 + (data["area"] == "city") * (data["b"] == data["b"][0]))
+    )
     grouped = tariff.select("a", values={"a00": 1.2}, bounds=(0.5, 2)).group("a:b", 4, data=data)
     return {
         "hierarchical": fit(hc.hierarchical, NESTED, method="iterative"),
@@ -61,7 +64,7 @@ def models(data):
             power=2,
             cap="auto",
         ),
-        "search": fit(hc.search, "x + area + a + b", power=2, pairs=["a", "b", "x"]),
+        "search": fit(hc.search, "x + area + b", crossing, power=2, pairs=["area", "b"]),
         "tariff": tariff.select("a:b", bounds=(0.9, 1.1), data=data),
         "grouped": grouped,
         "premium": hc.Premium(

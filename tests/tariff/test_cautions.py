@@ -121,7 +121,7 @@ def test_the_median_premium_of_a_laplace_fit_is_warned_of():
     g = np.repeat(np.arange(60), 10)
     data = pd.DataFrame({"g": g, "y": rng.poisson(3 * np.exp(rng.normal(0, 0.9, 60)[g]))})
     fit = hc.glmm("y ~ (1 | g)", data, power=1, approximation="laplace")
-    shortfall = f"under-priced by up to {1 - np.exp(-fit.variances['g'] / 2):.0%}"
+    shortfall = f"under-priced by {1 - np.exp(-fit.variances['g'] / 2):.0%}"
     with pytest.warns(hc.HiercredWarning, match=shortfall):
         tariff = hc.Tariff.from_fits(fit, data)
     tariff.predict(data)
