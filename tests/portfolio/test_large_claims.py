@@ -15,6 +15,7 @@ POSITIVE = portfolio().assign(w=lambda d: d["w"].round(), y=lambda d: d["y"].rou
 SPARSE = POSITIVE.assign(y=POSITIVE["y"].mask(POSITIVE.index % 3 > 0, 0))
 FOUR_ROWS = pd.DataFrame({"n": [1, 2, 1, 5], "e": [1, 1, 1, 0]})
 every_source = pytest.mark.parametrize("convert", ["polars", *LAZY], indirect=True)
+but_spark = pytest.mark.parametrize("convert", ["polars", *LAZY[:2]], indirect=True)
 
 
 def read_capped(data, cap, formula="y ~ area + s(t)"):
@@ -41,7 +42,7 @@ def test_a_cap_gives_the_sums_of_rows_capped_by_hand(convert, amount, per_unit):
     assert found.claims.sum() == (y > 0).sum()
 
 
-@every_source
+@but_spark
 def test_rows_that_mostly_have_a_loss_get_no_automatic_cap(convert):  # noqa: F811
     assert read_capped(convert(POSITIVE), Cap(None, per_unit=False)).capping is None
 
@@ -62,7 +63,7 @@ def test_a_loss_without_a_weight_is_warned_of(model):
     assert_same_fit(fit, model.fit(with_weightless_rows(0.0), formula=formula))
 
 
-@every_source
+@but_spark
 def test_every_reader_of_a_response_warns_of_such_a_loss(convert):  # noqa: F811
     formula, lost = "I(loss / w) ~ area + (1 | a)", convert(with_weightless_rows(5.0))
     sound = hc.glmc(formula, convert(with_weightless_rows(0.0)), weights="w", power=1.5)

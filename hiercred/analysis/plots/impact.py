@@ -44,6 +44,8 @@ def plot_impact(table: pd.DataFrame, by_change: bool, ax: Any) -> Any:
         legend.append((line, f"Whole book, at new premiums: {overall:.0%}"))
     else:
         ax.axhline(0.0, color=GREY, linewidth=0.8)
+        low, high = ax.get_ylim()
+        ax.set_ylim(min(low, -0.01), max(high, 0.01))  # so that rounding does not look like change
     ax.set_zorder(behind.get_zorder() + 1)
     ax.patch.set_visible(False)
     behind.set(ylabel="Share of exposure", ylim=(0, 1.4 * table["share"].max()))
