@@ -342,14 +342,12 @@ class Premium:
         storage.save(self._recipe, path)
 
     def _target(self) -> Target:
-        """The premium is scored against the sum of its perils' responses, if each has one."""
+        """Several perils name no response, since only the user knows which column is their sum."""
         targets = [tariff._target() for tariff in self.perils.values()]
-        responses = list(dict.fromkeys(target.response or "" for target in targets))
-        response = responses[0] if len(responses) == 1 else f"I({' + '.join(responses)})"
         weights = {plan.origin.weights for plan in self._recipe.plans if plan.origin is not None}
         is_known = len(weights) < 2 and not any(target.recall_weights for target in targets)
         return Target(
-            response=response if all(responses) else None,
+            response=targets[0].response if len(targets) == 1 else None,
             weights=next(iter(weights), None) if is_known else None,
             columns=tuple(self._recipe.columns),
             offsets=tuple(self._recipe.units),

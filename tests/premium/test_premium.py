@@ -247,7 +247,7 @@ def test_a_damaged_premium_is_refused_even_with_a_fresh_checksum(change):
         hc.load(io.StringIO(json.dumps(document | {"sha256": checksum(document["premium"])})))
 
 
-def test_compare_and_impact_take_a_premium_with_its_perils_weights_and_losses():
+def test_compare_and_impact_take_a_premium_with_its_perils_weights():
     data = (
         book()
         .eval("small = (loss < 900) * loss / exposure")
@@ -260,7 +260,22 @@ def test_compare_and_impact_take_a_premium_with_its_perils_weights_and_losses():
     data["last"] = np.where(data["age"] > 30, 2000, np.nan)
     premium = hc.Premium(perils, variable=0.2, current="last", limits=(-0.5, 0.5)).balance(data)
     prices = premium.predict(data)
-    total = hc.impact(premium, hc.Tariff(2000, {}), data).total
+    loss = "I(loss / exposure)"
+    total = hc.impact(premium, hc.Tariff(2000, {}), data, response=loss).total
     assert_allclose(total[["new", "loss"]], [data["exposure"] @ prices, data["loss"].sum()])
-    scores = hc.compare({"premium": premium, "array": prices}, data, power=1.5).scores
+    scores = hc.compare(
+        {"premium": premium, "array": prices}, data, response=loss, power=1.5
+    ).scores
     assert_allclose(scores.loc["premium", "deviance"], scores.loc["array", "deviance"])
+    alone = hc.impact(hc.Premium(perils["small"], fixed=9), perils["small"], data).total
+    assert alone["loss"] == pytest.approx(data["exposure"] @ data["small"])
+
+
+def test_perils_with_different_weights_need_the_exposure_named():
+    data = book().assign(years=1.0)
+    fits = {w: hc.glm("frequency ~ area", data, weights=w, power=1) for w in ("exposure", "years")}
+    premium = hc.Premium({name: hc.Tariff.from_fits(fit, data) for name, fit in fits.items()})
+    for call in (premium.balance, lambda rows: hc.impact(premium, FLAT, rows)):
+        with pytest.raises(hc.DataError, match="different weights"):
+            call(data)
+    assert premium.balance(data, weights="years").off_balance == 1

@@ -108,6 +108,7 @@ class _Entry:
     """What the overview says of one table."""
 
     name: str
+    reads: str | None = None
     keys: dict[str, str] = field(default_factory=dict)  # what each heading's column holds
 
 
@@ -117,6 +118,7 @@ class _Contents:
 
     base_rate: _Line | None = None
     entries: dict[str, _Entry] = field(default_factory=dict)  # by sheet
+    sections: list[str] = field(default_factory=list)  # the headings that were found
 
 
 def read_excel(path: Destination, peril: str | None) -> Plan:
@@ -136,8 +138,11 @@ def read_excel(path: Destination, peril: str | None) -> Plan:
             f"{preview(perils, 20)}.{nearest(peril, perils)}"
         )
     contents, line = perils[peril], perils[peril].base_rate
-    if line is None:
-        raise DataError(f"The sheet {OVERVIEW!r} has no {BASE_RATE!r} for {peril!r}.")
+    if line is None or not {CONTENTS[0], SELECTIONS} <= set(contents.sections):
+        raise DataError(
+            f"The sheet {OVERVIEW!r} has lost its {BASE_RATE!r} or the headings of its lists, so "
+            "the tariff's tables are not known. Restore it from the workbook as it was written."
+        )
     if not (base_rate := line.amount(1, "the base rate")):
         line.refuse(1, "is zero, but the base rate must be above zero.")
     tables = {e.name: _read_table(book, sheet, e) for sheet, e in contents.entries.items()}
@@ -154,25 +159,27 @@ def read_excel(path: Destination, peril: str | None) -> Plan:
 def _read_overview(book: _Workbook) -> dict[str | None, _Contents]:
     """Find each tariff's base rate and tables. A tariff on its own has the name None."""
     perils: dict[str | None, _Contents] = {}
-    contents, section = _Contents(), None
+    contents = _Contents()
     for line in book.lines(OVERVIEW):
-        values = tuple(line.values)
-        if values == ("Tariff",) or (len(values) == 2 and values[0] == PERIL):
-            contents, section = _Contents(), None
-            perils[values[1] if len(values) == 2 else None] = contents
-        elif values[:4] in (CONTENTS, KEYS):
-            section = values[:4]
-        elif values == (SELECTIONS,) or values[:2] == (f"{SELECTIONS}: table", "Level"):
-            section = (SELECTIONS,)
-        elif section is None and values[:1] == (BASE_RATE,):
+        first, second, third, fourth = values = (*line.values, None, None, None)[:4]
+        section = contents.sections[-1] if contents.sections else None
+        # A table may have the name of a section, but the lines about it have a third cell.
+        if first in ("Tariff", PERIL) and third is None:
+            contents = perils[second if first == PERIL else None] = _Contents()
+        elif values in (CONTENTS, KEYS):
+            contents.sections.append(first)
+        elif (first, third) in ((SELECTIONS, None), (f"{SELECTIONS}: table", "Before")):
+            contents.sections.append(SELECTIONS)
+        elif section is None and first == BASE_RATE:
             contents.base_rate = line
-        elif section == CONTENTS and len(values) >= len(CONTENTS):
+        elif section == CONTENTS[0] and third is not None:
             # Only workbooks without a list of keys keep this name, which follows from the columns.
-            sheet, name = str(line[0]), str(line[1]).replace(", ", ":")
-            contents.entries[sheet] = _Entry(name if sheet_names([name]) == [sheet] else sheet)
-        elif section == KEYS and len(values) >= len(KEYS) - 1:
-            entry = contents.entries.setdefault(str(line[0]), _Entry(""))
-            entry.name, entry.keys[str(line[1])] = str(line[3] or ""), str(line[2])
+            sheet, name = str(first), str(second).replace(", ", ":")
+            name = name if sheet_names([name]) == [sheet] else sheet
+            contents.entries[sheet] = _Entry(name, reads=str(second))
+        elif section == KEYS[0] and third is not None:
+            entry = contents.entries.setdefault(str(first), _Entry(""))
+            entry.name, entry.keys[str(second)] = str(fourth or ""), str(third)
     return perils
 
 
@@ -212,20 +219,25 @@ def _read_table(book: _Workbook, sheet: str, entry: _Entry) -> Lookup:
     columns["relativity"] = np.array([line.amount(last, "a relativity") for line in lines])
     for position, heading in enumerate(headings):
         values = [[*line.values[position:], None][0] for line in lines]
-        notes = {
-            v for v, default in zip(values, is_default, strict=True) if not _is_mark(v, default)
-        }
-        if heading and heading not in columns and (notes - {None}):
+        # Any other column is a detail for the reader, unless all it has is the default's note.
+        has_details = any(value is not None and not _is_mark(value) for value in values)
+        if heading and heading not in columns and has_details:
             columns[heading] = pd.Series(values)
     frame = pd.DataFrame(columns).set_axis([line.address(min(places, default=0)) for line in lines])
     try:
-        return read_frame(entry.name, frame)
+        table = read_frame(entry.name, frame)
     except DataError as error:
         raise DataError(f"In the sheet {sheet!r}: {error}") from None
+    if entry.reads not in (None, ", ".join(table.columns)):
+        raise DataError(
+            f"The overview says that the sheet {sheet!r} reads {entry.reads}, but the keys that "
+            f"were found read {', '.join(table.columns)}. Restore its headings and its keys."
+        )
+    return table
 
 
-def _is_mark(value: Any, is_default: bool = True) -> bool:
-    return is_default and str(value).lower().startswith(cells.DEFAULT.lower())
+def _is_mark(value: Any) -> bool:
+    return str(value).lower().startswith(cells.DEFAULT.lower())
 
 
 def _is_default(line: _Line, keys: dict[int, str]) -> bool:

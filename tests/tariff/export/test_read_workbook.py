@@ -111,6 +111,8 @@ def test_lines_and_columns_may_be_added_removed_and_moved():
     simple().to_excel("tariff.xlsx")
     with editing("tariff.xlsx") as workbook:
         workbook["Overview"].insert_rows(1, 2)
+        for row in range(1, 25):
+            workbook["Overview"].cell(row, 8, "checked")
         age, zone, doors = workbook["age"], workbook["zone"], workbook["doors"]
         age.move_range("A2:C2", rows=9)
         age["B4"] = 80
@@ -166,6 +168,20 @@ def test_a_sheet_that_is_lost_or_added_does_not_pass_unnoticed():
     with editing("tariff.xlsx") as workbook:
         workbook["doors"].title = "door"
     with pytest.raises(hc.DataError, match="lists the sheet 'doors'.*Did you mean 'door'"):
+        hc.Tariff.read_excel("tariff.xlsx")
+
+
+def test_a_damaged_overview_drops_no_table_and_no_key():
+    tariff = hc.Tariff(1, {"pair": pd.DataFrame({"a": [1, 2], "b": [1, 2], "relativity": 2})})
+    tariff.to_excel("tariff.xlsx")
+    with editing("tariff.xlsx", "key.xlsx") as workbook:
+        keys = beside(workbook["Overview"], "Keys of the sheet")
+        workbook["Overview"].delete_rows(keys.row + 2)
+    with pytest.raises(hc.DataError, match="reads a, b, but the keys that were found read a"):
+        hc.Tariff.read_excel("key.xlsx")
+    with editing("tariff.xlsx") as workbook:
+        workbook["Overview"].delete_cols(4)
+    with pytest.raises(hc.DataError, match="'Overview' has lost"):
         hc.Tariff.read_excel("tariff.xlsx")
 
 
