@@ -30,9 +30,8 @@ def models(data):
         "severity": hc.glm("prior ~ s(x, k=5)", data, power=2),
     }
     tariff = hc.Tariff.from_fits(parts, data, weights="w", response="y", decimals=3)
-    crossing = data.assign(
-        y=data["y"] * (1 + (data["area"] == "city") * (data["b"] == data["b"][0]))
-    )
+    crossing = portfolio(rows=6, columns=3, periods=40)
+    crossing["y"] *= 1 + (crossing["area"] == "city") * (crossing["b"] == crossing["b"][0])
     grouped = tariff.select("a", values={"a00": 1.2}, bounds=(0.5, 2)).group("a:b", 4, data=data)
     return {
         "hierarchical": fit(hc.hierarchical, NESTED, method="iterative"),
