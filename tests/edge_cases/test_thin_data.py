@@ -1,5 +1,7 @@
 """Data that cannot show all that the formula asks for, and data of awkward shape."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,6 +49,7 @@ def test_a_zero_variance_leaves_the_other_levels_intact(model):
 
 # Dannenburg's equations mix the three variances, so his estimate here need not be zero.
 @for_models(lambda model: model.name != "dannenburg")
+@pytest.mark.filterwarnings("ignore:.*cannot follow its data")  # copied rows repeat their noise
 def test_a_term_that_does_not_matter_is_reported(model):
     # Every level of a gets the same rows.
     first = DATA[DATA["a"] == "a00"]
@@ -135,6 +138,8 @@ def test_lone_children_lone_rows_and_groups_without_claims(model):
 @pytest.mark.filterwarnings("ignore:.*overdispersed")
 def test_a_fixed_level_without_claims(model, level, power):
     data = DATA.assign(y=DATA["y"].where(DATA["area"] != level, 0.0))
+    # Bands of equal weight would be cut elsewhere without the level's rows.
+    model = replace(model, fixed=model.fixed.replace("x, area, k=4", "ordered(round(x)), area"))
     with pytest.warns(hc.HiercredWarning, match=f"no claims: area = '{level}'"):
         fit = model.fit(data, power=power)
     assert fit.converged

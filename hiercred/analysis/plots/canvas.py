@@ -52,7 +52,7 @@ def legend_below(every: Sequence[Any], legend: Sequence[Any]) -> None:
     if not legend:
         return
     ax, *others = every
-    style = {"ncols": 4, "frameon": False, "columnspacing": 1, "handletextpad": 0.4}
+    style: dict[str, Any] = {"ncols": 4, "frameon": False, "columnspacing": 1, "handletextpad": 0.4}
     if others:
         add_legend(ax.figure, legend, loc="outside lower center", **style)
         return

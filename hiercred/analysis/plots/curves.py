@@ -24,7 +24,8 @@ def draw_curve(ax: Any, record: Record, terms: list[str], alpha: float) -> list[
     variables = {name: design.variables[name] for term in terms for name in design.terms()[term]}
     name, variable = next(iter(variables.items()))
     (column,), edges, x = variable.expression.columns, variable.edges, _points(variable)
-    centres, width = (edges[:-1] + edges[1:]) / 2, edges[1] - edges[0]
+    centres: Floats = (edges[:-1] + edges[1:]) / 2
+    width = edges[1] - edges[0]
     for term in design.shrunk.keys() & terms:
         if (listed := listed_values(design.shrunk[term])) is not None:
             # Single values stand out, which bands of the experience would hide.

@@ -224,7 +224,7 @@ def plot_shrinkage(fit: Fit, term: str | None = None, *, ax: Axes | None = None)
 def _across_weights(weight: Floats) -> Codes:
     """Choose levels evenly along the plot's log scale, so that some of them are heavy ones."""
     order = np.argsort(weight, kind="stable")[np.count_nonzero(weight == 0) :]
-    wanted = np.searchsorted(weight[order], np.geomspace(*weight[order[[0, -1]]], _SAMPLE))
+    wanted = np.searchsorted(weight[order], np.geomspace(weight[order[0]], weight.max(), _SAMPLE))
     steps = np.arange(_SAMPLE)  # they keep a level from being chosen twice
     return order[np.minimum(np.maximum.accumulate(wanted - steps), len(order) - _SAMPLE) + steps]
 

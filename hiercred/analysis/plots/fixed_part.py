@@ -48,7 +48,7 @@ class Relativities:
         is_relative, fitted = self.record.predictor.log_link, self.fitted
         is_known = ~(self.margin >= _WIDEST) | (not is_relative)
         in_view = np.concatenate([fitted[is_known], *self.interval[:, is_known], observed])
-        least = np.exp([-canvas.LEAST_REACH, canvas.LEAST_REACH]) if is_relative else []
+        least = np.exp([-canvas.LEAST_REACH, canvas.LEAST_REACH] if is_relative else [])
         in_view = np.append(in_view[np.isfinite(in_view)], least)
         if is_relative and in_view.max() > min(3 * np.nanmax(fitted), 8):
             low, high = canvas.limits(in_view[in_view > 0])

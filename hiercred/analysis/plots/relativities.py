@@ -71,7 +71,8 @@ def plot_relativities(
     panels = _choose_panels(predictor.design, term)
     if ax is not None and len(panels) > 1:
         raise HiercredError(f"One ax holds one factor. Name one of {[p.title for p in panels]}.")
-    every, legend = canvas.panels(ax, len(panels), (5.5, 3.8)), {}
+    every = canvas.panels(ax, len(panels), (5.5, 3.8))
+    legend: dict[str, Any] = {}
     for panel, axes in zip(panels, every, strict=True):
         legend |= {name: handle for handle, name in panel.draw(axes, record, panel.terms, alpha)}
         figure = canvas.finish(axes, panel.title, axes.get_xlabel(), axes.get_ylabel())
