@@ -63,7 +63,7 @@ def models(data):
             power=2,
             cap="auto",
         ),
-        "search": fit(hc.search, "x + area + b", crossing, power=2, pairs=["area", "b"]),
+        "search": fit(hc.search, "x + area + b + (1 | a)", crossing, power=2, pairs=["area", "b"]),
         "tariff": tariff.select("a:b", bounds=(0.9, 1.1), data=data),
         "grouped": grouped,
         "premium": hc.Premium(
