@@ -255,7 +255,7 @@ class Fit:
             `ranef`, with one more pair per slope. ``premium``: the price at the base values of
             the covariates (see `mean`), parents included. ``premium_se``: its root mean squared
             error, where the model has no covariates. A grouping column that has one of these names
-            gets the suffix " (level)" in the index.
+            gets the suffix " (level)" in the index. ``attrs["rule"]`` says what ``premium`` is.
 
         Examples
         --------
@@ -302,7 +302,8 @@ class Fit:
     def update(self, data: Any, *, weights: Any = None, decay: float = 1.0) -> Fit:
         """Add new rows' experience to a `hierarchical`, `glmc` or `glmm` fit, without a refit.
 
-        The coefficients, the base rate and `k` stay as they are, and new levels join.
+        The coefficients, the base rate and `k` stay as they are, and new levels join. The new rows
+        get the fit's cap. A warning says if their losses are far from what the fit expects.
 
         Parameters
         ----------
@@ -346,7 +347,8 @@ class Fit:
         DataFrame
             The rows on their own index, the largest share first, with ``observed``, ``fitted``,
             ``weight``, ``pearson`` (weight · residual² / fitted^power) and ``share``, which adds
-            up to 1. A column of the data that has one of these names gets the suffix " (data)".
+            up to 1. A fit with a cap also shows the ``capped`` response, which it measures. A
+            column of the data that has one of these names gets the suffix " (data)".
 
         Examples
         --------
