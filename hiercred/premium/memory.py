@@ -18,8 +18,8 @@ from hiercred.tariff.plan import Plan
 class InMemory:
     """The `Arithmetic` of numpy."""
 
-    def __init__(self, rows: Columns) -> None:
-        self.rows = rows
+    def __init__(self, rows: Columns, unseen: str = "parent") -> None:
+        self.rows, self.unseen = rows, unseen
 
     def tariff(self, name: str, plan: Plan, cover: str | None = None) -> Floats:
         bought = None if cover is None else _read_flags(self.rows, cover)
@@ -33,7 +33,7 @@ class InMemory:
         return prices
 
     def _price(self, name: str, plan: Plan, rows: Columns, where: Codes | slice) -> Floats:
-        return pricing.premiums(plan, rows)
+        return pricing.premiums(plan, rows, self.unseen)
 
     def constant(self, name: str, value: float) -> float:
         return value

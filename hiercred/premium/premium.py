@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from hiercred.errors import HiercredError
+from hiercred.errors import HiercredError, choose
 from hiercred.io.files import Destination, File
 from hiercred.io.report import Report
 from hiercred.premium import arguments, balancing, storage, summary, workbook
@@ -149,13 +149,17 @@ class Premium:
         """The decimals to which the premium is rounded."""
         return self._recipe.decimals
 
-    def predict(self, data: Any) -> pd.Series:
+    def predict(
+        self, data: Any, *, terms: Iterable[str] | None = None, unseen: str = "parent"
+    ) -> pd.Series:
         """Price rows.
 
         Parameters
         ----------
         data : DataFrame
             From pandas or Polars, or a PyArrow table. For a lazy source, see `price`.
+        terms, unseen : optional
+            As for `Tariff.predict`. They apply to the tables of every peril.
 
         Returns
         -------
@@ -168,8 +172,11 @@ class Premium:
         >>> premium.predict({"last": [100, 190, None]}).tolist()
         [125.0, 200.0, 200.0]
         """
-        rows = pricing.read_rows(self._recipe, data, "predict")
-        return pd.Series(self._recipe.premiums(rows), rows.frame.index.copy(), copy=False)
+        choose("unseen", unseen, ("parent", "raise"))
+        recipe = self._recipe if terms is None else self._recipe.with_terms(terms)
+        rows = pricing.read_rows(recipe, data, "predict")
+        premiums = recipe.express(InMemory(rows, unseen))
+        return pd.Series(premiums, rows.frame.index.copy(), copy=False)
 
     def explain(self, data: Any) -> pd.DataFrame:
         """Show every step from the perils to each row's premium.

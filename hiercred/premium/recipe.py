@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 from hiercred.arrays import Floats
 from hiercred.io.headings import distinct
 from hiercred.premium.memory import InMemory
+from hiercred.tariff import pricing
 from hiercred.tariff.export.arithmetic import Arithmetic
 from hiercred.tariff.keys import Columns
 from hiercred.tariff.plan import Plan
@@ -80,6 +82,17 @@ class Recipe:
     def headings(self) -> dict[str, str]:
         """Each peril's heading beside those of the steps."""
         return distinct(self.perils, {*STEPS, "held", "unseen", "quote"}, "peril")
+
+    def with_terms(self, terms: Iterable[str]) -> Recipe:
+        """Let each peril look up only these of its tables that have a default."""
+        wanted = [terms] if isinstance(terms, str) else list(terms)
+        tables = {n: t for plan in self.plans for n, t in plan.tables.items() if t.has_default}
+        pricing.with_terms(Plan(base_rate=1, tables=tables), wanted)  # This checks the names.
+        perils = {}
+        for name, peril in self.perils.items():
+            own = [n for n, t in peril.plan.tables.items() if t.has_default and n in wanted]
+            perils[name] = replace(peril, plan=pricing.with_terms(peril.plan, own))
+        return replace(self, perils=perils)
 
     def premiums(self, rows: Columns) -> Floats:
         return self.express(InMemory(rows))

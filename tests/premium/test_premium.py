@@ -38,6 +38,17 @@ def test_one_tariff_without_terms_is_that_tariff():
     assert PREMIUM.explain(quotes()[:0]).shape == (0, 11)
 
 
+def test_terms_and_unseen_apply_to_every_peril():
+    premium = hc.Premium({name: PERILS[name] for name in ("damage", "theft")})
+    quote = {"area": "city", "age": 30}
+    assert premium.predict(quote, terms=["area"])[0] == pytest.approx(260 + 31.5 * 2.1)
+    assert premium.predict(quote, terms=[])[0] == pytest.approx(260 + 31.5 * 0.9)
+    with pytest.raises(hc.HiercredError, match="'age' is not one"):
+        premium.predict(quote, terms="age")
+    with pytest.raises(hc.DataError, match="peril 'theft'.*rural"):
+        premium.predict(quote | {"area": "rural"}, unseen="raise")
+
+
 def test_perils_may_have_the_names_of_steps():
     steps = hc.Premium({"risk": FLAT, "premium": FLAT}).explain({"x": 1}).iloc[0]
     assert steps[["risk (peril)", "premium (peril)", "risk"]].tolist() == [100, 100, 200]

@@ -167,7 +167,7 @@ def _read_overview(book: _Workbook) -> dict[str | None, _Contents]:
         if first in ("Tariff", PERIL) and third is None:
             contents = perils[second if first == PERIL else None] = _Contents()
         elif values in (CONTENTS, KEYS):
-            contents.sections.append(first)
+            contents.sections.append(str(first))
         elif (first, third) in ((SELECTIONS, None), (f"{SELECTIONS}: table", "Before")):
             contents.sections.append(SELECTIONS)
         elif section is None and first == BASE_RATE:
