@@ -49,7 +49,7 @@ check.plot().savefig("crossed-check.png")
 # ## Which estimator is best?
 #
 # Wang (2005) compared Dannenburg's estimators with Goulet's on simulated tables. This repeats the
-# study of its tables 5.5 (4 × 4) and 5.17 (10 × 10), and adds REML.
+# study in Wang's tables 5.5 (4 × 4) and 5.17 (10 × 10), and adds REML.
 
 # %%
 RUNS, METHODS = 1000, ["dannenburg", "goulet", "reml"]
@@ -73,7 +73,7 @@ figures = {"mean": "mean", "sd": "std", "not positive": lambda values: (values <
 print(study.groupby(["size", "term", "method"]).agg(**figures).round(2))
 
 # %% [markdown]
-# The thesis prints these means, with the standard deviations of Goulet's estimators in brackets.
+# Wang prints these means, with the standard deviations of Goulet's estimators in brackets.
 #
 # | Table | Estimator | a | b | a:b |
 # |---|---|---|---|---|

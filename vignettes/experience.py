@@ -29,11 +29,13 @@ book = book.assign(claims=rng.poisson(book["vehicles"] * manual * book["risk"]))
 # %% [markdown]
 # ## Fit three years, and save
 #
-# The fixed part is the manual rate for the fleet's use. The random term is its modification.
+# The fixed part is the manual rate for the fleet's use. The random term is the fleet's experience
+# modification, which multiplies that rate.
 
 # %%
 formula = "I(claims / vehicles) ~ use + (1 | fleet)"
-fit = hc.glmc(formula, book.query("year <= 2023"), weights="vehicles", power=1)
+past = book.query("year <= 2023")
+fit = hc.glmc(formula, past, weights="vehicles", power=1, method="cv")
 print(fit.summary(max_levels=0))
 fit.save("fleets-2023.json")
 

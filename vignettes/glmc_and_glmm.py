@@ -3,9 +3,10 @@
 #
 # **Do two different methods agree on my relativities, and do the premiums cover the losses?**
 #
-# GLMC estimates its variances from moments, and assumes no law for the relativities. The mixed
-# model takes them as log-normal and maximises a likelihood. The portfolio is simulated, so both can
-# be held against the truth: a power of 1.4, and relative variances of 0.06 (make) and 0.08 (model).
+# GLMC is a GLM with credibility. With `method="cv"` it chooses the credibility by cross-validation,
+# and assumes no law for the relativities. The mixed model takes them as log-normal and maximises a
+# likelihood. The portfolio is simulated, so both can be compared with the truth. The true power is
+# 1.4, and the true relative variances are 0.06 for makes and 0.08 for models.
 
 # %%
 import numpy as np
@@ -13,9 +14,10 @@ import numpy as np
 import hiercred as hc
 
 cars = hc.datasets.motor(truth=True)
-formula = "loss_cost ~ area + I(year - 2025) + bs(driver_age, df=4) + (1 | make/model)"
+fixed = "loss_cost ~ area + I(year - 2025) + s(driver_age)"
+formula = f"{fixed} + (1 | make/model)"
 fits = {
-    "glmc": hc.glmc(formula, cars, weights="exposure", power="estimate"),
+    "glmc": hc.glmc(formula, cars, weights="exposure", power="estimate", method="cv"),
     "glmm": hc.glmm(formula, cars, weights="exposure", power="estimate"),
 }
 for name, fit in fits.items():
@@ -36,13 +38,11 @@ print(comparison.variances.round(3))
 comparison.plot().savefig("glmc-comparison.png")
 
 # %% [markdown]
-# The variances are of the right size, as nearly as 16 makes can show it. The relativities agree
-# level by level. How near are the premiums to the true expected losses?
+# The two agree on the variance of the models. Sixteen makes are too few to settle theirs, and GLMC
+# shrinks them more. How near are the premiums to the true expected losses?
 
 # %%
-without = hc.glmc(
-    formula, cars, weights="exposure", power=1.4, variances={"make": 0, "make:model": 0}
-)
+without = hc.glm(fixed, cars, weights="exposure", power=1.4)
 for name, fit in {"no make or model": without, **fits}.items():
     error = np.average(
         abs(fit.fittedvalues / cars["expected_loss_cost"] - 1), weights=cars["exposure"]
@@ -59,7 +59,7 @@ for name, fit in {"no make or model": without, **fits}.items():
 
 # %%
 raw = hc.glmm(formula, cars, weights="exposure", power="estimate", balance=False)
-print(hc.balance_property(raw))
+print(hc.balance_property(raw), end="\n\n")
 print(hc.balance_property(hc.rebalance(raw), cars, by="area"))
 
 # %% [markdown]

@@ -16,13 +16,13 @@ flat = hc.hierarchical("ratio ~ (1 | state)", data, weights="weight")
 print(flat.table()[["weight", "observed", "z", "premium", "premium_se"]].round(2))
 
 # %% [markdown]
-# This is the Bühlmann–Straub model. State 1 has 100,000 claims and all but pays its own way. State
-# 4 has 4,000, so about a quarter of its premium comes from the collective.
+# This is the Bühlmann–Straub model. State 1 has 100,000 claims, so its premium is nearly its own
+# mean. State 4 has 4,000, so about a quarter of its premium comes from the collective.
 #
 # ## A tier in between
 #
-# Suppose that states 1 and 3 are known to be alike, and so are the other three. Each state then
-# leans on its cohort, and each cohort on the whole.
+# Suppose that states 1 and 3 are known to be alike, and so are the other three. Each state is
+# then shrunk toward its cohort, and each cohort toward the collective.
 
 # %%
 nested = hc.hierarchical("ratio ~ (1 | cohort/state)", data, weights="weight")

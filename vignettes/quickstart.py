@@ -17,7 +17,8 @@ print(fit.summary(max_levels=5))
 
 # %% [markdown]
 # A premium is the base rate times the relativities of its area, its make and its model. The column
-# `z` says how far a level's own experience counts. The premiums add up to the losses:
+# `z` is the credibility, which is the weight of a level's own experience. The premiums add up to
+# the losses.
 
 # %%
 print(hc.balance_property(fit))
@@ -28,3 +29,7 @@ print(hc.balance_property(fit))
 # %%
 hc.plot_shrinkage(fit).savefig("quickstart-shrinkage.png")
 print("Saved quickstart-shrinkage.png")
+
+# %% [markdown]
+# The [rate review](review.md) goes on from here. It lets `search` find the terms, and ends with the
+# premium that is charged.
