@@ -3,15 +3,17 @@
 import re
 import subprocess
 import sys
+from itertools import pairwise
 
 import pytest
 
 from tests import public_data
 from tests.public_data import ROOT
-from tests.test_public_names import ATTRIBUTES, CLASSES, FUNCTIONS
+from tests.test_public_names import CLASSES, FUNCTIONS, OWNERS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NEEDS = {"fetch_car(": "dataCar.rda"}
+END_OF_BLOCK = "-- end of a block --"
 
 
 def blocks(page):
@@ -24,36 +26,50 @@ def test_no_block_is_of_a_kind_that_nothing_runs():
         assert {kind for kind, _ in blocks(page)} <= {"python", "text", "math", *run_by_ci}
 
 
-EXAMPLES = [
-    pytest.param(code, after[1] if after[0] == "text" else None, id=page.stem)
-    for page in PAGES
-    for (kind, code), after in zip(blocks(page), [*blocks(page)[1:], ("", "")], strict=False)
-    if kind == "python"
-]
+def examples(page):
+    """Each Python block, with the output that the page shows for it or None."""
+    pairs = pairwise([*blocks(page), ("", "")])
+    return [
+        (code, shown if after == "text" else None)
+        for (kind, code), (after, shown) in pairs
+        if kind == "python"
+    ]
 
 
-@pytest.mark.parametrize(("code", "output"), EXAMPLES)
-def test_an_example_runs_and_prints_what_the_page_shows(code, output):
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.stem)
+def test_the_examples_run_without_a_warning_and_print_what_the_page_shows(page):
+    """A page's examples run in order, in one process, as a reader would type them."""
+    codes, outputs = zip(*examples(page), strict=True)
+    script = f"print({END_OF_BLOCK!r})\n".join(codes)
     for sign, file in NEEDS.items():
-        if sign in code:
+        if sign in script:
             public_data.path(file)
-    run = subprocess.run([sys.executable, "-c", code], capture_output=True, encoding="utf-8")
-    assert run.returncode == 0, run.stderr
-    assert output is None or run.stdout.split() == output.split()
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, encoding="utf-8")
+    assert run.returncode == 0 and "Warning:" not in run.stderr, run.stderr
+    for printed, shown in zip(run.stdout.split(END_OF_BLOCK), outputs, strict=True):
+        assert shown is None or printed.split() == shown.split(), printed
+
+
+def anchors(page):
+    """The anchors that GitHub and the site give to a page's headings."""
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
 @pytest.mark.parametrize(
     "page", [*PAGES, *sorted((ROOT / "vignettes").glob("*.md"))], ids=lambda page: page.stem
 )
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        assert not anchor or anchor in anchors(linked), f"{target}#{anchor}"
 
 
 def test_the_reference_has_every_public_name():
     page = (ROOT / "docs" / "reference.md").read_text("utf-8")
     names = [
-        name.removeprefix("Fit.").removeprefix("Tariff.")
-        for name in [*FUNCTIONS, *ATTRIBUTES.split(), *CLASSES.split()]
+        re.sub(rf"^({'|'.join(OWNERS)})\.", "", name)
+        for name in [*FUNCTIONS, *" ".join(OWNERS.values()).split(), *CLASSES.split()]
     ]
     assert [name for name in names if not re.search(rf"`{name}[`(]", page)] == []
