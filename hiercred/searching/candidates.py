@@ -114,7 +114,9 @@ def find_candidates(
         Candidate(two) for two in combinations(paired, 2) if not two[0].columns & two[1].columns
     ]
     pairs = [pair for pair in pairs if cell_count(pair.axes) <= MOST_CELLS]
-    return [Candidate((one,)) for one in alone] + [p for p in pairs if p.columns not in by_any]
+    found = [Candidate((one,)) for one in alone] + [p for p in pairs if p.columns not in by_any]
+    rows = sizes.counts.sum()  # a table with a cell for every row cannot be told from chance
+    return [c for c in found if cell_count(c.axes) < rows or c.sums(sizes.counts).max() > 1]
 
 
 def _covered(formula: Formula, design: Design) -> tuple[set[frozenset[str]], set[frozenset[str]]]:

@@ -25,6 +25,7 @@ from hiercred.estimators.glmc.tuning import TunedGlmc
 from hiercred.formula.design.penalised import PatternSizes
 from hiercred.formula.design.shrunk import cell_count, shrunk_variable
 from hiercred.formula.expressions.limits import MAX_COLUMNS
+from hiercred.formula.matrices.bundles import MANY_PATTERNS
 from hiercred.models.common.known import GIVE_RESIDUAL, known_variances, refuse_saturated
 from hiercred.models.log_link.folds import left_out_units
 from hiercred.models.log_link.shared import hierarchies
@@ -99,6 +100,16 @@ class GrowingModel:
                 candidates.remove(candidate)
             self.fixed = self._refit()
         return self.added
+
+    def final_start(self) -> FixedPart | None:
+        """Where the exact fit may start, if a start from scratch would take long.
+
+        On few rows, or with a monotone term, the smoothness can depend on the start. The final fit
+        must be the one that its formula gives, so it then starts from scratch.
+        """
+        if self.basis.matrix.shape[0] < MANY_PATTERNS or np.isfinite(self.basis.lower).any():
+            return None
+        return replace(self.fixed, matrices=None)
 
     def _candidates(self, may_interact: Collection[str] | None) -> list[Candidate]:
         portfolio = self.portfolio

@@ -111,7 +111,7 @@ def search(
             fit = glmc(found, data, **options)
         else:
             portfolio = with_more_terms(portfolio, parse(found, names))
-            fit = fit_glm(portfolio, fixed_power, first=replace(model.fixed, matrices=None))
+            fit = fit_glm(portfolio, fixed_power, first=model.final_start())
         tick()
         # A term that only echoed another has next to no degrees of freedom beside it.
         needed = [term for term in added if fit.edf[term.candidate.expression.name] > _LEAST_EDF]

@@ -57,6 +57,14 @@ def test_the_formula_is_an_ordinary_one_that_gives_the_same_prices():
     assert fit.selection["edf"].tolist() == [fit.edf["shrink(age, area)"]]
 
 
+def test_a_large_search_starts_its_last_fit_warm_and_ends_at_the_same_prices():
+    data = portfolio(3, 1, strength=0.5, rows=60_000)
+    fit = search(data=data, power=1)
+    again = hc.glm(fit.formula, data, weights="w", power=1)
+    assert "shrink(age, area)" in fit.formula and fit.iterations < again.iterations
+    assert_allclose(again.fittedvalues, fit.fittedvalues, rtol=1e-6)
+
+
 def test_other_terms_stay_as_written_and_a_small_grouping_can_interact():
     data = DATA.rename(columns={"age": "driver age"})
     with quietly():
@@ -115,6 +123,12 @@ def test_an_offset_and_weights_find_the_same_model_for_counts():
     by_offset, by_weights = search(counts, data, weights=None, power=1), search(data=data, power=1)
     assert by_offset.selection["term"].tolist() == by_weights.selection["term"].tolist()
     assert_allclose(by_offset.fittedvalues / data["w"], by_weights.fittedvalues, rtol=0.15)
+
+
+def test_a_table_of_sums_is_not_given_a_cell_for_each_row():
+    sums = DATA.groupby(["area", "fleet"], as_index=False)[["y", "w"]].mean()
+    fit = search("y ~ area + fleet", sums[sums["fleet"] < 8])
+    assert hc.add1(fit, sums[sums["fleet"] < 8])["term"].tolist() == ["shrink(factor(fleet))"]
 
 
 def test_a_bare_factor_with_very_many_levels_becomes_a_random_term():

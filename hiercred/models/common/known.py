@@ -79,7 +79,16 @@ def known_variances(
 
 
 def refuse_saturated(portfolio: Portfolio) -> None:
-    if len(portfolio.fixed.design.names) >= portfolio.nobs:
+    """A shrunk table's penalty leaves room, unless the table alone has a cell for every row."""
+    for name, table in portfolio.fixed.design.shrunk.items():
+        if np.count_nonzero(table.weights) >= portfolio.nobs:
+            raise DataError(
+                f"Every cell of {name} has one row only ({portfolio.nobs:,} in all), so its "
+                "relativities cannot be told from chance. If the rows are sums, fit the policies "
+                "themselves, or sums by year as well."
+            )
+    in_tables = sum(len(own.columns) for own in portfolio.fixed.basis.penalties if own.is_table)
+    if len(portfolio.fixed.design.names) - in_tables >= portfolio.nobs:
         raise DataError(
             f"There are as many fixed coefficients as rows ({portfolio.nobs:,}), so nothing is "
             "left from which to estimate a variance. Use a smaller fixed part."

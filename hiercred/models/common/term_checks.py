@@ -21,6 +21,7 @@ from hiercred.results.record import Record
 
 _CLEAR = 10.0  # evidence that chance next to never gives
 _MATERIAL = 0.05  # the standard deviation of the log relativities that a term has missed
+_SATURATED = 0.9  # degrees of freedom per row
 _BANDS_PER_KNOT = 5
 _TWOFOLD = np.log(2)
 
@@ -55,7 +56,7 @@ def term_notes(
         dispersion = max(dispersion, of_sums_over_rows(actual, expected, 0.0))
     residuals = _Misfit(patterns.totals(actual), patterns.totals(expected), dispersion)
 
-    notes, coefficients = [], design.padded(record.predictor.coefficients)
+    notes, coefficients = _unshrunk(record), design.padded(record.predictor.coefficients)
     for name, term in design.penalised.items():
         columns = located.matrix.penalised[design.span(name).start]
         if isinstance(term, ShrunkVariable) and isinstance(columns, TableColumns):
@@ -71,6 +72,19 @@ def term_notes(
                 )
                 notes += _thin_tail(term, columns, coefficients[design.span(name)], claims)
     return notes
+
+
+def _unshrunk(record: Record) -> list[Note]:
+    """Tables that together fit every row leave no residuals to show what chance is."""
+    edf = record.statistics.column_edf
+    if not record.predictor.design.shrunk or edf is None or edf.sum() < _SATURATED * record.nobs:
+        return []
+    message = (
+        f"The fixed part uses {edf.sum():.0f} degrees of freedom on {record.nobs:,} rows, so its "
+        "tables are hardly shrunk and may follow chance. If the rows are sums, fit the policies "
+        "themselves, or sums by year as well."
+    )
+    return [Note(message)]
 
 
 def _too_stiff(term: SmoothVariable, columns: SmoothColumns, residuals: _Misfit) -> list[Note]:

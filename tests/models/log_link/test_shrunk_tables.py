@@ -189,6 +189,27 @@ def test_a_level_without_claims_is_shrunk_and_needs_no_warning():
     assert 0.01 < premiums[0] / premiums[1] < 1
 
 
+def test_sums_may_have_more_coefficients_than_rows_but_not_a_cell_for_each():
+    data = book(40_000).assign(loss=lambda d: d["y"] * d["w"])
+    sums = data.groupby(["area", "use", "grade"], observed=True)[["loss", "w"]].sum().reset_index()
+    sums["y"] = sums["loss"] / sums["w"]
+    terms = "shrink(area) + shrink(use) + shrink(grade) + shrink(use, area) + shrink(use, grade)"
+    terms += " + shrink(area, grade) + shrink(interaction(area, use))"
+    fit = glm(terms, sums)
+    assert len(fit.params) > len(sums) > 2 * fit.edf.sum()
+    assert_allclose(fit.fittedvalues, glm(terms, data).predict(sums), rtol=0.1)
+    with pytest.raises(hc.DataError, match="has one row only"):
+        glm("shrink(interaction(area, use), grade)", sums)
+
+
+def test_tables_that_together_fit_every_row_are_warned_of():
+    rows = np.arange(20)
+    sums = pd.DataFrame({"a": rows // 2, "b": (rows + 1) // 2, "w": 3.0 ** (rows % 5)})
+    sums["y"] = np.exp(np.sin(sums["a"] ** 2) + np.cos(sums["b"] ** 2))
+    with pytest.warns(hc.HiercredWarning, match="hardly shrunk"):
+        glm("shrink(factor(a)) + shrink(factor(b))", sums)
+
+
 def test_a_pair_without_its_main_effect_is_warned_of():
     with pytest.warns(hc.HiercredWarning, match=r"no term prices grade.*Add shrink\(grade\)"):
         glm("shrink(area) + shrink(grade, area)")
