@@ -75,7 +75,7 @@ FUNCTIONS = {
     "Tariff.save": "self path",
     "Tariff.read_excel": "path peril",
     "Premium": "perils covers trend fixed variable current limits minimum decimals",
-    "Premium.predict": "self data",
+    "Premium.predict": "self data terms unseen",
     "Premium.explain": "self data",
     "Premium.balance": "self data weights total",
     "Premium.summary": "self data weights",
