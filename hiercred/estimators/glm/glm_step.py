@@ -31,6 +31,8 @@ _NEAR = 0.5  # the first smoothness is held until a step moves no log mean by mo
 # A joint step mostly moves effects between terms, and leaves the prices little to move afterwards.
 # So the kept information treats it as a plain step that is this much shorter, and is renewed early.
 _JOINT_STEP_SHARE = 3e-3
+_DAMPED_RUN = 30  # joint steps, after which the damping of λ starts afresh, before it can freeze λ
+_ON_BOUND = 1e-6  # acceleration may leave a coefficient this far from the bound that holds it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,7 +92,7 @@ class GlmStep:
                 edf=np.ones(size),
             )
         self.point = Point.at(start.coefficients, start.log_mean, power)
-        self.iterations = 0
+        self.iterations = self._joint_steps = 0
         self._start, self._has_offset = start, offset.any()
         self._holds = hold_smoothness and start.smoothness is not None
         self._last_step, self._is_near = np.inf, start.smoothness is not None
@@ -140,9 +142,7 @@ class GlmStep:
                 return True
         return False
 
-    def joint_step(
-        self, random: RandomPart, system: JointSystem, absorbed: Floats, iteration: int
-    ) -> Floats:
+    def joint_step(self, random: RandomPart, system: JointSystem, absorbed: Floats) -> Floats:
         """Return Newton's step with the levels eliminated, which have ``absorbed`` some score."""
         self._random, of_group = random, random.of_group
         sums, point = PatternSums.given(self.cells, of_group, self.power), self.point
@@ -153,10 +153,11 @@ class GlmStep:
         if not penalised.holds:
             model = self._working_model(of_group, actual, expected, score)
             # On a bound, λ depends on the step that ignores the bound, which must be the plain one.
-            if (point.coefficients > self.basis.lower).all():
+            if (point.coefficients > self.basis.lower + _ON_BOUND).all():
                 hessian, plain = system.information, model.hessian
                 model = replace(model, score=score - absorbed, hessian=hessian, given_effects=plain)
-            penalised.choose(model, self._log_rate(), iteration)
+            penalised.choose(model, self._log_rate(), 1 + self._joint_steps % _DAMPED_RUN)
+            self._joint_steps += 1
         return penalised.step(point.coefficients, score - absorbed, system.information)[0]
 
     def move(self, step: Floats, share: float) -> float:

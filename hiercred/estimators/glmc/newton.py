@@ -37,7 +37,6 @@ class JointNewton:
         self.system: JointSystem | None = None
         self._weights: Floats = np.zeros(0)  # the groups' curvatures in that system
         self._ratios: list[Floats] = []  # and its levels' 1/K, by tier
-        self._count = 0
 
     def step(
         self, steps: Sequence[CredibilityStep], groups: Sums, of_group: Floats
@@ -56,9 +55,8 @@ class JointNewton:
             for step, own, h in zip(steps, leaves, self.systems.hierarchies, strict=True)
         ]
         system = self._system(steps, of_group, expected + self.share * (actual - expected))
-        self._count += 1
         random = RandomPart(self.systems, of_group, power, [step.constants() for step in steps])
-        change = glm.joint_step(random, system, system.absorbed(scores), self._count)
+        change = glm.joint_step(random, system, system.absorbed(scores))
         moves = system.leaf_steps(scores, change)
         longest = max(float(abs(move).max()) for move in moves)
         share = glm.move(change, _REACH / max(longest, _REACH))
