@@ -2,7 +2,8 @@
 
 With γ the covariates' relativity and U the groups', the GLM takes log U as an offset, and
 multiplicative credibility is fitted to y/γ with weights w·γ^(2-p). Crossed hierarchies are
-backfitted: each in turn, with the others' relativities folded into γ.
+backfitted: each in turn, with the others' relativities folded into γ. Where such plain rounds are
+slow, Newton's steps take the place of the GLM step.
 """
 
 from __future__ import annotations
@@ -31,8 +32,10 @@ from hiercred.portfolio.cells import Cells, Sums
 # Plain rounds are slow if each leaves this share of the error, and so many more would be needed.
 _SLOW_RATE, _MANY_ROUNDS = 0.35, 6
 _NEAR = 0.3  # Newton's steps start once a round moves no log relativity by more than this
-_ROUGH, _ROUGH_ROUNDS = 1e-2, 20  # a fit to such a tolerance seldom gains from them, and waits
-_ATTEMPTS, _NEWTON_ROUNDS = 4, 150
+# A fit to a rough tolerance seldom gains from Newton's steps, so it takes many plain rounds first.
+_ROUGH, _ROUGH_ROUNDS = 1e-2, 20
+_ATTEMPTS = 4  # runs of plain rounds; the last one goes on however slow it is
+_NEWTON_ROUNDS = 150  # the most between two such runs
 _NEWTON_MEMORY = 2  # of their acceleration; a longer one lingers where a variance drifts slowly
 _ROUNDING = 1e-6  # near full credibility, rounding may keep Newton's steps almost this long
 
@@ -44,7 +47,7 @@ class Settings:
     within: float | None = None  # a known within variance, on the scale of the response
     dispersion: float | None = None  # or a known φ, which is that of y over its collective
     as_actuare_015: bool = False
-    is_start: bool = False  # for another fit, which needs only its rough means
+    is_start: bool = False  # the fit only starts another, which needs no more than rough means
     tol: float = 1e-9
     max_iter: int = 500
 
@@ -57,7 +60,7 @@ class Solution(GivenPower):
     within: float
     log_unit: float
     state: Floats  # as in _Rounds
-    was_slow: bool  # whether plain rounds were, so that the next fit need not find that out
+    was_slow: bool  # plain rounds proved slow, so a fit from this one starts with Newton's steps
 
 
 def fit_glmc(

@@ -8,6 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hiercred as hc
+from hiercred.estimators.credibility.joint import JointSystems, RandomPart
+from hiercred.estimators.glm.kept_matrices import KeptMatrices
 from hiercred.estimators.glm.penalised import PenalisedGlm
 from hiercred.estimators.glmc.ohlsson import Settings, fit_glmc
 from hiercred.models.common.known import GIVE_RESIDUAL, known_variances
@@ -111,3 +113,15 @@ def test_a_cycle_between_a_rough_curve_and_a_smooth_one_ends_between_them():
 def test_once_a_rate_vanishes_the_curve_gets_no_rougher():
     assert chosen(lambda present: present / 2, [0.0, -5.0], 3)[-1] == pytest.approx(1 / 8)
     assert chosen(lambda present: present / 2, [0.0, -25.0], 3)[-1] == 1
+
+
+def test_the_kept_information_follows_a_constant_though_no_weight_moves():
+    portfolio = shared.read_for(GLMC, "y ~ s(z) + (1 | g)", simulated(), "w", "raise", POWER)
+    hierarchies = shared.hierarchies(portfolio, known_variances(portfolio, None, GIVE_RESIDUAL))
+    design, cells = portfolio.fixed.basis.matrix, portfolio.cells
+    kept, systems = KeptMatrices(design), JointSystems(design, cells, hierarchies)
+    weights = cells.by_group.weight
+    for k in (5.0, 6.0):
+        random = RandomPart(systems, np.zeros(40), POWER, [[k]])
+        information = kept.information(np.zeros(40), weights, 0.0, random)
+        assert information[0, 0] == pytest.approx(np.sum(k * weights / (weights + k)))
