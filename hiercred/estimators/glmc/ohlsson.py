@@ -293,9 +293,9 @@ def _by_leaf(groups: Sums, log_others: Floats, leaf: Codes, power: float) -> Sum
     """Pool the groups by a hierarchy's leaves, with the other hierarchies divided out."""
     if groups.squares is not None:
         return _divided(groups, log_others, power).pooled(leaf, 0)
-    weight = groups.weight * raised(log_others, 1 - power)
-    total = sum_by(leaf, weight * groups.mean, 0)
-    weight = sum_by(leaf, weight * np.exp(log_others), 0)
+    scaled = groups.weight * raised(log_others, 1 - power)
+    total = sum_by(leaf, scaled * groups.mean, 0)
+    weight = sum_by(leaf, scaled * np.exp(log_others), 0)
     return Sums(count=None, weight=weight, mean=total / weight, squares=None)
 
 
