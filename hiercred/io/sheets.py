@@ -161,7 +161,10 @@ def _write_cell(page: Any, row: int, column: int, value: Any, style: Any) -> Non
     if isinstance(value, str):
         if len(value) > _MAX_CHARACTERS:
             raise HiercredError(f"The text {value[:40]!r}... is too long for a cell of a workbook.")
-        page.write_string(row, column, value, style)
+        if value.startswith("<r>"):  # Older versions of xlsxwriter would take this for markup.
+            page.write_rich_string(row, column, *value[:2], value[2:], style)
+        else:
+            page.write_string(row, column, value, style)
     elif isinstance(value, bool):
         page.write_boolean(row, column, value, style)
     elif math.isfinite(value):

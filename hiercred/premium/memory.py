@@ -10,6 +10,7 @@ from hiercred.columns.labels import Coded
 from hiercred.errors import DataError, preview
 from hiercred.portfolio.table import describe_rows
 from hiercred.tariff import pricing
+from hiercred.tariff.cautions import Told
 from hiercred.tariff.export.arithmetic import NO, YES, round_half_up
 from hiercred.tariff.keys import Columns
 from hiercred.tariff.plan import Plan
@@ -20,6 +21,7 @@ class InMemory:
 
     def __init__(self, rows: Columns, unseen: str = "parent") -> None:
         self.rows, self.unseen = rows, unseen
+        self._told: Told = set()
 
     def tariff(self, name: str, plan: Plan, cover: str | None = None) -> Floats:
         bought = None if cover is None else _read_flags(self.rows, cover)
@@ -33,7 +35,7 @@ class InMemory:
         return prices
 
     def _price(self, name: str, plan: Plan, rows: Columns, where: Codes | slice) -> Floats:
-        return pricing.premiums(plan, rows, self.unseen)
+        return pricing.premiums(plan, rows, self.unseen, told=self._told)
 
     def constant(self, name: str, value: float) -> float:
         return value
@@ -69,7 +71,7 @@ class Recorded(InMemory):
         self.workings: dict[str, pd.DataFrame] = {}  # These are blank where a peril is not bought.
 
     def _price(self, name: str, plan: Plan, rows: Columns, where: Codes | slice) -> Floats:
-        parts, positions = pricing.explain(plan, rows), pd.RangeIndex(len(self.rows))
+        parts, positions = pricing.explain(plan, rows, self._told), pd.RangeIndex(len(self.rows))
         self.workings[name] = parts.set_axis(positions[where]).reindex(positions)
         return parts["premium"].to_numpy()
 

@@ -15,13 +15,18 @@ from hiercred.tariff.keys import Bands, Columns, Labels, fold, holds_intervals
 from hiercred.tariff.lookup import Lookup
 from hiercred.tariff.plan import Coverage, Limits, Plan
 
+Told = set[tuple[str, str]]  # the kinds of warning that were given, each with its subject
+
 
 class Cautions:
-    """Gathers what is doubtful about some rows, table by table, to warn once of each kind."""
+    """Gathers what is doubtful about some rows, table by table, to warn once of each kind.
 
-    def __init__(self, plan: Plan, rows: Columns) -> None:
-        self._plan, self._rows = plan, rows
-        self._resemblances: dict[str, None] = {}
+    The perils of a premium share ``told``, so that none repeats what another has said.
+    """
+
+    def __init__(self, plan: Plan, rows: Columns, told: Told | None = None) -> None:
+        self._plan, self._rows, self._told = plan, rows, set() if told is None else told
+        self._resemblances: list[str] = []
         self._variances: dict[str, Floats] = {}
         self._between: list[str] = []
 
@@ -29,11 +34,13 @@ class Cautions:
         """Note the lines that the rows take in a table."""
         table = self._plan.tables[name]
         if table.has_default and (is_new := lines == table.size).any():
-            self._resemblances |= dict.fromkeys(_resemblances(table, self._rows, is_new))
-            if table.log_variance:
+            pairs = _resemblances(table, self._rows, is_new)
+            self._resemblances += [pair for pair in pairs if self._is_news("resembles", pair)]
+            if table.log_variance and self._is_news("median", name):
                 self._variances[name] = table.log_variance * is_new
         stakes = table.stakes if table.coarseness else None
-        if stakes is not None and (is_empty := (stakes == 0)[lines]).any():
+        is_empty = np.zeros(0, bool) if stakes is None else (stakes == 0)[lines]
+        if is_empty.any() and self._is_news("grid", name):
             self._between.append(
                 f"The table {name!r} is a coarse grid. Where it had no data, as for "
                 f"{self._describe(is_empty)}, it may depart from the fits by up to "
@@ -50,8 +57,11 @@ class Cautions:
                 and not holds_intervals(self._rows.frame[column])
             ):
                 x = self._rows.numbers(column)
-                beyond += self._beyond(column, coverage, x)
-                self._between += self._fractions(column, coverage, x)
+                if (found := self._beyond(column, coverage, x)) and self._is_news("beyond", column):
+                    beyond += found
+                found = self._fractions(column, coverage, x)
+                if found and self._is_news("fractions", column):
+                    self._between += found
         if beyond:
             warn(f"{' '.join(beyond)} Those rows get the relativity of the outer band.")
         if self._between:
@@ -59,7 +69,7 @@ class Cautions:
         if self._resemblances:
             warn(
                 "Some labels get a table's default, although they differ from a listed label only "
-                f"in case, spaces or leading zeros: {', '.join(list(self._resemblances)[:5])}. If "
+                f"in case, spaces or leading zeros: {', '.join(self._resemblances[:5])}. If "
                 "they mean the same, clean the column."
             )
         variance = np.sum(list(self._variances.values()), axis=0)
@@ -68,6 +78,11 @@ class Cautions:
                 f"The tables {preview(self._variances)} have not seen the groups of "
                 f"{self._describe(variance > 0)}, which get the default.{shortfall}"
             )
+
+    def _is_news(self, kind: str, subject: str) -> bool:
+        is_news = (kind, subject) not in self._told
+        self._told.add((kind, subject))
+        return is_news
 
     def _describe(self, where: Mask) -> str:
         return describe_rows(self._rows.frame.index, where)

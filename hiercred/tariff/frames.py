@@ -147,7 +147,7 @@ def _as_frame(name: str, data: Any) -> pd.DataFrame:
         given.refuse(f"repeats the column {frame.columns[frame.columns.duplicated()][0]!r}.")
     if "relativity" not in frame:
         given.refuse(f"has no column 'relativity'.{nearest('relativity', frame.columns)}")
-    is_blank = frame.isna() | frame.isin([""])
+    is_blank = frame.isna() | frame.astype(object).isin([""])
     is_spacer = is_blank.all() & frame.columns.astype(str).str.startswith("Unnamed: ")
     frame = frame.loc[~is_blank.all(axis=1), ~is_spacer]
     if not len(frame):

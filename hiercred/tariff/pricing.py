@@ -14,7 +14,7 @@ from hiercred.columns.keys import combine
 from hiercred.errors import DataError, HiercredError, nearest, preview
 from hiercred.io.headings import distinct
 from hiercred.portfolio.table import describe_rows, is_lazy, open_source, to_pandas
-from hiercred.tariff.cautions import Cautions
+from hiercred.tariff.cautions import Cautions, Told
 from hiercred.tariff.export.arithmetic import Calculation
 from hiercred.tariff.frames import HOW_TO_READ
 from hiercred.tariff.keys import UNLISTED, UNUSABLE, Columns, Labels
@@ -92,9 +92,16 @@ def _refuse_unlisted(name: str, table: Lookup, rows: Columns, where: Mask, remed
     )
 
 
-def premiums(plan: Plan, rows: Columns, unseen: str = "parent", *, quiet: bool = False) -> Floats:
+def premiums(
+    plan: Plan,
+    rows: Columns,
+    unseen: str = "parent",
+    *,
+    quiet: bool = False,
+    told: Told | None = None,
+) -> Floats:
     """Each row's premium. Unless it is ``quiet``, it warns of the premiums that may be wrong."""
-    premium, cautions = np.full(len(rows), plan.base_rate), Cautions(plan, rows)
+    premium, cautions = np.full(len(rows), plan.base_rate), Cautions(plan, rows, told)
     for name, table in plan.tables.items():
         lines = find_lines(name, table, rows, unseen)
         premium *= table.multipliers(rows, lines)
@@ -113,10 +120,10 @@ def stakes(plan: Plan, name: str, rows: Columns, weights: Floats) -> Floats:
     return sum_by(table.lines(rows), weights * others, len(table.relativity))
 
 
-def explain(plan: Plan, rows: Columns) -> pd.DataFrame:
+def explain(plan: Plan, rows: Columns, told: Told | None = None) -> pd.DataFrame:
     headings = distinct(plan.tables, {"base", "premium", "unseen"}, "table")
     parts = {"base": np.full(len(rows), plan.base_rate)}
-    premium, defaulted, cautions = parts["base"].copy(), [], Cautions(plan, rows)
+    premium, defaulted, cautions = parts["base"].copy(), [], Cautions(plan, rows, told)
     for name, table in plan.tables.items():
         lines = find_lines(name, table, rows)
         parts[headings[name]] = table.multipliers(rows, lines)

@@ -49,6 +49,20 @@ def test_terms_and_unseen_apply_to_every_peril():
         premium.predict(quote | {"area": "rural"}, unseen="raise")
 
 
+def test_a_doubtful_quote_gets_each_warning_once_however_many_perils_share_it():
+    fit = hc.glmc("frequency ~ log(age) + (1 | make)", book(), weights="exposure", power=1)
+    perils = {f"peril {n}": hc.Tariff.from_fits(fit, book()[:n]) for n in (500, 2000, 4000)}
+    premium = hc.Premium(perils, covers={"peril 500": "bought"})
+    data = {"age": [1985, 30.5], "make": "MAKE 1", "bought": [True, False]}
+    for call in (premium.predict, premium.explain, premium.predict):
+        with pytest.warns(hc.HiercredWarning) as caught:
+            call(data)
+        text = " ".join(str(warning.message) for warning in caught)
+        assert [text.count(sign) for sign in ("such as 1985", "resembles", "such as 30.5")] == [
+            1
+        ] * 3
+
+
 def test_perils_may_have_the_names_of_steps():
     steps = hc.Premium({"risk": FLAT, "premium": FLAT}).explain({"x": 1}).iloc[0]
     assert steps[["risk (peril)", "premium (peril)", "risk"]].tolist() == [100, 100, 200]
