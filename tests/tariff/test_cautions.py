@@ -141,5 +141,5 @@ def test_the_shortfalls_of_two_unseen_tiers_compound():
     with quietly(hc.HiercredWarning):
         tariff = hc.Tariff.from_fits(fit, data)
     for a, variance in ((0, fit.variances["a:b"]), (99, fit.variances.sum())):
-        with pytest.warns(hc.HiercredWarning, match=f"up to {1 - np.exp(-variance / 2):.0%}"):
+        with pytest.warns(hc.HiercredWarning, match=f"by {1 - np.exp(-variance / 2):.0%}"):
             tariff.predict({"a": [a], "b": [99]})
