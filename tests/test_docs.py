@@ -3,7 +3,9 @@
 import re
 import subprocess
 import sys
+from importlib import import_module
 from itertools import pairwise
+from operator import attrgetter
 
 import pytest
 
@@ -11,6 +13,7 @@ from tests import public_data
 from tests.public_data import ROOT
 from tests.test_public_names import CLASSES, FUNCTIONS, OWNERS
 
+PACKAGE = ROOT / "hiercred"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NEEDS = {"fetch_car(": "dataCar.rda"}
 END_OF_BLOCK = "-- end of a block --"
@@ -64,6 +67,25 @@ def test_links_lead_somewhere(page):
         linked = page.parent / target if target else page
         assert linked.exists(), target
         assert not anchor or anchor in anchors(linked), f"{target}#{anchor}"
+
+
+def test_the_files_and_functions_in_the_guide_for_contributors_exist():
+    page = (ROOT / "docs" / "contributing.md").read_text("utf-8")
+    paths = re.findall(r"`(\w+/[\w/]*(?:\.py)?)[`:]", page)
+    kept = [path for path in paths if not path.startswith("build/")]
+    assert [p for p in kept if not (ROOT / p).exists() and not (PACKAGE / p).exists()] == []
+    functions = re.findall(r"`([\w/]+)\.py: ([\w.]+)`", page)
+    assert len(functions) > 10
+    for file, name in functions:
+        attrgetter(name)(import_module(f"hiercred.{file.replace('/', '.')}"))
+
+
+def test_the_glossary_names_only_classes_that_exist():
+    page = (ROOT / "docs" / "glossary.md").read_text("utf-8")
+    source = "".join(path.read_text("utf-8") for path in PACKAGE.rglob("*.py"))
+    defined = set(re.findall(r"^(?:class )?([A-Z]\w+)", source, re.MULTILINE))
+    named = set(re.findall(r"`([A-Z][a-z]\w*)[`.]", page))
+    assert len(named) > 40 and named - defined == set()
 
 
 def test_the_reference_has_every_public_name():

@@ -1,6 +1,7 @@
 """A Sphinx extension that makes the README the front page, with a table of contents.
 
-Every page is listed: in the order of the links under the README's heading "Pages", then the rest.
+Every page is listed. The README's two tables under the heading "Pages" part the guide from the
+reference, and its links set the order. A page that it does not link to comes last.
 """
 
 import re
@@ -9,22 +10,29 @@ from pathlib import Path
 
 from sphinx.application import Sphinx
 
-SECTIONS = {
-    "Walkthroughs": ["vignettes/*.md"],
-    "Manual": ["docs/*.md", "data/README.md"],
-    "Docstrings": ["docs/api/index.rst"],
-}
+
+def links(text: str) -> list[str]:
+    return re.findall(r"\]\(([^)#]+)", text)
 
 
 def add_contents(app: Sphinx, name: str, source: list[str]) -> None:
     if name != app.config.root_doc:
         return
-    root = Path(app.srcdir)
-    links = re.findall(r"\]\(([^)#]+)", source[0].split("\n## Pages")[-1])
-    for caption, patterns in SECTIONS.items():
-        pages = {page.relative_to(root).as_posix() for p in patterns for page in root.glob(p)}
-        ordered = dict.fromkeys([*(link for link in links if link in pages), *sorted(pages)])
-        lines = ["", "```{toctree}", ":hidden:", f":caption: {caption}", *ordered, "```", ""]
+    root, listing = Path(app.srcdir), source[0].split("\n## Pages")[-1]
+
+    def pages(pattern: str) -> list[str]:
+        found = sorted(page.relative_to(root).as_posix() for page in root.glob(pattern))
+        return list(dict.fromkeys([*(link for link in links(listing) if link in found), *found]))
+
+    guide = links(listing.partition("\n| Reference |")[0])
+    reference = [page for page in pages("docs/*.md") if page not in guide]
+    sections = {
+        "Walkthroughs": pages("vignettes/*.md"),
+        "Guide": guide,
+        "Reference": [*reference, "data/README.md", "docs/api/index.rst"],
+    }
+    for caption, listed in sections.items():
+        lines = ["", "```{toctree}", ":hidden:", f":caption: {caption}", *listed, "```", ""]
         source[0] += "\n".join(lines)
 
 

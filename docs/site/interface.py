@@ -26,9 +26,13 @@ RETURNED = "What the functions return"
 # By the start of the defining module's name; the longest that fits counts.
 HEADING_OF = {
     "models": "Models",
+    "searching": "Models",
     "results": "Results",
-    "tariff": "Results",
+    "loading": "Results",
+    "tariff": "Tariffs and premiums",
+    "premium": "Tariffs and premiums",
     "analysis": "Analysis",
+    "searching.add1": "Analysis",
     "analysis.plots": "Plots",
     "portfolio": "Data",
     "datasets": "Data",

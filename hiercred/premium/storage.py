@@ -1,4 +1,4 @@
-"""The saved premium, which docs/premium.md describes. It holds numbers and labels, and no code."""
+"""The saved premium, which docs/format.md describes. It holds numbers and labels, and no code."""
 
 from __future__ import annotations
 

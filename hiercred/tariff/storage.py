@@ -1,4 +1,4 @@
-"""The saved tariff, which docs/tariff.md describes. It holds numbers and labels, and no code."""
+"""The saved tariff, which docs/format.md describes. It holds numbers and labels, and no code."""
 
 from __future__ import annotations
 
