@@ -1,6 +1,6 @@
 """A Sphinx extension that makes the README the front page, with a table of contents.
 
-Every page is listed. The README's two tables under the heading "Pages" part the guide from the
+Every page is listed. The README's two tables under the heading "Pages" separate the guide from the
 reference, and its links set the order. A page that it does not link to comes last.
 """
 
@@ -8,7 +8,10 @@ import re
 import shutil
 from pathlib import Path
 
+from docutils import nodes
 from sphinx.application import Sphinx
+
+CAPTION = re.compile(r"([\w/]+\.py: [\w.]+( and )?)+")
 
 
 def links(text: str) -> list[str]:
@@ -41,6 +44,13 @@ def reread_every_page(app: Sphinx, *_: object) -> list[str]:
     return list(app.env.found_docs)
 
 
+def mark_captions(app: Sphinx, tree: nodes.document) -> None:
+    """A paragraph that only names the function of an equation is styled as its caption."""
+    for paragraph in tree.findall(nodes.paragraph):
+        if CAPTION.fullmatch(paragraph.astext()) and isinstance(paragraph.parent, nodes.section):
+            paragraph["classes"].append("computed-by")
+
+
 def write_index(app: Sphinx, error: Exception | None) -> None:
     front = Path(app.outdir) / f"{app.config.root_doc}.html"
     if error is None and front.exists():
@@ -50,4 +60,5 @@ def write_index(app: Sphinx, error: Exception | None) -> None:
 def setup(app: Sphinx) -> None:
     app.connect("source-read", add_contents)
     app.connect("env-get-outdated", reread_every_page)
+    app.connect("doctree-read", mark_captions)
     app.connect("build-finished", write_index)

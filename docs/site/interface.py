@@ -83,7 +83,8 @@ def page(name: str, member: Any, is_importable: bool) -> str:
 
 
 def section(heading: str, names: list[str]) -> str:
-    listed = "".join(f"   ~{name.removeprefix('hiercred.')}\n" for name in names)
+    shorten = "~" if heading == RETURNED else ""  # their modules are private
+    listed = "".join(f"   {shorten}{name.removeprefix('hiercred.')}\n" for name in names)
     pages = "".join(f"   {name}\n" for name in names)
     return (
         f"\n{heading}\n{'-' * len(heading)}\n\n.. autosummary::\n   :nosignatures:\n\n{listed}\n"
