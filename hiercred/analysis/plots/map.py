@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from hiercred.analysis.plots import canvas
-from hiercred.analysis.plots.places import PlaceTerms
+from hiercred.analysis.plots.places import PlaceTables, PlaceTerms
 from hiercred.arrays import Floats, sum_by
 from hiercred.columns.numbers import as_numbers
 from hiercred.errors import DataError, HiercredError, warn
 from hiercred.portfolio.table import check_columns, describe_rows, whole_frame
 from hiercred.results.fit import Fit, record_of
+from hiercred.tariff.tariff import Tariff
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 
 def plot_map(
-    fit: Fit,
+    fit: Fit | Tariff,
     data: Any,
     x: str,
     y: str,
@@ -36,7 +37,8 @@ def plot_map(
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or Tariff
+        A tariff shows its tables of place, such as its zones.
     data : DataFrame
         The policies, or a table of places. It needs the coordinates and the terms' columns only.
     x, y : str
@@ -44,7 +46,7 @@ def plot_map(
     terms : list of str, optional
         The fixed, smooth and random terms to multiply. By default the fixed and smooth terms of
         the coordinates, and the shrunk tables and random terms whose levels are places in these
-        data. The title names them.
+        data. The title names them. For a tariff, they are the names of tables.
     ax : Axes, optional
 
     Returns
@@ -59,10 +61,14 @@ def plot_map(
     >>> fit = hc.glm("claims ~ s(east, north)", data, power=1)
     >>> hc.plot_map(fit, data, "east", "north").savefig("map.png")
     """
-    predictor = record_of(fit).predictor
     frame, points = _located_rows(whole_frame(data, "plot_map"), x, y)
     places, place = np.unique(points[:, 0] + 1j * points[:, 1], return_inverse=True)
-    available = PlaceTerms(predictor, frame)
+    available: PlaceTerms | PlaceTables
+    if isinstance(fit, Tariff):
+        available, log_link = PlaceTables(fit._plan, frame), True
+    else:
+        predictor = record_of(fit).predictor
+        available, log_link = PlaceTerms(predictor, frame), predictor.log_link
     chosen = available.of_place((x, y), points, place) if terms is None else available.named(terms)
     linear = sum_by(place, available.linear(chosen), 0) / sum_by(place, None, 0)
     order = np.argsort(abs(linear), kind="stable")  # the strongest colours on top
@@ -73,14 +79,15 @@ def plot_map(
         places.real[order],
         places.imag[order],
         float(np.clip(35_000 / len(places), 2, 150)),
-        predictor.inverse_link(linear[order]),
+        np.exp(linear[order]) if log_link else linear[order],
         edgecolors=canvas.GREY,
         linewidths=0.25 if len(places) < 3_000 else 0,
-        **canvas.diverging(reach, predictor.log_link),
+        **canvas.diverging(reach, log_link),
     )
-    canvas.draw_key(ax, dots, predictor.log_link, is_cut=abs(linear).max() > reach)
+    canvas.draw_key(ax, dots, log_link, is_cut=abs(linear).max() > reach)
     ax.set_aspect(_aspect(x, y, points), adjustable="datalim")
-    joint = " × " if predictor.log_link else " + "
+    ax.apply_aspect()  # settles the ticks now, so that the layout leaves room for their labels
+    joint = " × " if log_link else " + "
     return canvas.finish(ax, canvas.wrapped(joint.join(chosen)), x, y)
 
 

@@ -1,4 +1,4 @@
-"""Which of a fit's terms are about place, and what they add to each row's linear predictor."""
+"""Which terms or tables are about place, and what they add to each row's linear predictor."""
 
 from __future__ import annotations
 
@@ -17,8 +17,14 @@ from hiercred.formula.design.variables import Flaw
 from hiercred.formula.expressions.patterns import Column, is_missing, read_covariate
 from hiercred.portfolio.table import check_columns, describe_rows
 from hiercred.results.predictor import Effects, Predictor
+from hiercred.tariff.keys import Columns
+from hiercred.tariff.plan import Plan
+from hiercred.tariff.pricing import find_lines
 
-_MOSTLY = 0.9  # the share of rows that must have their place's commonest level
+# Few rows may lack their place's commonest level: this share of those that lack the commonest level
+# of all. So a factor with one dominant level is not taken for a place.
+_STRAYS = 0.1
+_MOSTLY = 0.9  # With this many levels per row, a term has about one row to a level.
 
 
 class PlaceTerms:
@@ -49,8 +55,7 @@ class PlaceTerms:
         """The terms of the coordinates, and the shrunk tables and random terms of place."""
 
         def is_of_place(columns: Sequence[str]) -> bool:
-            is_there = set(columns) <= set(self._frame.columns)
-            return is_there and _is_place(self._groups(columns), points, place)
+            return _is_place(self._frame, columns, points, place)
 
         tables = self._predictor.design.shrunk
         fixed = [
@@ -83,12 +88,6 @@ class PlaceTerms:
             c for name in design.terms()[term] for c in design.variables[name].expression.columns
         ]
 
-    def _groups(self, columns: Sequence[str]) -> Codes:
-        grouped = self._frame.groupby(
-            [self._frame[c] for c in columns], observed=True, dropna=False, sort=False
-        )
-        return grouped.ngroup().to_numpy()
-
     def _of_random(self, term: Effects) -> Floats:
         """A level that the fit has not seen has no effect, as in a price."""
         check_columns(self._frame, term.grouping)
@@ -119,14 +118,52 @@ class PlaceTerms:
         raise DataError(f"{flaw.problem} in {where}. {flaw.remedy}")
 
 
-def _is_place(group: Codes, points: Floats, place: Codes) -> bool:
+class PlaceTables:
+    """A tariff's tables on the rows of a frame, which may lack the other tables' columns."""
+
+    def __init__(self, plan: Plan, frame: pd.DataFrame) -> None:
+        self._tables, self._frame = plan.tables, frame
+
+    def named(self, terms: Iterable[str]) -> list[str]:
+        chosen = [terms] if isinstance(terms, str) else list(dict.fromkeys(terms))
+        for name in chosen or [""]:
+            choose("terms", name, self._tables)
+        return chosen
+
+    def of_place(self, coordinates: tuple[str, str], points: Floats, place: Codes) -> list[str]:
+        chosen = [
+            name
+            for name, table in self._tables.items()
+            if not table.is_per_unit and _is_place(self._frame, table.columns, points, place)
+        ]
+        if not chosen:
+            raise HiercredError(
+                f"No table of the tariff is a function of {preview(coordinates)} in these data. "
+                f"Name those to show with terms=, from {preview(self._tables, 10)}."
+            )
+        return chosen
+
+    def linear(self, names: list[str]) -> Floats:
+        logs, rows = np.zeros(len(self._frame)), Columns(self._frame)
+        for name in names:
+            table = self._tables[name]
+            check_columns(self._frame, table.columns)
+            logs += np.log(table.relativity[find_lines(name, table, rows)])
+        return logs
+
+
+def _is_place(frame: pd.DataFrame, columns: Sequence[str], points: Floats, place: Codes) -> bool:
     """Whether a term is about place: a place has one district, but many makes of car.
 
     If most places have one row, every term passes that test. Its levels must then also lie apart.
     """
+    if not set(columns) <= set(frame.columns):
+        return False
+    keys = [frame[column] for column in columns]
+    group = frame.groupby(keys, observed=True, dropna=False, sort=False).ngroup().to_numpy()
     rows, levels = len(group), group.max() + 1
     commonest = pd.Series(group).groupby([place, group]).size().groupby(level=0).max()
-    if commonest.sum() < _MOSTLY * rows:
+    if rows - commonest.sum() > _STRAYS * (rows - np.bincount(group).max()):
         return False
     if rows >= 2 * len(commonest) or levels >= _MOSTLY * rows:
         return True

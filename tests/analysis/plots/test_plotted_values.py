@@ -284,3 +284,24 @@ def test_among_thousands_of_levels_only_a_sample_has_lines():
         (outline,) = area.get_paths()
         points = table[column].loc[lambda t: (t.index > 2) & (t.index < 5)].reset_index()
         assert outline.contains_points(points).mean() == pytest.approx(0.9, abs=0.03)
+
+
+def test_a_factor_with_one_dominant_level_is_no_place(country):
+    _, data, _ = country
+    data = data.assign(use=np.where(np.arange(len(data)) % 23, "private", "work"))
+    fit = hc.glm("y ~ s(east, north) + shrink(use)", data, power=1)
+    assert drawn(hc.plot_map, fit, data, "east", "north").get_title("left") == "s(east, north)"
+
+
+def test_the_map_of_a_tariff_shows_its_zones(country):
+    towns, data, fit = country
+    zoned = hc.Tariff.from_fits(fit, data).group("town", 4, data=data)
+    expected = zoned.explain(towns.sort_values("east").assign(make=0))["town"]
+    for rows, terms in ((data, None), (towns, None), (data, ["town"])):
+        ax = drawn(hc.plot_map, zoned, rows, "east", "north", terms=terms)
+        assert ax.get_title("left") == "town"
+        assert_allclose(mapped(ax), expected)
+    with pytest.raises(hc.HiercredError, match="Did you mean 'town'"):
+        hc.plot_map(zoned, data, "east", "north", terms=["towns"])
+    with pytest.raises(hc.HiercredError, match="No table of the tariff"):
+        hc.plot_map(hc.Tariff(1, {"make": {0: 1.1, None: 1}}), data, "east", "north")
