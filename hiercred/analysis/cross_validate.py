@@ -142,7 +142,11 @@ def cross_validate(
 
     unpriced = wanted & table.isna().to_numpy().any(axis=1)
     scored = wanted & ~unpriced
-    warnings += _warn_of_unpriced(table, unpriced, scored) + _warn_of_fixed_members(members)
+    # The folds that a model could not yet be fitted for have had their own warning.
+    start = max(fold[table[name].notna()].min(initial=count) for name in refittable)
+    is_early = forward & scored.any() & (fold < start)
+    warnings += _warn_of_unpriced(table, unpriced & ~is_early, scored)
+    warnings += _warn_of_fixed_members(members)
     rows = replace(sample, counts=scored, notes=()).counted()
     kept = {name: premiums[name][scored] for name in members}
     priced = holdout.per_unit(members, rows, kept, response, ranks=True)
@@ -213,7 +217,7 @@ def _out_of_fold(
                     without = "on the folds before" if forward else "without"
                     message = f"{name!r} cannot be refitted {without} fold {number}. {error}"
                     raise type(error)(message) from None
-                warn(f"The earlier folds are too few to fit. {error}")
+                warn(f"The earlier folds are too few to fit, so the scores start later. {error}")
             else:
                 premiums[left_out] = refitted._price_what_can_be(frame[left_out])
                 _warn_of_median(refitted, frame, left_out & np.isfinite(premiums))
@@ -236,8 +240,7 @@ def _warn_of_unpriced(premiums: pd.DataFrame, unpriced: Mask, scored: Mask) -> l
         return []
     culprits = preview(premiums.columns[premiums[unpriced].isna().any()])
     cause = (
-        "the other folds lack their level of a fixed factor, do not reach as far along a spline, "
-        "or are too few to fit"
+        "the other folds lack their level of a fixed factor, or do not reach as far along a spline"
     )
     if not scored.any():
         raise DataError(f"{culprits} can price no row out of fold: {cause}. Choose other folds.")

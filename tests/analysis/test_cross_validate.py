@@ -201,7 +201,7 @@ def test_going_forward_the_scores_start_once_there_is_enough_to_fit():
         result = hc.cross_validate(fit, DATA, folds="t", forward=True)
     assert "in 1 of 7 folds: The earlier folds are too few to fit" in str(caught[0].message)
     assert result.premiums["hierarchical"].isna().equals(DATA["t"] <= 2)
-    assert result.unpriced == 60
+    assert (result.unpriced, len(caught)) == (60, 1)
 
 
 def test_rows_are_ranked_within_their_fold():
