@@ -18,6 +18,7 @@ from hiercred.io.printable import Printable
 from hiercred.io.report import Report, number
 from hiercred.models.common.arguments import check_flag
 from hiercred.portfolio.table import describe_rows
+from hiercred.premium.premium import Premium
 from hiercred.results.tables.rating import keys_apart
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 _CUTS = (-0.3, -0.2, -0.1, -0.05, -0.01, 0.01, 0.05, 0.1, 0.2, 0.3)
 _SHOWN = 30  # lines of the table, in print
 _BANDS = 20  # of a numeric column with more values than that, in print and in the plot
+_AT_LIMIT = 1e-9  # the width of the band that holds the changes at a limit
 
 
 class Impact(Printable):
@@ -53,11 +55,13 @@ class Impact(Printable):
         scale: float,
         by_change: bool,
         warnings: Sequence[str],
+        around_limits: pd.DataFrame | None = None,
     ) -> None:
         self.table = keys_apart(_with_ratios(sums))
         self.total = _with_ratios(sums.sum().to_frame("total").T).iloc[0]
         self.changes, self.scale = changes, scale
         self._sums, self._by_change, self._warnings = sums, by_change, warnings
+        self._around_limits = around_limits
 
     def plot(self, *, ax: Axes | None = None) -> Figure:
         """Plot the exposure, with the loss ratios by band of change or the change by level.
@@ -77,7 +81,8 @@ class Impact(Printable):
 
     def _labelled(self) -> pd.DataFrame:
         if self._by_change:
-            return self.table.set_axis(pd.Index(map(_band_name, self.table.index), name="band"))
+            table = _with_ratios(self._sums if self._around_limits is None else self._around_limits)
+            return table.set_axis(pd.Index(map(_band_name, table.index), name="band"))
         if len(self.table) <= _SHOWN or self.table.index.nlevels > 1:
             return self.table
         # A number is banded, since its lightest values are its ends, where premiums move most.
@@ -126,7 +131,9 @@ def _with_ratios(sums: pd.DataFrame) -> pd.DataFrame:
 
 
 def _band_name(band: pd.Interval) -> str:
-    low, high = (f"{100 * end:+.3g}%" for end in (band.left, band.right))
+    low, high = (f"{round(100 * end, 6):+.3g}%" for end in (band.left, band.right))
+    if band.length < 2 * _AT_LIMIT:
+        return f"{low} (limit)"
     if np.isinf(band.left):
         return "any" if np.isinf(band.right) else f"below {high}"
     return f"{low} or more" if np.isinf(band.right) else f"{low} to {high}"
@@ -168,7 +175,8 @@ def impact(
     Returns
     -------
     Impact
-        It prints, and has ``table``, ``total``, ``changes``, ``scale`` and ``plot()``.
+        It prints, and has ``table``, ``total``, ``changes``, ``scale`` and ``plot()``. In print and
+        in the plot, the policies at each of a `Premium`'s limits have a band of their own.
 
     Examples
     --------
@@ -205,7 +213,29 @@ def impact(
         keys = banded(priced.frame[columns], exposure, bins)
     else:  # rounded, so that a rise of exactly 10% does not fall short of its band
         keys = banded(changes.round(12).to_frame("band"), exposure, _CUTS if bins is None else bins)
-    return Impact(totals_by(keys, amounts), changes, scale, not columns, priced.warnings)
+    around_limits = None
+    if isinstance(new, Premium) and not (columns or neutral) and bins is None:
+        around_limits = _around_limits(new, current, before, after, amounts)
+    sums = totals_by(keys, amounts)
+    return Impact(sums, changes, scale, not columns, priced.warnings, around_limits)
+
+
+def _around_limits(
+    premium: Premium, current: Any, before: Floats, after: Floats, amounts: dict[str, Any]
+) -> pd.DataFrame | None:
+    """Total by band of change, with a band of their own for the policies at each limit.
+
+    Rounding would otherwise scatter those policies on both sides of a cut.
+    """
+    if premium.limits is None or not (isinstance(current, str) and current == premium.current):
+        return None
+    changes, cuts = (after / before - 1).round(12), set(_CUTS)
+    rounding = 0.0 if premium.decimals is None else 0.5 * 10.0**-premium.decimals
+    for limit in (limit for limit in premium.limits if limit is not None):
+        changes[abs(after - before * (1 + limit)) <= rounding + _AT_LIMIT * before] = limit
+        cuts |= {limit, limit + _AT_LIMIT}
+    keys = banded(pd.DataFrame({"band": changes}), amounts["exposure"], sorted(cuts))
+    return totals_by(keys, amounts)
 
 
 def _check_premiums(index: pd.Index, before: Floats, after: Floats) -> None:

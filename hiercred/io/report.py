@@ -15,7 +15,7 @@ P_VALUE = "p-value"  # a column of this name is shown to four decimals
 
 def number(value: float) -> str:
     """Six significant digits, with whole numbers written out up to a trillion."""
-    return f"{value:,.0f}" if 1e6 <= abs(value) < 1e12 else f"{value:.6g}"
+    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:.6g}"
 
 
 def _p_value(value: float) -> str:
