@@ -70,7 +70,7 @@ FUNCTIONS = {
     "Tariff.price": "self source name",
     "Tariff.to_sql": "self table dialect name",
     "Tariff.select": "self table values bounds data weights",
-    "Tariff.group": "self key n data weights",
+    "Tariff.group": "self key n data weights tables",
     "Tariff.to_excel": "self path quotes",
     "Tariff.save": "self path",
     "Tariff.read_excel": "path peril",

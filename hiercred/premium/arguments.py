@@ -104,7 +104,7 @@ def _check_units(perils: dict[str, Peril]) -> None:
     """Refuse to add a price for a whole row to a price per unit of the row's exposure."""
     wholes = {column: name for name, peril in perils.items() for column in peril.units}
     for name, peril in perils.items():
-        weights = None if peril.plan.origin is None else peril.plan.origin.weights
+        weights = peril.plan.weights
         if weights in wholes and weights not in peril.units:
             raise HiercredError(
                 f"The perils cannot be added: {name!r} is a price per unit of {weights!r}, but "

@@ -26,11 +26,12 @@ _REACH = 50.0  # A factor of e^50 presses every premium against a limit, if it h
 # A rounded total jumps. The off-balance keeps this share away from a jump, so that no premium
 # lies so near to a half that an engine's last digit could decide it.
 _CLEARANCE = 1e-10
+_STRAIN = 1.5  # The limits may move the off-balance by this factor either way without a warning.
 
 
 def default_weights(recipe: Recipe, data: Any) -> Any:
     """Give the weights that the perils were built with, which must be the same for all."""
-    named = {plan.origin.weights_for(data) for plan in recipe.plans if plan.origin is not None}
+    named = {plan.weights_for(data) for plan in recipe.plans if plan.names_weights}
     if len(named) > 1:
         raise DataError(
             f"The perils were built with different weights ({', '.join(sorted(map(repr, named)))})"
@@ -73,6 +74,13 @@ def balance(recipe: Recipe, book: Book, total: Any) -> Recipe:
             f"{'at least' if gap > 0 else 'at most'} {number(total * (1 + gap))}, which is "
             f"{1 + gap:.2%} of the {number(total)} that is asked for. Widen the limits, lower the "
             "minimum, or pass another total."
+        )
+    if not 1 / _STRAIN <= factor * plain / total <= _STRAIN:
+        warn(
+            f"The limits and the minimum hold so many policies that the off-balance is {factor:.3g}"
+            ". Every policy that they do not hold, such as new business, pays that multiple of its "
+            "technical premium. Check the units of the current premium and the minimum, widen the "
+            "limits, or pass another total."
         )
     if recipe.decimals is not None:
         jump = _root(lambda trial: excess(trial, recipe.decimals), factor, 1e-5, reach=1e-2)

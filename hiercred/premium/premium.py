@@ -351,7 +351,7 @@ class Premium:
     def _target(self) -> Target:
         """Several perils name no response, since only the user knows which column is their sum."""
         targets = [tariff._target() for tariff in self.perils.values()]
-        weights = {plan.origin.weights for plan in self._recipe.plans if plan.origin is not None}
+        weights = {plan.weights for plan in self._recipe.plans if plan.names_weights}
         is_known = len(weights) < 2 and not any(target.recall_weights for target in targets)
         return Target(
             response=targets[0].response if len(targets) == 1 else None,

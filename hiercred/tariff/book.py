@@ -43,13 +43,13 @@ class Book:
 def book_of(plan: Plan, data: Any, weights: Any, purpose: str, more: Sequence[str] = ()) -> Book:
     """Other data, read as the tariff's own were. The weights multiply its premiums to the total."""
     origin, is_given = plan.origin, weights is not None
-    if not is_given and origin is not None:
-        weights = origin.weights_for(data)
+    if not is_given:
+        weights = plan.weights_for(data)
     missing = "raise" if origin is None else origin.missing
     columns = list(dict.fromkeys([*plan.columns, *more]))
     book = read_book(data, columns, weights=weights, missing=missing, purpose=purpose)
     units = [table.columns[0] for table in plan.tables.values() if table.is_per_unit]
-    is_own = origin is not None and isinstance(weights, str) and weights == origin.weights
+    is_own = isinstance(weights, str) and weights == plan.weights
     if is_given and not is_own and any(map(book.is_weighted_by, units)):
         return book.unweighted()  # the premiums hold that exposure already
     return book

@@ -11,7 +11,7 @@ from hiercred.columns.labels import Coded, kinds, match
 from hiercred.errors import preview, warn
 from hiercred.portfolio.table import describe_rows
 from hiercred.results.doubts import median_shortfall
-from hiercred.tariff.keys import Bands, Columns, Labels, fold, holds_intervals
+from hiercred.tariff.keys import UNLISTED, Bands, Columns, Labels, fold, holds_intervals
 from hiercred.tariff.lookup import Lookup
 from hiercred.tariff.plan import Coverage, Limits, Plan
 
@@ -29,6 +29,7 @@ class Cautions:
         self._resemblances: list[str] = []
         self._variances: dict[str, Floats] = {}
         self._between: list[str] = []
+        self._new_labels: list[str] = []
 
     def read(self, name: str, lines: Codes) -> None:
         """Note the lines that the rows take in a table."""
@@ -36,6 +37,8 @@ class Cautions:
         if table.has_default and (is_new := lines == table.size).any():
             pairs = _resemblances(table, self._rows, is_new)
             self._resemblances += [pair for pair in pairs if self._is_news("resembles", pair)]
+            if table.is_shrunk and not pairs:
+                self._note_new_labels(table, is_new)
             if table.log_variance and self._is_news("median", name):
                 self._variances[name] = table.log_variance * is_new
         stakes = table.stakes if table.coarseness else None
@@ -72,12 +75,25 @@ class Cautions:
                 f"in case, spaces or leading zeros: {', '.join(self._resemblances[:5])}. If "
                 "they mean the same, clean the column."
             )
+        if self._new_labels:
+            warn(
+                f"The tariff has not seen {'; nor '.join(self._new_labels)}. Those rows get the "
+                "table's default. Check the labels."
+            )
         variance = np.sum(list(self._variances.values()), axis=0)
         if shortfall := median_shortfall(np.atleast_1d(variance)):
             warn(
                 f"The tables {preview(self._variances)} have not seen the groups of "
                 f"{self._describe(variance > 0)}, which get the default.{shortfall}"
             )
+
+    def _note_new_labels(self, table: Lookup, is_new: Mask) -> None:
+        """A shrunk table stands for an ordinary factor, so a new label may well be a slip."""
+        for key in (key for key in table.keys if isinstance(key, Labels)):
+            where = is_new & (key.code(self._rows) == UNLISTED)
+            if where.any() and self._is_news("new label", key.column):
+                labels = preview(self._rows.frame[key.column][where].unique())
+                self._new_labels.append(f"{labels} as {key.column!r}, in {self._describe(where)}")
 
     def _is_news(self, kind: str, subject: str) -> bool:
         is_news = (kind, subject) not in self._told

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,6 +22,8 @@ from hiercred.tariff.lookup import Lookup
 from hiercred.tariff.partition import best_groups
 from hiercred.tariff.plan import Grouping, Plan, Selection
 
+_FEW_LEVELS = 100  # Data with no more single rows than this are taken for a list of the levels.
+
 
 @dataclass(frozen=True)
 class _Merger:
@@ -31,7 +34,9 @@ class _Merger:
     keeps_default: bool = True  # if not, the default is yet to become the mean
 
 
-def group(plan: Plan, key: Any, n: Any, data: Any, weights: Any) -> Plan:
+def group(
+    plan: Plan, key: Any, n: Any, data: Any, weights: Any, tables: Iterable[str] | None
+) -> Plan:
     if not (n is None or is_count(n)):
         raise HiercredError(f"n must be a whole number of groups from 1 up, or None, not {n!r}.")
     source = open_source(data)
@@ -40,9 +45,9 @@ def group(plan: Plan, key: Any, n: Any, data: Any, weights: Any) -> Plan:
     premiums = pricing.premiums(plan, book.rows)
     own = plan.tables.get(key)
     if own is not None and any(isinstance(k, Bands) for k in own.keys):
-        merger = _Merger(own, [key])  # its bands are the levels
+        merger = _Merger(own, _chosen(key, [key], tables))  # its bands are the levels
     else:
-        merger = _merge(plan, key, columns, book, source)
+        merger = _merge(plan, key, columns, book, source, tables)
 
     line = merger.table.lines(book.rows)
     kept = {name: table for name, table in plan.tables.items() if name not in merger.names}
@@ -90,7 +95,9 @@ def _exposure(plan: Plan, book: Book) -> Floats:
     return book.rows.numbers(units[0]) if units and (book.weights == 1).all() else book.weights
 
 
-def _merge(plan: Plan, key: str, columns: list[str], book: Book, source: Any) -> _Merger:
+def _merge(
+    plan: Plan, key: str, columns: list[str], book: Book, source: Any, wanted: Iterable[str] | None
+) -> _Merger:
     """A line for each level of the key."""
     level, _ = book.rows.distinct(columns)
     names = [
@@ -104,6 +111,9 @@ def _merge(plan: Plan, key: str, columns: list[str], book: Book, source: Any) ->
             f"{key!r} determines none of the tariff's tables in these data, so there is nothing to "
             f"group. The tables are {preview(plan.tables, 40)}."
         )
+    names = _chosen(key, names, wanted)
+    if wanted is None:
+        _warn_of_single_rows(plan, key, columns, level, names)
     tables = [plan.tables[name] for name in names]
     known = _known_levels(columns, tables, book, source)
     relativity = np.prod([table.relativity[table.lines(known)] for table in tables], axis=0)
@@ -118,7 +128,39 @@ def _merge(plan: Plan, key: str, columns: list[str], book: Book, source: Any) ->
         details=pd.DataFrame(),
     )
     is_chosen = plan.origin is None or any(_has_chosen_default(plan, name) for name in names)
-    return _Merger(table, names, is_chosen and all(own.has_default for own in tables))
+    # The mean makes up for the parents that a new level loses. The key's own table loses none.
+    is_alone = len(tables) == 1 and set(tables[0].columns) == set(columns)
+    is_kept = is_chosen or (is_alone and not tables[0].log_variance)  # a median is not kept
+    return _Merger(table, names, is_kept and all(own.has_default for own in tables))
+
+
+def _chosen(key: str, determined: list[str], wanted: Iterable[str] | None) -> list[str]:
+    """Of the tables that the key determines, those that the user wants to merge."""
+    if wanted is None:
+        return determined
+    names = [wanted] if isinstance(wanted, str) else list(wanted)
+    if not names or not set(names) <= set(determined):
+        raise HiercredError(
+            f"tables= must name some of the tables that {key!r} determines in these data "
+            f"({preview(determined, 40)}), not {names!r}."
+        )
+    return [name for name in determined if name in names]
+
+
+def _warn_of_single_rows(
+    plan: Plan, key: str, columns: list[str], level: Codes, names: list[str]
+) -> None:
+    """A key with one row per level, such as a policy number, seems to determine every table."""
+    own = [name for name in names if set(plan.tables[name].columns) & set(columns)]
+    nested = {column for name in own for column in plan.tables[name].columns}
+    others = [name for name in names if not set(plan.tables[name].columns) <= nested]
+    single = np.count_nonzero(np.bincount(level) == 1)
+    if others and single > max(len(level) / 2, _FEW_LEVELS):
+        warn(
+            f"Most levels of {key!r} have one row, so it seems to determine the tables "
+            f"{preview(others)}, which are merged into it. Their columns no longer affect any "
+            f"price, not even that of a new {key!r}. Name the tables to merge with tables=."
+        )
 
 
 def _has_chosen_default(plan: Plan, name: str) -> bool:

@@ -42,6 +42,7 @@ class Lookup:
     stakes: Floats | None = None
     log_variance: float = 0.0  # σ² of the log relativities, if the default is their median
     coarseness: float = 0.0  # the most that a grid departs from the fits in cells without rows
+    is_shrunk: bool = False  # it comes from shrink(), where a new level is not to be expected
 
     @classmethod
     def per_unit(cls, key: PerUnit, relativity: float) -> Lookup:

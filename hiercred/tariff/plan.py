@@ -38,15 +38,6 @@ class Origin:
     mean_departure: float
     drift: float = 1.0  # the factor by which selections without data have moved the total premium
 
-    def weights_for(self, data: Any) -> Any:
-        """The weights of other data, unless the user names them."""
-        if self.weights_were_array:
-            raise DataError(
-                "The tariff's weights were an array, so the weights of these data are not known. "
-                "Pass weights=."
-            )
-        return self.weights
-
 
 @dataclass(frozen=True, kw_only=True)
 class Coverage:
@@ -82,7 +73,7 @@ class Grouping:
     levels: int
     groups: int | None
     default_group: int | None
-    keeps_default: bool  # the default comes from one that the user chose, and not from the mean
+    keeps_default: bool  # the default comes from the earlier one, and not from the mean
     # The shares by which it moved the premiums.
     largest_departure: float
     mean_departure: float
@@ -97,6 +88,26 @@ class Plan:
     groupings: tuple[Grouping, ...] = ()
     coverage: dict[str, Coverage] = field(default_factory=dict)  # by column
     bounds: dict[str, Limits] = field(default_factory=dict)  # those that were selected, by table
+    workbook_weights: str | None = None  # the column of weights that its workbook named
+
+    @property
+    def weights(self) -> str | None:
+        """The column of exposures that the premiums are per unit of, if it is known."""
+        return self.workbook_weights if self.origin is None else self.origin.weights
+
+    @property
+    def names_weights(self) -> bool:
+        """Whether the tariff says what its weights are, or that it has none."""
+        return self.origin is not None or self.weights is not None
+
+    def weights_for(self, data: Any) -> Any:
+        """Give the weights of other data, for a user who has not named them."""
+        if self.origin is not None and self.origin.weights_were_array:
+            raise DataError(
+                "The tariff's weights were an array, so the weights of these data are not known. "
+                "Pass weights=."
+            )
+        return self.weights
 
     @property
     def columns(self) -> list[str]:

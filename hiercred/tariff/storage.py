@@ -46,6 +46,7 @@ def write(plan: Plan) -> dict[str, Any]:
             for column, coverage in plan.coverage.items()
         ],
         "bounds": [{"table": name, "limits": _write_limits(b)} for name, b in plan.bounds.items()],
+        "workbook_weights": plan.workbook_weights,
     }
 
 
@@ -66,6 +67,7 @@ def _write_table(name: str, table: Lookup) -> dict[str, Any]:
         "stakes": None if table.stakes is None else write_array(table.stakes),
         "log_variance": table.log_variance,
         "coarseness": table.coarseness,
+        "is_shrunk": table.is_shrunk,
         "details": [_write_detail(heading, values) for heading, values in table.details.items()],
     }
 
@@ -102,6 +104,9 @@ def read(content: Fields, version: int) -> Plan:
         bounds={
             s.text("table", tables): _read_limits(s, "limits") for s in _newer(content, "bounds")
         },
+        workbook_weights=(
+            content.text("workbook_weights") if content.has("workbook_weights") else None
+        ),
     )
 
 
@@ -179,6 +184,7 @@ def _read_table(written: Fields) -> Lookup:
         stakes=written.array("stakes", (size,)) if written.has("stakes") else None,
         log_variance=written.number("log_variance"),
         coarseness=written.number("coarseness"),
+        is_shrunk=written.has("is_shrunk") and written.flag("is_shrunk"),
     )
 
 

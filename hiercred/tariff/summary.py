@@ -10,11 +10,15 @@ from hiercred.tariff.keys import Bands
 from hiercred.tariff.lookup import Lookup
 from hiercred.tariff.plan import Grouping, Origin, Plan
 
+WEIGHTS, AN_ARRAY, NO_WEIGHTS = "Weights", "an array", "none"  # `read_excel` reads this line back
+
 
 def facts(plan: Plan) -> dict[str, str | float]:
     lines: dict[str, str | float] = {"Base rate": plan.base_rate}
     if plan.origin is not None:
         lines |= _of_origin(plan.origin)
+    elif plan.weights is not None:
+        lines[WEIGHTS] = plan.weights
     if plan.departure is not None:
         largest, mean = plan.departure
         source = "the fits" if plan.origin is not None else "the tables as given"
@@ -46,7 +50,7 @@ def _of_origin(origin: Origin) -> dict[str, str | float]:
     return {
         "Load (in the base rate)": origin.load,
         **balance,
-        "Weights": "an array" if origin.weights_were_array else origin.weights or "none",
+        WEIGHTS: AN_ARRAY if origin.weights_were_array else origin.weights or NO_WEIGHTS,
         **(formulas if len(formulas) > 1 else {"Formula": next(iter(formulas.values()))}),
         "Rounding": "none" if origin.decimals is None else counted(origin.decimals, "decimal"),
     }

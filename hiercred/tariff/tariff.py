@@ -116,14 +116,15 @@ class Tariff:
         """Read a workbook that `to_excel` wrote, with any edits to its tables and base rate.
 
         This needs the extra ``excel``. Lines may be added, removed or moved. The result is a tariff
-        that was brought in, so it has no `history`, and names no response or weights.
+        that was brought in, so it has no `history` and names no response. It keeps the name of the
+        column of weights.
 
         Parameters
         ----------
         path : str, Path or binary file
             The .xlsx file.
         peril : str, optional
-            Which tariff to read from the workbook of a `Premium`.
+            Which tariff to read from the workbook of a `Premium` with several perils.
 
         Returns
         -------
@@ -323,12 +324,21 @@ class Tariff:
         """
         return self._of(selection.select(self._plan, table, values, bounds, data, weights))
 
-    def group(self, key: str, n: int | None = None, *, data: Any, weights: Any = None) -> Tariff:
+    def group(
+        self,
+        key: str,
+        n: int | None = None,
+        *,
+        data: Any,
+        weights: Any = None,
+        tables: Iterable[str] | None = None,
+    ) -> Tariff:
         """Make a new tariff, in which the tables that one key determines are a single table.
 
         A postcode determines its own table, those of its district and its region, and a surface
         on its coordinates. The total premium stays, and `departure` and `history` show the cost.
         A level that the table does not list gets the mean relativity, or the group nearest to it.
+        A table that is merged with no other keeps its own default in the place of the mean.
 
         Parameters
         ----------
@@ -343,6 +353,8 @@ class Tariff:
             whose rows have no weight is listed too.
         weights : str or array, optional
             Those of ``data``; by default the ones that `from_fits` used, or else none.
+        tables : list of str, optional
+            The tables to merge. By default, all that the key determines.
 
         Returns
         -------
@@ -360,7 +372,7 @@ class Tariff:
         3    d         2.0      2       1.0
         4  NaN         1.0      1       0.0
         """
-        return self._of(grouping.group(self._plan, key, n, data, weights))
+        return self._of(grouping.group(self._plan, key, n, data, weights, tables))
 
     def to_excel(self, path: Destination, *, quotes: Any = None) -> None:
         """Write a workbook for the rating engine's team. This needs the extra ``excel``.
@@ -399,14 +411,14 @@ class Tariff:
         columns, origin = tuple(self._plan.columns), self._plan.origin
         offsets = tuple(t.columns[0] for t in self._plan.tables.values() if t.is_per_unit)
         if origin is None:
-            return Target(columns=columns, offsets=offsets)
+            return Target(weights=self._plan.weights, columns=columns, offsets=offsets)
         return Target(
             response=origin.response,
             weights=origin.weights,
             missing=origin.missing,
             columns=columns,
             offsets=offsets,
-            recall_weights=origin.weights_for if origin.weights_were_array else None,
+            recall_weights=self._plan.weights_for if origin.weights_were_array else None,
         )
 
     def __repr__(self) -> str:

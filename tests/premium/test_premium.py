@@ -225,6 +225,7 @@ def test_balance_leaves_out_rows_without_weight_and_refuses_bad_totals():
         premium.balance(data.assign(w=-1), weights="w")
 
 
+@pytest.mark.filterwarnings("ignore:The limits and the minimum hold")
 def test_balance_warns_of_written_premiums():
     data = quotes().eval("amount = amount * exposure")
     with pytest.warns(hc.HiercredWarning, match="written premium"):
@@ -304,3 +305,11 @@ def test_perils_with_different_weights_need_the_exposure_named():
         with pytest.raises(hc.DataError, match="different weights"):
             call(data)
     assert premium.balance(data, weights="years").off_balance == 1
+
+
+def test_an_off_balance_that_the_limits_have_driven_far_gets_a_warning():
+    premium = hc.Premium(FLAT, current="last", limits=(-0.1, 0.1))
+    with pytest.warns(hc.HiercredWarning, match="off-balance is 5.05.*new business"):
+        balanced = premium.balance({"last": [50] * 9 + [None]})
+    assert balanced.off_balance == pytest.approx((1000 - 9 * 55) / 100)
+    assert premium.balance({"last": [None, None]}, total=600).off_balance == pytest.approx(3)

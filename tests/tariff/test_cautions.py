@@ -143,3 +143,18 @@ def test_the_shortfalls_of_two_unseen_tiers_compound():
     for a, variance in ((0, fit.variances["a:b"]), (99, fit.variances.sum())):
         with pytest.warns(hc.HiercredWarning, match=f"by {1 - np.exp(-variance / 2):.0%}"):
             tariff.predict({"a": [a], "b": [99]})
+
+
+def test_a_new_label_of_a_shrunk_table_gets_one_warning():
+    cars = hc.simulate.perils(5000, seed=1)
+    formula = "damage ~ shrink(area) + shrink(driver_age) + shrink(area, driver_age) + (1 | make)"
+    with quietly(hc.BoundaryWarning):
+        fit = hc.glmc(formula, cars, weights="exposure", power=1.5, method="cv")
+    hc.Tariff.from_fits(fit, cars).save("tariff.json")
+    tariff, quotes = hc.load("tariff.json"), cars.head(2).assign(make="new", area=["town", "cty"])
+    with pytest.warns(hc.HiercredWarning, match=r"not seen 'cty' as 'area', in 1 row") as caught:
+        premiums = hc.Premium({"a": tariff, "b": tariff}).predict(quotes)
+    assert (len(caught), str(caught[0].message).count("cty")) == (1, 1)
+    with quietly(hc.HiercredWarning):
+        assert_allclose(premiums, 2 * fit.predict(quotes))
+    tariff.predict(quotes.head(1))  # a new make is to be expected

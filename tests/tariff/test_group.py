@@ -209,3 +209,36 @@ def test_the_departure_compounds_rounding_and_each_grouping():
     largest = (1 + first.departure["largest"]) * (1 + shares.max()) - 1
     mean = np.hypot(first.departure["mean"], np.average(shares, weights=BOOK["exposure"]))
     assert second.departure.tolist() == pytest.approx([largest, mean], rel=1e-10)
+
+
+@cache
+def contracts():
+    """Contracts over three years, of which the large ones are the good ones, and their tariff."""
+    rng = np.random.default_rng(5)
+    risk, use = rng.gamma(3, 1 / 3, 300), rng.choice(["cars", "vans"], 300)
+    rows = pd.DataFrame({"contract": range(300), "use": use, "exposure": 30 / risk, "risk": risk})
+    rows = pd.concat([rows] * 3, ignore_index=True)
+    mean = rows["exposure"] * rows["risk"] * np.where(rows["use"] == "vans", 0.2, 0.1)
+    rows["y"] = rng.poisson(mean) / rows["exposure"]
+    fit = hc.glmc("y ~ use + (1 | contract)", rows, weights="exposure", power=1, method="cv")
+    return rows.head(300), hc.Tariff.from_fits(fit, rows)
+
+
+def test_a_key_with_one_row_per_level_warns_that_it_takes_other_tables():
+    year, tariff = contracts()
+    with pytest.warns(hc.HiercredWarning, match="seems to determine the tables 'use'"):
+        assert list(tariff.group("contract", 5, data=year).tables) == ["contract"]
+    classes = tariff.group("contract", 5, data=year, tables=["contract"])
+    assert classes.tables["use"].equals(tariff.tables["use"])
+    assert classes.tables["contract"]["relativity"].nunique() == 5
+    assert total(classes, year) == pytest.approx(total(tariff, year))
+    for tables in ([], ["uses"]):
+        with pytest.raises(hc.HiercredError, match="tables= must name some of"):
+            tariff.group("contract", data=year, tables=tables)
+
+
+def test_a_table_that_is_merged_with_no_other_keeps_its_price_for_a_new_level():
+    year, tariff = contracts()
+    quote = {"contract": [-1], "use": "vans"}
+    merged = tariff.group("contract", data=year, tables="contract")
+    assert_allclose(merged.predict(quote), tariff.predict(quote))

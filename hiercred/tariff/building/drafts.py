@@ -100,6 +100,7 @@ def _with_default(table: Lookup) -> Lookup:
         table,
         relativity=np.append(table.relativity, 1.0),
         has_default=True,
+        is_shrunk=True,
         details=table.details.reindex(range(table.size + 1), fill_value=1.0),
         is_terse=len(table.keys) > 1 and all(isinstance(key, Labels) for key in table.keys),
     )

@@ -22,6 +22,7 @@ from hiercred.tariff.export.workbook import BASE_RATE, CONTENTS, KEYS, PERIL, SE
 from hiercred.tariff.frames import PER_UNIT, read_frame
 from hiercred.tariff.lookup import Lookup
 from hiercred.tariff.plan import Plan
+from hiercred.tariff.summary import AN_ARRAY, NO_WEIGHTS, WEIGHTS
 
 
 @dataclass(frozen=True)
@@ -117,6 +118,7 @@ class _Contents:
     """What the overview says of one tariff."""
 
     base_rate: _Line | None = None
+    weights: str | None = None
     entries: dict[str, _Entry] = field(default_factory=dict)  # by sheet
     sections: list[str] = field(default_factory=list)  # the headings that were found
 
@@ -130,6 +132,8 @@ def read_excel(path: Destination, peril: str | None) -> Plan:
             f"{OVERVIEW!r} with a {BASE_RATE!r}. For other workbooks, read the tables with "
             "pandas.read_excel, and call Tariff(base_rate, tables)."
         )
+    if peril is None and len(perils) == 1:
+        (peril,) = perils
     if peril not in perils:
         raise HiercredError(
             f"{book.name} holds a single tariff, so leave peril= out."
@@ -153,7 +157,7 @@ def read_excel(path: Destination, peril: str | None) -> Plan:
                 f"The sheet {sheet!r} looks like a table, but the overview does not list it, so "
                 "it is not in the tariff. To add a table, call Tariff(base_rate, tables)."
             )
-    return Plan(base_rate=base_rate, tables=tables)
+    return Plan(base_rate=base_rate, tables=tables, workbook_weights=contents.weights)
 
 
 def _read_overview(book: _Workbook) -> dict[str | None, _Contents]:
@@ -172,6 +176,8 @@ def _read_overview(book: _Workbook) -> dict[str | None, _Contents]:
             contents.sections.append(SELECTIONS)
         elif section is None and first == BASE_RATE:
             contents.base_rate = line
+        elif section is None and first == WEIGHTS and second not in (None, AN_ARRAY, NO_WEIGHTS):
+            contents.weights = str(second)
         elif section == CONTENTS[0] and third is not None:
             # Only workbooks without a list of keys keep this name, which follows from the columns.
             sheet, name = str(first), str(second).replace(", ", ":")

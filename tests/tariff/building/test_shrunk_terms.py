@@ -30,6 +30,7 @@ def fitted(terms, data=BOOK):
         ("shrink(I(area == 'city'), cut(x, c(-1, 0.3, 2)))", ["area:x"]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The tariff has not seen")
 def test_a_shrunk_term_is_exact_between_the_rows_and_for_new_levels(terms, tables):
     fit, rng = fitted(terms), np.random.default_rng(0)
     tariff = hc.Tariff.from_fits(fit, BOOK)
@@ -52,7 +53,8 @@ def test_a_shrunk_term_is_exact_between_the_rows_and_for_new_levels(terms, table
 def test_a_new_level_gets_the_relativity_one_and_rounding_leaves_no_gap_in_the_bands():
     fit = fitted("shrink(make) + shrink(age) + shrink(age, make)")
     tariff = hc.Tariff.from_fits(fit, BOOK, decimals=1)
-    parts = tariff.explain(BOOK[:1].assign(make="new"))
+    with pytest.warns(hc.HiercredWarning, match="has not seen 'new'"):
+        parts = tariff.explain(BOOK[:1].assign(make="new"))
     assert parts[["make", "age:make", "unseen"]].values.tolist() == [[1, 1, "make, age:make"]]
     assert len(tariff.tables["make"]) == 9
     assert hc.Tariff(tariff.base_rate, tariff.tables).predict(BOOK).equals(tariff.predict(BOOK))

@@ -202,3 +202,19 @@ def test_a_workbook_from_before_the_overview_listed_the_keys_reads_back():
     assert list(copy.tables) == list(awkward_tariff().tables)
     assert set(copy.tables['the "make"'].iloc[:-1, 0]) == set(ODD)
     assert copy.predict(awkward_quotes()).equals(awkward_tariff().predict(awkward_quotes()))
+
+
+def test_a_tariff_that_was_read_back_is_still_balanced_on_its_exposure():
+    data, original = book(), motor_tariff()
+    hc.Premium(original).to_excel("premium.xlsx")
+    hc.Tariff.read_excel("premium.xlsx").to_excel("tariff.xlsx")  # one peril needs no name
+    hc.Tariff.read_excel("tariff.xlsx").save("tariff.json")
+    copy = hc.load("tariff.json")
+    total = data["exposure"] @ original.predict(data)
+    for changed in (
+        copy.select("area", bounds=(0.95, 1.2), data=data),
+        copy.group("area", 2, data=data),
+        hc.Premium(copy, minimum=float(copy.predict(data).quantile(0.2))).balance(data),
+    ):
+        assert data["exposure"] @ changed.predict(data) == pytest.approx(total, rel=1e-9)
+    assert hc.impact(copy, copy, data).total["current"] == pytest.approx(total)
