@@ -72,7 +72,11 @@ def refuse_numbers_as_text(column: Coded, name: str) -> None:
     if len(labels) > _PLAUSIBLE_LEVELS:
         numbers = max(numbers, measures)
     if numbers and 2 * numbers >= len(labels) - gaps:
-        _refuse_text(column, f"Column {name!r}", f" If a factor is meant, write C({name}).")
+        advice = (
+            f" If a factor is meant, write C({name}), or shrink(C({name})) or (1 | {name}) if "
+            "some of its levels are thin."
+        )
+        _refuse_text(column, f"Column {name!r}", advice)
 
 
 def _refuse_text(column: Coded, what: str, advice: str = "") -> NoReturn:

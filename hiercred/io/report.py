@@ -22,7 +22,8 @@ def _p_value(value: float) -> str:
     return "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 
-_STYLE: dict[str, Any] = {"float_format": number, "formatters": {P_VALUE: _p_value}, "na_rep": ""}
+_FORMATTERS = {P_VALUE: _p_value, "edf": "{:.1f}".format}
+_STYLE: dict[str, Any] = {"float_format": number, "formatters": _FORMATTERS, "na_rep": ""}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

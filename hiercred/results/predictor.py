@@ -244,7 +244,9 @@ class Predictor:
         if unseen == "raise":
             raise DataError(f'{message} With unseen="parent" they get their parent\'s premium.')
         if has_new_groups:
-            message += " They get the premium of their parent, with their own covariates."
+            is_nested = any(len(t.grouping) > 1 for t in rows.terms if t.name in new)
+            taken = "the premium of their parent" if is_nested else "the collective premium"
+            message += f" They get {taken}, with their own covariates."
         if in_tables:
             message += " A shrunk table gives a new level the relativity 1."
         warn(message + (under_pricing(rows, log_variances) if log_variances else ""))

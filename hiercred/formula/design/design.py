@@ -232,6 +232,7 @@ def learn(
     basis = standardise(matrix, design.has_intercept, penalties)
     design = replace(design, kept=basis.kept, null=basis.null)
     notes = [*(note for one in learnt.values() for note in one.notes), *_aliasing(design)]
+    notes += _lines_in_tails(design)
     design = replace(design, null=_without_repeated_lines(design))
     return LearntDesign(
         design=design, basis=basis, offset=offset, values=values, notes=tuple(notes)
@@ -272,6 +273,30 @@ def _aliasing(design: Design) -> list[Note]:
                 f"are dropped: {preview(dropped, 10)}." + _twins(design, is_dropped)
             )
         )
+    return notes
+
+
+def _lines_in_tails(design: Design) -> list[Note]:
+    """Between its tails a curve can undo another term of its column, so only the tails fit that."""
+    notes = []
+    for name, smooth in design.smooths.items():
+        moving = [
+            term
+            for term, used in design.terms().items()
+            if term not in design.penalised
+            and any(
+                design.variables[v].levels is None
+                and design.variables[v].expression.columns == smooth.expression.columns
+                for v in used
+            )
+        ]
+        if smooth.call.tail and moving:
+            message = (
+                f"{preview(moving)} goes on moving in the tails where {name} is level, and is "
+                "fitted to the few claims there, so the premiums in the tails may be far off. "
+                "Remove that term, or leave out tail=."
+            )
+            notes.append(Note(message))
     return notes
 
 

@@ -39,7 +39,7 @@ def summarise(record: Record, max_levels: int) -> Report:
         title=record.statistics.title,
         facts=facts(record),
         tables=tables,
-        remarks=_remarks(record),
+        remarks=_remarks(record, shows_levels=max_levels > 0),
         warnings=[note.message for note in record.notes],
     )
 
@@ -170,7 +170,7 @@ def _added_terms(record: Record, search: Searched) -> pd.DataFrame:
     return pd.DataFrame(columns, list(search.terms)).round(1)
 
 
-def _remarks(record: Record) -> list[str]:
+def _remarks(record: Record, shows_levels: bool) -> list[str]:
     predictor, statistics = record.predictor, record.statistics
     remarks = []
     if record.search is not None:
@@ -184,7 +184,7 @@ def _remarks(record: Record) -> list[str]:
     if record.complement is not None:
         relation = "a multiple of" if predictor.log_link else "an addition to"
         remarks.append(f"A level's premium is shown as {relation} each row's {record.complement}.")
-    if predictor.terms and (rule := levels.premium_rule(record)) is not None:
+    if shows_levels and predictor.terms and (rule := levels.premium_rule(record)) is not None:
         remarks.append(rule)
     return [*remarks, *statistics.remarks]
 

@@ -104,3 +104,11 @@ def test_a_computed_group_is_shown_the_call_that_works(group):
 def test_glmc_without_a_random_term_is_shown_the_call_that_works():
     with pytest.raises(hc.FormulaError, match=r"glm\('y ~ age', data, power="):
         hc.glmc("y ~ age", old_cars(100), power=1)
+
+
+@pytest.mark.parametrize("other", ["driver_age", "log(driver_age)", "area:driver_age"])
+def test_a_term_that_only_the_level_tails_determine_gets_a_warning(other):
+    formula = f"I(claims / exposure) ~ area + {other} + s(driver_age, tail=20)"
+    with pytest.warns(hc.HiercredWarning) as caught:
+        hc.glm(formula, hc.datasets.motor(), weights="exposure", power=1)
+    assert any("goes on moving in the tails" in str(warning.message) for warning in caught)
