@@ -14,7 +14,7 @@ import numpy as np
 import hiercred as hc
 
 cars = hc.datasets.motor(truth=True)
-fixed = "loss_cost ~ area + I(year - 2025) + s(driver_age)"
+fixed = "loss_cost ~ area + I(year - 2025) + s(driver_age, tail=20)"
 formula = f"{fixed} + (1 | make/model)"
 fits = {
     "glmc": hc.glmc(formula, cars, weights="exposure", power="estimate", method="cv"),
