@@ -6,7 +6,8 @@
 # GLMC is a GLM with credibility. With `method="cv"` it chooses the credibility by cross-validation,
 # and assumes no law for the relativities. The mixed model takes them as log-normal and maximises a
 # likelihood. The portfolio is simulated, so both can be compared with the truth. The true power is
-# 1.4, and the true relative variances are 0.06 for makes and 0.08 for models.
+# 1.4, and the true relative variances are 0.06 for makes and 0.08 for models. The claims are left
+# uncapped here, because the true power is that of the whole losses.
 
 # %%
 import numpy as np

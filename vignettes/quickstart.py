@@ -4,15 +4,16 @@
 # **What should each make and model of car pay, when most models have only a few policies?**
 #
 # The bundled portfolio is simulated. Area has few levels, so a GLM can price it. Make and model
-# have many thin ones, so they get credibility. `glmc` fits the two together, and
-# `method="cv"` gives each term the credibility that prices left-out policies best.
+# have many thin ones, so they get credibility. `glmc` fits the two together, and `method="cv"`
+# gives each term the credibility that prices left-out policies best. The cap keeps a few large
+# claims from deciding the relativities.
 
 # %%
 import hiercred as hc
 
 cars = hc.datasets.motor()
 formula = "loss_cost ~ area + (1 | make/model)"
-fit = hc.glmc(formula, cars, weights="exposure", power=1.5, method="cv")
+fit = hc.glmc(formula, cars, weights="exposure", power=1.5, method="cv", cap="auto")
 print(fit.summary(max_levels=5))
 
 # %% [markdown]
