@@ -88,8 +88,12 @@ class Cautions:
             )
 
     def _note_new_labels(self, table: Lookup, is_new: Mask) -> None:
-        """A shrunk table stands for an ordinary factor, so a new label may well be a slip."""
-        for key in (key for key in table.keys if isinstance(key, Labels)):
+        """A shrunk table stands for an ordinary factor, so a new label may well be a slip.
+
+        A new value of a number is none, if the bands of another table price it.
+        """
+        labelled = [key for key in table.keys if isinstance(key, Labels)]
+        for key in (key for key in labelled if key.column not in self._plan.coverage):
             where = is_new & (key.code(self._rows) == UNLISTED)
             if where.any() and self._is_news("new label", key.column):
                 labels = preview(self._rows.frame[key.column][where].unique())

@@ -158,3 +158,12 @@ def test_a_new_label_of_a_shrunk_table_gets_one_warning():
     with quietly(hc.HiercredWarning):
         assert_allclose(premiums, 2 * fit.predict(quotes))
     tariff.predict(quotes.head(1))  # a new make is to be expected
+
+
+def test_a_new_value_of_a_number_that_a_curve_prices_gets_no_warning():
+    cars = hc.datasets.motor().query("driver_age != 40")
+    formula = "loss_cost ~ s(driver_age) + shrink(factor(driver_age))"
+    fit = hc.glm(formula, cars, weights="exposure", power=1.5)
+    quote = {"driver_age": [40]}
+    priced = hc.Tariff.from_fits(fit, cars).predict(quote)
+    assert priced[0] == pytest.approx(fit.predict(quote)[0])
