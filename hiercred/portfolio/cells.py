@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from hiercred.arrays import Codes, Floats, Mask, sum_by
+from hiercred.arrays import Codes, Floats, Mask, is_nested, map_levels, sum_by
+
+_HEAD = 50_000  # entries that are looked at first, to spare a pass over them all
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +76,7 @@ class Cells:
         """One entry per cell, where that is cheap. It pays only if there are few cells."""
         size = self.shape[0] * self.shape[1]
         if size > len(self.group):
-            return self
+            return self._merged_by_pattern()
         key = self.pattern * self.shape[1] + self.group if self.shape[0] > 1 else self.group
         filled = np.zeros(size, bool)
         filled[key] = True
@@ -82,6 +84,20 @@ class Cells:
         sums = self.sums.pooled((np.cumsum(filled) - 1)[key], len(cell))
         pattern, group = np.divmod(cell.astype(np.int32), self.shape[1])
         return Cells(sums=sums, pattern=pattern, group=group, shape=self.shape)
+
+    def _merged_by_pattern(self) -> Cells:
+        """The patterns are the cells if each lies in one group, as when they hold its place."""
+        patterns, head = self.shape[0], slice(_HEAD)
+        if 2 * patterns > len(self.group) or not (
+            is_nested(self.pattern[head], self.group[head], patterns)
+            and is_nested(self.pattern, self.group, patterns)
+        ):
+            return self
+        filled = sum_by(self.pattern, None, patterns) > 0
+        cell = np.flatnonzero(filled).astype(np.int32)
+        sums = self.sums.pooled((np.cumsum(filled) - 1)[self.pattern], len(cell))
+        group = map_levels(self.pattern, self.group, patterns)[cell].astype(np.int32)
+        return Cells(sums=sums, pattern=cell, group=group, shape=self.shape)
 
     def with_means(self, mean: Floats) -> Cells:
         return replace(self, sums=replace(self.sums, mean=mean))

@@ -13,6 +13,7 @@ DATA = portfolio()
 
 
 @every_model
+@pytest.mark.filterwarnings("ignore:Some values lie far outside")  # the base level has x = 0
 def test_tables_are_the_weighted_means_of_the_rows(model):
     fit = model.fit(DATA)
     rows = DATA.assign(observed=DATA["y"] * DATA["w"], fitted=fit.fittedvalues * DATA["w"], n=1)
@@ -30,8 +31,9 @@ def test_tables_are_the_weighted_means_of_the_rows(model):
 
         base = table.index.to_frame(index=False).assign(area="city", x=0.0, t=0)
         lineage = [t for t in hc.ranef(fit) if set(t.split(":")) <= set(term.split(":"))]
-        smooths = fit.explain(DATA[:1].assign(x=0.0)).filter(like="s(").prod(axis=1).item()
-        assert_allclose(table["premium"], fit.predict(base, terms=lineage) / smooths)
+        parts = fit.explain(DATA[:1].assign(area="city", x=0.0))
+        penalised = parts.filter(regex=r"^(s|shrink)\(").prod(axis=1).item()
+        assert_allclose(table["premium"], fit.predict(base, terms=lineage) / penalised)
 
 
 @every_model

@@ -26,6 +26,7 @@ from hiercred.estimators.glm.glm_step import FixedPart, GlmStep
 from hiercred.estimators.glm.power import GivenPower
 from hiercred.estimators.glmc.credibility_step import CredibilityStep
 from hiercred.estimators.glmc.newton import JointNewton
+from hiercred.formula.matrices.indexed import CHUNK
 from hiercred.formula.matrices.matrix import Basis
 from hiercred.portfolio.cells import Cells, Sums
 
@@ -101,7 +102,8 @@ def fit_glmc(
 
 def _in_pattern_order(cells: Cells) -> Cells:
     """Sort the entries, so that the many passes of a penalised fit read the patterns in order."""
-    if (cells.pattern[:-1] <= cells.pattern[1:]).all():
+    are_few = cells.shape[0] <= CHUNK  # they then stay in the processor's cache in any order
+    if are_few or (cells.pattern[:-1] <= cells.pattern[1:]).all():
         return cells
     order = np.argsort(cells.pattern)
     sums, pattern, group = cells.sums.take(order), cells.pattern[order], cells.group[order]

@@ -12,6 +12,7 @@ import scipy
 from hiercred.arrays import Codes, Floats, Mask, sum_by
 from hiercred.formula.matrices.bundles import ColumnSet, PenalisedColumns, bundled
 from hiercred.formula.matrices.indexed import IndexedMatrix
+from hiercred.formula.matrices.table_columns import TableColumns
 
 _CHUNK = 1 << 16  # entries at a time, so that temporaries stay in the cache
 # A column is aliased when the earlier ones leave less than this share of its sum of squares.
@@ -113,12 +114,15 @@ class DesignMatrix:
         new = self._bundles if known is None else [t for t in self._terms if t.positions[0] >= done]
         for number, bundle in enumerate(new):
             own, term = bundle.positions, bundle.columns
+            alone, summed = term, weights
+            if isinstance(term, TableColumns):  # one pass serves both of its own products
+                alone, summed = term.by_line(weights)
             if len(self.coarse) == 1:  # as for an intercept alone
-                fill(own, coarse, np.outer(term.transposed_dot(weights), self.coarse))
+                fill(own, coarse, np.outer(alone.transposed_dot(summed), self.coarse))
             else:
                 fill(own, coarse, term.cross(self._coarse_by_line, weights))
             if known is None:
-                fill(own, own, term.gram(weights))
+                fill(own, own, alone.gram(summed))
             for other in self._bundles[: number if known is None else None]:
                 fill(own, other.positions, term.cross(other.columns, weights))
         return gram

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from hiercred.arrays import Codes, Floats, Mask, sum_by
 from hiercred.formula.matrices.indexed import IndexedMatrix, looked_up, tabulate, tabulated_product
 from hiercred.formula.matrices.smooth_columns import SmoothColumns
@@ -23,6 +25,11 @@ class TableColumns(IndexedMatrix):
     def dot(self, coefficients: Floats, total: Floats | None = None) -> Floats:
         # Every row is rounded alike, so two cells with no step between them are equal.
         return looked_up((self.table * coefficients).sum(axis=1), self.index, total)
+
+    def by_line(self, weights: Floats) -> tuple[TableColumns, Floats]:
+        """The same columns with one pattern for each line of the table, and the lines' weights."""
+        lines = len(self.table)
+        return TableColumns(self.table, np.arange(lines)), sum_by(self.index, weights, lines)
 
     def transposed_dot(self, values: Floats) -> Floats:
         return sum_by(self.index, values, len(self.table)) @ self.table

@@ -116,8 +116,8 @@ def premium_rule(record: Record) -> str | None:
     if record.complement is not None or not record.predictor.formula.covariates:
         return None
     return (
-        "A level's premium is at the base level: each factor at its base, each number at zero and "
-        "each smooth term at its average. What its rows pay on average is under fitted."
+        "A level's premium is at the base level: each factor at its base, each number at zero, "
+        "and each curve or shrunk table at 1. What its rows pay on average is under fitted."
     )
 
 
