@@ -144,7 +144,11 @@ def _ebm(model, table, tiers, is_train, y, w):
     table = table.drop(columns=[name for name in tiers if table[name].nunique() > _EBM_LEVELS])
     is_number = table.columns.isin([*model.numbers, *model.surface])
     tweedie = f"tweedie_deviance:variance_power={model.power}"
+    # The smoothing rounds never stop early, and drive the loss cost of a claimless level to zero.
+    unsmoothed = {"smoothing_rounds": 0, "interaction_smoothing_rounds": 0}
     fit = ExplainableBoostingRegressor(
+        **({} if model.power == 1 else unsmoothed),
+        min_cat_samples=min(10, len(y) // 500),  # The default of 10 drops a small table's levels.
         feature_types=np.where(is_number, "continuous", "nominal").tolist(),
         objective="poisson_deviance" if model.power == 1 else tweedie,
         interactions=10,
