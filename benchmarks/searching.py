@@ -38,12 +38,15 @@ def search_on_mtpl2():
 
 
 def false_and_missed_terms():
-    with_fleets = interactions.FORMULA + " + (1 | fleet)"
-    cases = [(power, interactions.FORMULA) for power in (1, 1.3, 1.7, 2)] + [(1.5, with_fleets)]
-    for power, formula in cases:
-        case = f"`search` at power {power:g}{' with a random term' * (formula == with_fleets)}"
+    plain, with_fleets = interactions.FORMULA, interactions.FORMULA + " + (1 | fleet)"
+    cases = [(power, plain, 10_000) for power in (1, 1.3, 1.7, 2)] + [(1.5, with_fleets, 10_000)]
+    # At power 1.7 the claims' sizes vary so much that a row tells a third of what it does at 1.
+    cases.append((1.7, plain, 30_000))
+    for power, formula, rows in cases:
+        case = f"`search` at power {power:g} on {rows:,} rows"
+        case += " with a random term" * (formula == with_fleets)
         false, missed = (
-            [interactions.added(seed, power, strength, formula) for seed in range(PORTFOLIOS)]
+            [interactions.added(seed, power, strength, formula, rows) for seed in range(PORTFOLIOS)]
             for strength in (0.0, 1.0)
         )
         rates = {
