@@ -51,7 +51,7 @@ class Fit:
     """
 
     def __init__(
-        self, record: Record, rows: Rows | None, function: Callable[..., Fit] | None = None
+        self, record: Record, rows: Rows | None = None, function: Callable[..., Fit] | None = None
     ) -> None:
         self._record, self._rows = record, rows
         self._function = function  # the fitting function, which `refit` calls again
