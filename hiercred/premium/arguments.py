@@ -102,10 +102,10 @@ def _by_peril(name: str, given: Any, plans: dict[str, Plan]) -> dict[str, Any]:
 
 def _check_units(perils: dict[str, Peril]) -> None:
     """Refuse to add a price for a whole row to a price per unit of the row's exposure."""
-    wholes = {column: name for name, peril in perils.items() for column in peril.units}
+    wholes = {column: name for name, peril in perils.items() for column in peril.plan.units}
     for name, peril in perils.items():
         weights = peril.plan.weights
-        if weights in wholes and weights not in peril.units:
+        if weights in wholes and weights not in peril.plan.units:
             raise HiercredError(
                 f"The perils cannot be added: {name!r} is a price per unit of {weights!r}, but "
                 f"{wholes[weights]!r} multiplies its price by {weights!r}, through an offset. Fit "

@@ -26,11 +26,6 @@ class Peril:
     cover: str | None  # the column that says whether it is bought
     trend: float
 
-    @property
-    def units(self) -> set[str]:
-        """The columns that its price is proportional to."""
-        return {table.columns[0] for table in self.plan.tables.values() if table.is_per_unit}
-
 
 @dataclass(frozen=True, kw_only=True)
 class Outcome:
@@ -76,7 +71,7 @@ class Recipe:
     @property
     def units(self) -> list[str]:
         """The columns that every peril's price is proportional to."""
-        return sorted(set.intersection(*(peril.units for peril in self.perils.values())))
+        return sorted(set.intersection(*(set(plan.units) for plan in self.plans)))
 
     @property
     def headings(self) -> dict[str, str]:

@@ -48,9 +48,8 @@ def book_of(plan: Plan, data: Any, weights: Any, purpose: str, more: Sequence[st
     missing = "raise" if origin is None else origin.missing
     columns = list(dict.fromkeys([*plan.columns, *more]))
     book = read_book(data, columns, weights=weights, missing=missing, purpose=purpose)
-    units = [table.columns[0] for table in plan.tables.values() if table.is_per_unit]
     is_own = isinstance(weights, str) and weights == plan.weights
-    if is_given and not is_own and any(map(book.is_weighted_by, units)):
+    if is_given and not is_own and any(map(book.is_weighted_by, plan.units)):
         return book.unweighted()  # the premiums hold that exposure already
     return book
 

@@ -91,7 +91,7 @@ def _key_columns(plan: Plan, key: Any, available: list[str]) -> list[str]:
 
 
 def _exposure(plan: Plan, book: Book) -> Floats:
-    units = [table.columns[0] for table in plan.tables.values() if table.is_per_unit]
+    units = plan.units
     return book.rows.numbers(units[0]) if units and (book.weights == 1).all() else book.weights
 
 

@@ -114,6 +114,11 @@ class Plan:
         return list(dict.fromkeys(name for t in self.tables.values() for name in t.columns))
 
     @property
+    def units(self) -> list[str]:
+        """The columns that the price is proportional to."""
+        return [table.columns[0] for table in self.tables.values() if table.is_per_unit]
+
+    @property
     def next_step(self) -> int:
         return self.selections[-1].step + 1 if self.selections else 1
 

@@ -409,7 +409,7 @@ class Tariff:
 
     def _target(self) -> Target:
         columns, origin = tuple(self._plan.columns), self._plan.origin
-        offsets = tuple(t.columns[0] for t in self._plan.tables.values() if t.is_per_unit)
+        offsets = tuple(self._plan.units)
         if origin is None:
             return Target(weights=self._plan.weights, columns=columns, offsets=offsets)
         return Target(
