@@ -10,7 +10,6 @@ import pandas as pd
 
 from hiercred.errors import DataError, HiercredError, warn
 from hiercred.estimators.base.dispersion import of_sums_over_rows
-from hiercred.formula.design.penalised import PatternSizes
 from hiercred.formula.expressions.patterns import Patterns
 from hiercred.formula.syntax.tokens import quoted
 from hiercred.portfolio.read import Reading, check
@@ -85,8 +84,7 @@ def add1(
         screen_column(name, checked.labels[name], checked, weights)
         arguments.append(Argument.of(quoted(name), [name]))
     patterns = Patterns.of(coded, len(weight))
-    sizes = PatternSizes(patterns.totals(np.ones(len(weight))), patterns.totals(weight), None)
-    candidates = find_candidates(formula, predictor.design, arguments, patterns, sizes)
+    candidates = find_candidates(formula, predictor.design, arguments, patterns, weight)
     dispersion = of_sums_over_rows(actual, expected, _used_freedom(fit))
     ranking = ranked(candidates, patterns.totals(actual), patterns.totals(expected), dispersion)
     evidence = np.array([evidence.value for _, evidence in ranking])

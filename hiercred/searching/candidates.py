@@ -17,6 +17,7 @@ from hiercred.formula.design.shrunk import (
     LearntAxis,
     TableAxis,
     are_independent,
+    cell_codes,
     cell_count,
     learn_axis,
     table_root,
@@ -69,8 +70,7 @@ class Candidate:
         return tuple(side.learnt.axis for side in self.sides)
 
     def cells(self, patterns: Codes | slice = slice(None)) -> Codes:
-        codes = [side.learnt.codes[patterns] for side in self.sides]
-        return codes[0] if len(codes) == 1 else codes[0] * self.axes[1].size + codes[1]
+        return cell_codes(self.axes, [side.learnt.codes[patterns] for side in self.sides])
 
     def sums(self, values: Floats) -> Floats:
         """Sum one value for each pattern by cell, with an axis for each side."""
@@ -85,13 +85,15 @@ def find_candidates(
     design: Design,
     arguments: Sequence[Argument],
     patterns: Patterns,
-    sizes: PatternSizes,
+    weights: Floats,
     may_interact: Collection[str] | None = None,
 ) -> list[Candidate]:
     """The tables of these arguments that the model does not have yet.
 
     A pair reads only the columns that ``may_interact``, which are all for None.
+    ``weights`` are those of the rows.
     """
+    sizes = PatternSizes(patterns.totals(np.ones(len(weights))), patterns.totals(weights), None)
 
     def side(argument: Argument) -> Side:
         return Side(argument, learn_axis(argument.expression, patterns, sizes))

@@ -15,14 +15,12 @@ import numpy as np
 from hiercred.arrays import Floats
 from hiercred.estimators.base.deviance import Means
 from hiercred.estimators.base.dispersion import of_sums_over_rows
-from hiercred.estimators.base.irls import raised
 from hiercred.estimators.glm.evidence import Evidence
 from hiercred.estimators.glm.glm_step import FixedPart, GlmStep
 from hiercred.estimators.glm.kept_matrices import KeptMatrices
 from hiercred.estimators.glm.power import Family, fit_family
 from hiercred.estimators.glmc.ohlsson import Settings
 from hiercred.estimators.glmc.tuning import TunedGlmc
-from hiercred.formula.design.penalised import PatternSizes
 from hiercred.formula.design.shrunk import cell_count, shrunk_variable
 from hiercred.formula.expressions.limits import MAX_COLUMNS
 from hiercred.formula.matrices.bundles import MANY_PATTERNS
@@ -115,7 +113,6 @@ class GrowingModel:
         portfolio = self.portfolio
         patterns, design = portfolio.patterns, portfolio.fixed.design
         weights = portfolio.entries.sums.weight
-        sizes = PatternSizes(patterns.totals(np.ones(len(weights))), patterns.totals(weights), None)
         groupings = {
             name: patterns.table[name]
             for name in portfolio.formula.grouping
@@ -123,14 +120,15 @@ class GrowingModel:
         }
         coded = {**patterns.table, **patterns.continuous}
         arguments = arguments_of(design, coded, small_groupings(groupings))
-        return find_candidates(portfolio.formula, design, arguments, patterns, sizes, may_interact)
+        return find_candidates(
+            portfolio.formula, design, arguments, patterns, weights, may_interact
+        )
 
     def _residuals(self) -> tuple[Floats, Floats, float]:
         """Return each pattern's A and B, and the dispersion."""
-        rows, patterns = self.portfolio.entries, self.portfolio.patterns
-        log_mean = patterns.to_rows(self.fixed.log_mean) + self.of_group[rows.group]
-        expected = rows.sums.weight * raised(log_mean, 2 - self.power)
-        actual = rows.sums.weight * rows.sums.mean * raised(log_mean, 1 - self.power)
+        patterns = self.portfolio.patterns
+        means = Means(self.portfolio.entries, self.fixed.log_mean, self.of_group)
+        actual, expected = means.actual(self.power), means.expected(self.power)
         dispersion = of_sums_over_rows(actual, expected, float(self.fixed.edf.sum()))
         return patterns.totals(actual), patterns.totals(expected), dispersion
 
