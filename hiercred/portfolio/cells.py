@@ -78,10 +78,7 @@ class Cells:
         if size > len(self.group):
             return self._merged_by_pattern()
         key = self.pattern * self.shape[1] + self.group if self.shape[0] > 1 else self.group
-        filled = np.zeros(size, bool)
-        filled[key] = True
-        cell = np.flatnonzero(filled)
-        sums = self.sums.pooled((np.cumsum(filled) - 1)[key], len(cell))
+        cell, sums = self._pooled(key, size)
         pattern, group = np.divmod(cell.astype(np.int32), self.shape[1])
         return Cells(sums=sums, pattern=pattern, group=group, shape=self.shape)
 
@@ -93,11 +90,16 @@ class Cells:
             and is_nested(self.pattern, self.group, patterns)
         ):
             return self
-        filled = sum_by(self.pattern, None, patterns) > 0
-        cell = np.flatnonzero(filled).astype(np.int32)
-        sums = self.sums.pooled((np.cumsum(filled) - 1)[self.pattern], len(cell))
+        cell, sums = self._pooled(self.pattern, patterns)
         group = map_levels(self.pattern, self.group, patterns)[cell].astype(np.int32)
-        return Cells(sums=sums, pattern=cell, group=group, shape=self.shape)
+        return Cells(sums=sums, pattern=cell.astype(np.int32), group=group, shape=self.shape)
+
+    def _pooled(self, key: Codes, size: int) -> tuple[Codes, Sums]:
+        """Those of the ``size`` keys that occur, and the sums of their entries."""
+        filled = np.zeros(size, bool)
+        filled[key] = True
+        occurring = np.flatnonzero(filled)
+        return occurring, self.sums.pooled((np.cumsum(filled) - 1)[key], len(occurring))
 
     def with_means(self, mean: Floats) -> Cells:
         return replace(self, sums=replace(self.sums, mean=mean))
