@@ -7,6 +7,7 @@ The subpackages are private.
 import importlib
 from typing import TYPE_CHECKING
 
+from hiercred.columns.missing import MISSING
 from hiercred.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -52,6 +53,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "MISSING",
     "BoundaryWarning",
     "ConvergenceWarning",
     "DataError",

@@ -7,7 +7,9 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from itertools import islice
 from types import FrameType, ModuleType
@@ -100,8 +102,28 @@ class Note:
     category: type[HiercredWarning] = HiercredWarning
 
 
+_HELD: ContextVar[list[Note] | None] = ContextVar("held", default=None)
+
+
+@contextmanager
+def held_back() -> Iterator[list[Note]]:
+    """Collect our warnings of the block in a list, and give none of them.
+
+    Python's own filters belong to the whole process, so changing them would silence other threads.
+    """
+    notes: list[Note] = []
+    token = _HELD.set(notes)
+    try:
+        yield notes
+    finally:
+        _HELD.reset(token)
+
+
 def warn(message: str, category: type[HiercredWarning] = HiercredWarning) -> None:
     """Warn, and point at the user's line however deep the call is."""
+    if (held := _HELD.get()) is not None:
+        held.append(Note(message, category))
+        return
     package = os.path.dirname(__file__) + os.sep
     level = 1
     frame: FrameType | None = sys._getframe()

@@ -95,7 +95,7 @@ PREMIUM_ATTRIBUTES = (
 OWNERS = {"Fit": ATTRIBUTES, "Tariff": TARIFF_ATTRIBUTES, "Premium": PREMIUM_ATTRIBUTES}
 CLASSES = (
     "Fit HiercredError FormulaError DataError HiercredWarning ConvergenceWarning BoundaryWarning"
-    " OverfitWarning"
+    " OverfitWarning MISSING"
 )
 
 

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from hiercred.analysis.compare import Comparison, Scoring
-from hiercred.analysis.held_warnings import held_back, tell_once
+from hiercred.analysis.held_warnings import tell_once
 from hiercred.analysis.scoring import holdout
 from hiercred.analysis.scoring.folds import assign, read_groups, remember
 from hiercred.analysis.scoring.members import Member, read_members
 from hiercred.analysis.scoring.scores import check_deviance, scoring_power
 from hiercred.arrays import Codes, Floats, Mask
-from hiercred.errors import DataError, HiercredError, Note, counted, preview, warn
+from hiercred.errors import DataError, HiercredError, Note, counted, held_back, preview, warn
 from hiercred.models.common.arguments import check_flag
 from hiercred.portfolio.table import describe_rows, whole_frame
 from hiercred.progress import progress_ticks

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hiercred.analysis.held_warnings import held_back
 from hiercred.analysis.term_tests.fitted_rows import FittedRows
 from hiercred.analysis.term_tests.score import random_term_test, table_test
 from hiercred.analysis.term_tests.wald import wald_test
 from hiercred.columns.labels import encode
-from hiercred.errors import DataError, HiercredError
+from hiercred.errors import DataError, HiercredError, held_back
 from hiercred.portfolio.table import open_source, require_rows
 from hiercred.results.fit import Fit, record_of
 from hiercred.results.record import Record

@@ -1,36 +1,20 @@
-"""Hold back the warnings of many members or refits, so that each can be given once."""
+"""Give the warnings that were held back in many refits, each of them once."""
 
 from __future__ import annotations
 
 import re
-import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 
-from hiercred.errors import BoundaryWarning, ConvergenceWarning, HiercredWarning, Note, warn
+from hiercred.errors import BoundaryWarning, ConvergenceWarning, Note, warn
 
 # Lists of rows and figures differ from fold to fold, in what is otherwise one warning.
 _PARTICULARS = re.compile(
     r"\(index [^)]*\)|(?:up to )?(?<![\w'])[-+]?\d[\d,.]*(?:e[-+]?\d+)?(?: rows?)?"
 )
-_OF_LIBRARIES = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning)
 
 
 def _gist(message: str) -> str:
     return _PARTICULARS.sub("#", message)
-
-
-@contextmanager
-def held_back() -> Iterator[list[Note]]:
-    """Collect the block's warnings in a list, which is filled when the block ends."""
-    notes: list[Note] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        yield notes
-    for warning in caught:
-        if not issubclass(category := warning.category, _OF_LIBRARIES):
-            ours = category if issubclass(category, HiercredWarning) else HiercredWarning
-            notes.append(Note(str(warning.message), ours))
 
 
 def tell_once(name: str, by_fold: list[list[Note]], already_given: Iterable[str]) -> list[str]:

@@ -13,7 +13,7 @@ from hiercred.io.values import FROM_DAMAGE, Fields
 
 _T = TypeVar("_T")
 
-VERSION = 3  # All formats share this number.
+VERSION = 4  # All formats share this number.
 FIT, TARIFF, PREMIUM = "hiercred-fit", "hiercred-tariff", "hiercred-premium"
 _CONTENT_KEYS = {FIT: "fit", TARIFF: "tariff", PREMIUM: "premium"}
 _FIRST_VERSIONS = {FIT: 1, TARIFF: 2, PREMIUM: 3}

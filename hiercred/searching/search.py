@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from hiercred.errors import DataError, FormulaError, HiercredError, HiercredWarning, nearest, warn
+from hiercred.errors import DataError, FormulaError, HiercredError, held_back, nearest, warn
 from hiercred.formula.syntax.parse import Formula, parse
 from hiercred.models.common.arguments import check_power, fitting_function
 from hiercred.models.common.syntax import SEARCH
@@ -89,8 +88,7 @@ def search(
     extra, names = fold_columns(folds, data, is_tuned=True), column_names(source)
 
     # Only the warnings of the last fit count, and it keeps them.
-    quiet = warnings.catch_warnings(action="ignore", category=HiercredWarning)
-    with progress_ticks("search", progress, ROUNDS + 1) as tick, quiet:
+    with progress_ticks("search", progress, ROUNDS + 1) as tick, held_back():
         checked = check(given, source, reading, extra)
         are_sums = not (fixed_power or 1) >= 2 and np.mean(checked.sums.mean > 0) > 0.5
         start = starting_formula(given, names, checked, weights, bool(are_sums))

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hiercred.analysis.held_warnings import held_back
 from hiercred.analysis.scoring import units
 from hiercred.analysis.scoring.members import Member
 from hiercred.arrays import Codes, Floats, Mask
-from hiercred.errors import FormulaError, HiercredError, warn
+from hiercred.errors import FormulaError, HiercredError, held_back, warn
 from hiercred.models.common.arguments import check_flag
 from hiercred.portfolio.table import (
     check_columns,

@@ -7,9 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from hiercred.analysis.held_warnings import held_back
 from hiercred.arrays import Codes, Floats, Mask, map_levels, sum_by
-from hiercred.errors import HiercredError
+from hiercred.errors import HiercredError, held_back
 from hiercred.estimators.base.dispersion import pearson
 from hiercred.estimators.lmm.variance_score import NullModel, RandomColumns
 from hiercred.results.record import Record

@@ -75,4 +75,8 @@ def _from_2(fit: Fields) -> dict[str, Any]:
     return fit.written | {"cap": None, "cap_load": 1.0, "capped_rows": 0, "search": None}
 
 
-_STEPS: dict[int, Callable[[Fields], dict[str, Any]]] = {1: _from_1, 2: _from_2}
+def _from_3(fit: Fields) -> dict[str, Any]:
+    return fit.written
+
+
+_STEPS: dict[int, Callable[[Fields], dict[str, Any]]] = {1: _from_1, 2: _from_2, 3: _from_3}

@@ -267,7 +267,7 @@ def test_truncated_foreign_newer_and_damaged_files(text):
         ("a,b\n1,2", "not a saved hiercred model"),
         ('{"model": 1}', "not a saved hiercred model"),
         ("[1]", "not a saved hiercred model"),
-        (text.replace('"version": 3', '"version": 99'), "newer.*Upgrade"),
+        (text.replace('"version": 4', '"version": 99'), "newer.*Upgrade"),
         (text.replace('"a03"', '"a33"'), "checksum"),
         (text.replace('"columns"', '"other"'), "damaged"),
     ]:
