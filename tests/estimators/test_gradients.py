@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from hiercred.estimators.glm.power import Family
+from hiercred.estimators.glm.power import TweedieParameters
 from hiercred.estimators.glmm.laplace import LaplaceLikelihood
 from hiercred.estimators.glmm.mixed_model import MixedModel
 from hiercred.estimators.lmm.reml import LinearLikelihood
@@ -37,9 +37,9 @@ def check(likelihood, random, others):
 
 @pytest.mark.parametrize("terms", [NESTED, CROSSED])
 @pytest.mark.parametrize(
-    ("power", "family"), [(1, []), (1.3, [-1.5]), (2, [-1.5]), (None, [-1.0, 1.6])]
+    ("power", "parameters"), [(1, []), (1.3, [-1.5]), (2, [-1.5]), (None, [-1.0, 1.6])]
 )
-def test_laplace(terms, power, family):
+def test_laplace(terms, power, parameters):
     data = portfolio()
     data.loc[data.index[:: 7 if power != 2 else 10**6][1:], "y"] = 0.0
     found = read(
@@ -47,21 +47,21 @@ def test_laplace(terms, power, family):
         Reading("w", "raise", "non-negative"),
     )
     random = RandomEffects.of(found, [None] * len(found.names))
-    law = Family.of(found.rows.claims(), data["w"].sum(), power)
+    law = TweedieParameters.of(found.rows.claims(), data["w"].sum(), power)
     model = MixedModel(
         cells=found.cells,
         basis=found.fixed.basis,
         offset=found.fixed.offset,
         precision=np.array([[0, 0, 0], [0, 30.0, -10.0], [0, -10.0, 20.0]]),
         smoothness=None,
-        family=law,
+        parameters=law,
         levels=random.layout.codes,
         known=[None] * len(found.names),
         hierarchies=[],
         tiers=[],
     )
     likelihood = LaplaceLikelihood(model, np.eye(law.size))
-    check(likelihood, random, [3.1, 0.1, 0.2, *family])
+    check(likelihood, random, [3.1, 0.1, 0.2, *parameters])
 
 
 @pytest.mark.parametrize("reml", [True, False])

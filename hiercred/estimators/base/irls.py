@@ -1,8 +1,10 @@
-"""The parts of one step of Newton's method for a Tweedie GLM with a log link."""
+"""The parts of one step of Newton's method for a GLM."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -23,18 +25,22 @@ class Point:
     """Coefficients, with the log means and the powers of the means that they give."""
 
     coefficients: Floats
-    log_mean: Floats
-    on_totals: Floats  # μ^(1-p), which multiplies S
-    on_weights: Floats  # μ^(2-p), which multiplies W
+    log_mean: Floats  # the log odds, under a logit
+    power: float
 
     @classmethod
     def at(cls, coefficients: Floats, log_mean: Floats, power: float) -> Point:
-        return cls(
-            coefficients=coefficients,
-            log_mean=log_mean,
-            on_totals=raised(log_mean, 1 - power),
-            on_weights=raised(log_mean, 2 - power),
-        )
+        return cls(coefficients=coefficients, log_mean=log_mean, power=power)
+
+    @cached_property
+    def on_totals(self) -> Floats:
+        """μ^(1-p), which multiplies S."""
+        return raised(self.log_mean, 1 - self.power)
+
+    @cached_property
+    def on_weights(self) -> Floats:
+        """μ^(2-p), which multiplies W."""
+        return raised(self.log_mean, 2 - self.power)
 
 
 def safe_hessian(design: DesignMatrix, curvature: Floats, expected: Floats) -> Floats:
@@ -49,9 +55,7 @@ def advance(
     design: DesignMatrix,
     point: Point,
     step: Floats,
-    observed: Floats,
-    expected: Floats,
-    power: float,
+    gain_of: Callable[[Floats], float],
     penalty_root: Floats | None = None,
 ) -> tuple[Point, float]:
     """Halve the step until it gains. Also return the whole step's largest move of a log mean."""
@@ -65,11 +69,11 @@ def advance(
     move = design.dot(step)
     size = max(move.max(), -move.min())
     share = min(1.0, LARGEST_STEP / max(size, 1e-300))
-    while share * size > 0.1 and not gain(observed, expected, share * move, power) > cost(share):
+    while share * size > 0.1 and not gain_of(share * move) > cost(share):
         share /= 2
     move *= share
     move += point.log_mean
-    return Point.at(point.coefficients + share * step, move, power), size
+    return Point.at(point.coefficients + share * step, move, point.power), size
 
 
 def solve_scaled(matrix: Floats, right: Floats) -> Floats:

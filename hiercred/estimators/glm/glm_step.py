@@ -1,4 +1,4 @@
-"""The fixed part's GLM, which every log-link model refits as its relativities change."""
+"""The fixed part's GLM, which every model with a link refits as its relativities change."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import scipy
 
 from hiercred.arrays import Floats, sum_by
 from hiercred.estimators.base.dispersion import discounting_low_rates, weighing_by_information
+from hiercred.estimators.base.families import Family
 from hiercred.estimators.base.irls import (
     LARGEST_STEP,
     Point,
@@ -21,9 +22,9 @@ from hiercred.estimators.base.irls import (
 )
 from hiercred.estimators.credibility.joint import JointSystem, RandomPart
 from hiercred.estimators.glm.kept_matrices import KeptMatrices
+from hiercred.estimators.glm.patterns import PatternEntries, PatternSlopes, PatternSums
 from hiercred.estimators.glm.penalised import PenalisedGlm, column_edf
 from hiercred.estimators.glm.smoothness import WIDE, WorkingModel, inverse_of
-from hiercred.formula.matrices.indexed import spans
 from hiercred.formula.matrices.matrix import Basis
 from hiercred.portfolio.cells import Cells
 
@@ -33,23 +34,6 @@ _NEAR = 0.5  # the first smoothness is held until a step moves no log mean by mo
 _JOINT_STEP_SHARE = 3e-3
 _DAMPED_RUN = 30  # joint steps, after which the damping of λ starts afresh, before it can freeze λ
 _ON_BOUND = 1e-6  # acceleration may leave a coefficient this far from the bound that holds it
-
-
-@dataclass(frozen=True, kw_only=True)
-class PatternSums:
-    """What the GLM needs of each pattern's rows, given their relativities U."""
-
-    totals: Floats  # Σ w·y·U^(1-p)
-    weights: Floats  # Σ w·U^(2-p)
-    of_group: Floats  # log U
-
-    @classmethod
-    def given(cls, cells: Cells, of_group: Floats, power: float) -> PatternSums:
-        return cls(
-            totals=cells.totals.per_pattern(raised(of_group, 1 - power)),
-            weights=cells.weights.per_pattern(raised(of_group, 2 - power)),
-            of_group=of_group,
-        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,6 +51,7 @@ class FixedPart:
 class GlmStep:
     """Holds the last fit, from which the next one starts. The first column is the intercept.
 
+    ``family`` is a Tweedie power, or a `Family`, whose entries the ``cells`` must then suit.
     With ``hold_smoothness``, the smoothness and the degrees of freedom stay those of ``start``.
     """
 
@@ -75,34 +60,46 @@ class GlmStep:
         cells: Cells,
         basis: Basis,
         offset: Floats,
-        power: float,
+        family: float | Family,
         start: FixedPart | None = None,
         hold_smoothness: bool = False,
     ) -> None:
-        self.cells, self.basis, self.offset, self.power = cells, basis, offset, power
+        self.cells, self.basis, self.offset, self.family = cells, basis, offset, family
+        self.power = family.power if isinstance(family, Family) else family
         size = basis.matrix.shape[1]
         if start is None:
             coefficients = np.zeros(size)
-            exposure = cells.weights.per_group(np.exp(offset)).sum()
-            coefficients[0] = np.log(cells.totals.per_group(np.ones(len(offset))).sum() / exposure)
+            coefficients[0] = self._first_intercept()
             start = FixedPart(
                 coefficients=coefficients,
                 log_mean=offset + coefficients[0],
                 penalty=np.zeros((size, size)),
                 edf=np.ones(size),
             )
-        self.point = Point.at(start.coefficients, start.log_mean, power)
+        self.point = Point.at(start.coefficients, start.log_mean, self.power)
         self.iterations = self._joint_steps = 0
         self._start, self._has_offset = start, offset.any()
         self._holds = hold_smoothness and start.smoothness is not None
         self._last_step, self._is_near = np.inf, start.smoothness is not None
-        self._weights: Floats | None = None  # those of the last fit's patterns
+        self._patterns: PatternSums | PatternEntries | None = None  # those of the last fit
         self._random: RandomPart | None = None
         self._penalised = None
         if basis.penalties:
             self._penalised = PenalisedGlm(basis, start.smoothness, self._holds)
             self._rows = sum_by(cells.pattern, cells.sums.count, cells.shape[0])
         self._matrices = copy(start.matrices) if start.matrices else KeptMatrices(basis.matrix)
+
+    def _first_intercept(self) -> float:
+        cells, offset = self.cells, self.offset
+        if isinstance(self.family, Family):
+            return self.family.first_intercept(cells.sums, offset[cells.pattern])
+        exposure = cells.weights.per_group(np.exp(offset)).sum()
+        return float(np.log(cells.totals.per_group(np.ones(len(offset))).sum() / exposure))
+
+    def _given(self, of_group: Floats) -> PatternSums | PatternEntries:
+        if isinstance(self.family, Family):
+            return PatternEntries(self.cells, of_group, self.family)
+        return PatternSums.given(self.cells, of_group, self.power)
 
     def fit_given(
         self, of_group: Floats, tol: float, max_iter: int = 100, random: RandomPart | None = None
@@ -114,28 +111,27 @@ class GlmStep:
         were known, and is otherwise often smoothed away.
         """
         self._random = random
-        return self.fit(PatternSums.given(self.cells, of_group, self.power), tol, max_iter)
+        return self.fit(self._given(of_group), tol, max_iter)
 
-    def fit(self, sums: PatternSums, tol: float, max_iter: int = 100) -> bool:
+    def fit(self, patterns: PatternSums | PatternEntries, tol: float, max_iter: int = 100) -> bool:
         """Take Newton's steps until one moves no log mean by more than ``tol``, and say if so."""
-        design, power, penalised = self.basis.matrix, self.power, self._penalised
-        self._weights = sums.weights
+        design, penalised, self._patterns = self.basis.matrix, self._penalised, patterns
         for iteration in range(1, max_iter + 1):
             point, is_chosen = self.point, penalised is None or penalised.holds or self._is_near
-            actual, expected = self._experience(sums)
-            score = design.transposed_dot(actual - expected)
+            here = patterns.at(point)
+            score = design.transposed_dot(here.score)
             if penalised is None:
-                hessian = safe_hessian(design, self._curvature(actual, expected), expected)
+                hessian = safe_hessian(design, here.curvature, here.information)
                 step, root = solve_scaled(hessian, score), None
             else:
                 if self._is_near and not penalised.holds:
-                    model = self._working_model(sums.of_group, actual, expected, score)
+                    model = self._working_model(here, score)
                     penalised.choose(model, self._log_rate(), iteration)
                     hessian = model.hessian
                 else:
-                    hessian = self._matrices.hessian(self._curvature(actual, expected), expected)
+                    hessian = self._matrices.hessian(here.curvature, here.information)
                 step, root = penalised.step(point.coefficients, score, hessian)
-            self.point, size = advance(design, point, step, actual, expected, power, root)
+            self.point, size = advance(design, point, step, here.gain, root)
             self._last_step, self._is_near = size, self._is_near or size <= _NEAR
             self.iterations += 1
             if size <= tol and is_chosen:
@@ -144,14 +140,13 @@ class GlmStep:
 
     def joint_step(self, random: RandomPart, system: JointSystem, absorbed: Floats) -> Floats:
         """Return Newton's step with the levels eliminated, which have ``absorbed`` some score."""
-        self._random, of_group = random, random.of_group
-        sums, point = PatternSums.given(self.cells, of_group, self.power), self.point
-        actual, expected = self._experience(sums)
-        score = self.basis.matrix.transposed_dot(actual - expected)
+        self._random, point = random, self.point
+        here = self._given(random.of_group).at(point)
+        score = self.basis.matrix.transposed_dot(here.score)
         if (penalised := self._penalised) is None:
             return solve_scaled(system.information, score - absorbed)
         if not penalised.holds:
-            model = self._working_model(of_group, actual, expected, score)
+            model = self._working_model(here, score)
             # On a bound, λ depends on the step that ignores the bound, which must be the plain one.
             if (point.coefficients > self.basis.lower + _ON_BOUND).all():
                 hessian, plain = system.information, model.hessian
@@ -182,68 +177,52 @@ class GlmStep:
     def _log_rate(self) -> Floats:
         return self.point.log_mean - self.offset if self._has_offset else self.point.log_mean
 
-    def _experience(self, sums: PatternSums) -> tuple[Floats, Floats]:
-        """Return each pattern's sums of a and of b."""
-        actual = sums.totals if self.power == 1 else sums.totals * self.point.on_totals
-        return actual, sums.weights * self.point.on_weights
-
-    def _curvature(self, actual: Floats, expected: Floats) -> Floats:
-        power = self.power
-        return expected if power == 1 else (power - 1) * actual + (2 - power) * expected
-
-    def _working_model(
-        self, of_group: Floats, actual: Floats, expected: Floats, score: Floats
-    ) -> WorkingModel:
-        assert self._penalised is not None
-        squares, edf = self._squares(of_group, actual, expected), self._penalised.total_edf
+    def _dispersion(self, here: PatternSlopes, edf: float) -> float:
+        if here.squares is None:
+            return 1.0
         if any(penalty.is_table for penalty in self.basis.penalties):
-            dispersion = weighing_by_information(squares, self._rows, expected, edf)
-        else:
-            log_rate = self._log_rate()
-            dispersion = discounting_low_rates(squares, self._rows, log_rate, self.power, edf)
+            return weighing_by_information(here.squares(), self._rows, here.information, edf)
+        return discounting_low_rates(here.squares(), self._rows, self._log_rate(), self.power, edf)
+
+    def _working_model(self, here: PatternSlopes, score: Floats) -> WorkingModel:
+        assert self._penalised is not None
         return WorkingModel(
             roughness=self._penalised.roughness,
             coefficients=self.point.coefficients,
             score=score,
-            hessian=self._matrices.hessian(self._curvature(actual, expected), expected),
-            information=self._information(expected),
-            dispersion=dispersion,
+            hessian=self._matrices.hessian(here.curvature, here.information),
+            information=self._information(here.information),
+            dispersion=self._dispersion(here, self._penalised.total_edf),
         )
 
     def _information(self, expected: Floats) -> Floats:
         log_mean = self.point.log_mean
         return self._matrices.information(log_mean, expected, self._last_step, self._random)
 
-    def _squares(self, of_group: Floats, actual: Floats, expected: Floats) -> Floats:
-        """Return each pattern's share of Pearson's statistic, which rounding cannot make zero."""
-        raw = self.cells.raw_squares.per_pattern(raised(of_group, -self.power))
-        for span in spans(len(raw)):  # in place, since a large new array is slow
-            part, on_totals = raw[span], self.point.on_totals[span]
-            part *= on_totals  # in this order, a vanishing mean gives no 0 · ∞
-            part *= on_totals
-            part /= self.point.on_weights[span]
-            np.maximum(part + expected[span] - 2 * actual[span], 1e-10 * part, out=part)
-        return raw
-
     def result(self, with_edf: bool = True) -> FixedPart:
         point, penalised = self.point, self._penalised
         fixed = replace(self._start, coefficients=point.coefficients, log_mean=point.log_mean)
-        if penalised is None or self._weights is None:
+        if penalised is None or self._patterns is None:
             return fixed
         penalty, smoothness = penalised.penalty(), penalised.smoothness
         if with_edf and not self._holds:
-            information = self._information(self._weights * point.on_weights) + penalty
+            information = self._information(self._patterns.information(point)) + penalty
             is_free = point.coefficients > self.basis.lower
             fixed = replace(fixed, edf=column_edf(information, penalty, is_free))
         return replace(fixed, penalty=penalty, smoothness=smoothness, matrices=self._matrices)
 
 
 def conditional_information(
-    cells: Cells, basis: Basis, fixed: FixedPart, of_group: Floats, power: float
+    cells: Cells, basis: Basis, fixed: FixedPart, of_group: Floats, family: float | Family
 ) -> Floats:
     """XᵀWX + penalty with Fisher's weights, at a dispersion of 1, the relativities being known."""
-    weights = cells.weights.per_pattern(raised(of_group, 2 - power))
-    return basis.matrix.gram(weights * raised(fixed.log_mean, 2 - power)) + fixed.penalty
+    if isinstance(family, Family):
+        point = Point.at(fixed.coefficients, fixed.log_mean, family.power)
+        weights = PatternEntries(cells, of_group, family).information(point)
+    else:
+        weights = cells.weights.per_pattern(raised(of_group, 2 - family))
+        weights *= raised(fixed.log_mean, 2 - family)
+    return basis.matrix.gram(weights) + fixed.penalty
 
 
 def covariance_for_user(basis: Basis, information: Floats, dispersion: float) -> Floats:

@@ -29,7 +29,7 @@ class GivenPower:
 
 
 @dataclass(frozen=True)
-class Family:
+class TweedieParameters:
     """The parameters of the response's law that are estimated: none, (ψ), or (ψ, p).
 
     ψ = log φ - (2-p)·log ȳ stands for the dispersion. Unlike φ it is free of the response's unit,
@@ -41,7 +41,7 @@ class Family:
     power: float | None  # None to estimate it
 
     @classmethod
-    def of(cls, claims: Claims, total_weight: float, power: float | None) -> Family:
+    def of(cls, claims: Claims, total_weight: float, power: float | None) -> TweedieParameters:
         total = (claims.count * claims.weight) @ claims.response
         return cls(claims, float(np.log(total / total_weight)), power)
 
@@ -98,21 +98,29 @@ class Family:
 
 
 @dataclass(frozen=True, kw_only=True)
-class FamilyFit:
+class ParametersFit:
     x: Floats
     hessian: Floats
     llf: float
     converged: bool
 
 
-def fit_family(
-    family: Family, means: Means, start: FamilyFit | None = None, tol: float = 1e-7
-) -> FamilyFit:
-    """Maximise the likelihood over the family's parameters."""
-    objective = partial(family.objective, means)
-    x = family.start(means) if start is None else start.x
-    if not family.size:
-        return FamilyFit(x=x, hessian=np.zeros((0, 0)), llf=-objective(x)[0], converged=True)
+def fit_parameters(
+    parameters: TweedieParameters,
+    means: Means,
+    start: ParametersFit | None = None,
+    tol: float = 1e-7,
+) -> ParametersFit:
+    """Maximise the likelihood over the Tweedie parameters."""
+    objective = partial(parameters.objective, means)
+    x = parameters.start(means) if start is None else start.x
+    if not parameters.size:
+        return ParametersFit(x=x, hessian=np.zeros((0, 0)), llf=-objective(x)[0], converged=True)
     hessian = difference_hessian(objective, x) if start is None else start.hessian
-    found = minimise(objective, x, hessian, family.bounds, family.reach, tol, 200)
-    return FamilyFit(x=found.x, hessian=found.hessian, llf=-found.value, converged=found.converged)
+    found = minimise(objective, x, hessian, parameters.bounds, parameters.reach, tol, 200)
+    return ParametersFit(
+        x=found.x, hessian=found.hessian, llf=-found.value, converged=found.converged
+    )
+
+
+Family, fit_family = TweedieParameters, fit_parameters  # the former names, still imported

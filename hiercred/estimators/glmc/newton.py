@@ -33,7 +33,7 @@ class JointNewton:
     def __init__(self, glm: GlmStep, systems: JointSystems, toward_glm: bool) -> None:
         self.glm, self.systems, self.toward_glm = glm, systems, toward_glm
         # A curvature is this share of a and the rest of b. Where that could be negative, it is b.
-        self.share = glm.power - 1 if 1 <= glm.power <= 2 else 0.0
+        self.on_actual = glm.power - 1 if 1 <= glm.power <= 2 else 0.0
         self.system: JointSystem | None = None
         self._weights: Floats = np.zeros(0)  # the groups' curvatures in that system
         self._ratios: list[Floats] = []  # and its levels' 1/K, by tier
@@ -54,13 +54,13 @@ class JointNewton:
             self._scores(step, own, *(sum_by(h.leaf, v, 0) for v in (actual, expected)))
             for step, own, h in zip(steps, leaves, self.systems.hierarchies, strict=True)
         ]
-        system = self._system(steps, of_group, expected + self.share * (actual - expected))
+        system = self._system(steps, of_group, expected + self.on_actual * (actual - expected))
         random = RandomPart(self.systems, of_group, power, [step.constants() for step in steps])
         change = glm.joint_step(random, system, system.absorbed(scores))
         moves = system.leaf_steps(scores, change)
         longest = max(float(abs(move).max()) for move in moves)
-        share = glm.move(change, _REACH / max(longest, _REACH))
-        return [own + share * move for own, move in zip(leaves, moves, strict=True)]
+        step_length = glm.move(change, _REACH / max(longest, _REACH))
+        return [own + step_length * move for own, move in zip(leaves, moves, strict=True)]
 
     def _scores(
         self, step: CredibilityStep, log_relativities: Floats, actual: Floats, expected: Floats
@@ -73,7 +73,7 @@ class JointNewton:
         if self.toward_glm:
             return scores
         # The collective follows any common shift, which leaves that shift to the intercept.
-        curvature = expected + self.share * (actual - expected)
+        curvature = expected + self.on_actual * (actual - expected)
         return scores + curvature * ((actual - expected - scores).sum() / curvature.sum())
 
     def _system(
@@ -89,8 +89,8 @@ class JointNewton:
             glm, self.system = self.glm, None  # so that two systems are not in memory together
             means = Means(glm.cells, glm.point.log_mean, of_group)
             curvature = means.expected(glm.power)
-            if self.share:
-                curvature += self.share * (means.actual(glm.power) - curvature)
+            if self.on_actual:
+                curvature += self.on_actual * (means.actual(glm.power) - curvature)
             self.system = self.systems.at(curvature, ratios, _MEAN_CHANGE)
             self._weights, self._ratios = weights, tiers
         return self.system
@@ -101,6 +101,6 @@ class JointNewton:
         log_u = np.zeros(1)
         for tier, k in zip(step.fit.tiers, regular(step.constants(), information), strict=True):
             log_u = log_u[tier.parent] + np.log(tier.relativity)
-            curvature = self.share + (1 - self.share) * np.exp(log_u)
+            curvature = self.on_actual + (1 - self.on_actual) * np.exp(log_u)
             ratios.append(raised(log_u, step.power - 1) / (k * curvature))
         return ratios

@@ -16,10 +16,15 @@ import scipy
 from hiercred.arrays import Floats
 from hiercred.estimators.base.deviance import Means
 from hiercred.estimators.base.irls import gain, raised
-from hiercred.estimators.glm.power import FamilyFit
+from hiercred.estimators.glm.power import ParametersFit
 from hiercred.estimators.glmm.mixed_model import MixedFit, MixedModel
 from hiercred.estimators.glmm.quadrature import LevelLikelihood
-from hiercred.estimators.lmm.components import CovarianceBlock, Objective, Others, search
+from hiercred.estimators.lmm.components import (
+    CovarianceBlock,
+    Objective,
+    Others,
+    maximise_likelihood,
+)
 from hiercred.estimators.lmm.factorisation import Factorisation, Layout, factorise
 
 MANY_CROSSED = 200  # from this many crossed levels on, a factorisation costs as much as many steps
@@ -147,7 +152,7 @@ class _Gradient:
 
 
 class LaplaceLikelihood:
-    """The objective (L1) of Λ and the others: the fixed effects, then the family's parameters."""
+    """The objective (L1) of Λ and the others: the fixed effects, then the Tweedie parameters."""
 
     # These are from the last evaluation.
     mode: Mode
@@ -156,33 +161,33 @@ class LaplaceLikelihood:
     others: Floats
     value: float
 
-    def __init__(self, model: MixedModel, family_hessian: Floats) -> None:
-        self.model, self.family_hessian = model, family_hessian
+    def __init__(self, model: MixedModel, parameters_hessian: Floats) -> None:
+        self.model, self.parameters_hessian = model, parameters_hessian
         self.layout = Layout(model.levels)
         self.first: Floats | None = np.zeros(self.layout.total)  # v before the first evaluation
 
     def evaluate(self, lambda_: Floats, others: Floats) -> Objective:
         """(L1) and its gradient."""
-        model, design, family = self.model, self.model.basis.matrix, self.model.family
-        coefficients, family_x = np.split(others, [design.shape[1]])
-        self.dispersion, power = family.unpack(family_x)
+        model, design, parameters = self.model, self.model.basis.matrix, self.model.parameters
+        coefficients, parameters_x = np.split(others, [design.shape[1]])
+        self.dispersion, power = parameters.unpack(parameters_x)
         log_mean = design.dot(coefficients) + model.offset
         groups = LevelLikelihood.of_groups(model.cells, log_mean, self.dispersion, power)
         mode = self.mode = self._mode_from_last(lambda_.diagonal(), groups)
         self.means = Means(model.cells, log_mean, mode.of_group)
 
-        value, by_family = family.objective(self.means, family_x)
+        value, by_parameters = parameters.objective(self.means, parameters_x)
         by_penalty = model.precision @ coefficients
         squares = mode.spherical @ mode.spherical + coefficients @ by_penalty
         self.others, self.value = others, value + float(squares + mode.factorisation.logdet) / 2
         gradient = _Gradient(mode, self.means, self.dispersion)
-        by_power = gradient.by_power() if family.power is None else 0.0
+        by_power = gradient.by_power() if parameters.power is None else 0.0
         return Objective(
             value=self.value,
             by_lambda=np.diag(gradient.by_scales()),
             by_others=np.append(
                 design.transposed_dot(gradient.by_patterns()) + by_penalty,
-                by_family + family.gradient(gradient.by_log_dispersion(), by_power),
+                by_parameters + parameters.gradient(gradient.by_log_dispersion(), by_power),
             ),
             credibilities=mode.factorisation.credibilities(),
         )
@@ -202,7 +207,7 @@ class LaplaceLikelihood:
         information = model.information_given_effects(of_cell)
         information -= model.lost_to_effects(mode.factorisation, mode.scales, of_cell)[0]
         information += 1e-14 * np.diag(information.diagonal())
-        return scipy.linalg.block_diag(information, self.family_hessian)
+        return scipy.linalg.block_diag(information, self.parameters_hessian)
 
 
 @dataclass(frozen=True)
@@ -210,7 +215,7 @@ class LaplaceStart:
     """Rough estimates, from which the search starts."""
 
     coefficients: Floats
-    family: FamilyFit
+    parameters: ParametersFit
     variances: Floats
     floor: float  # no variance starts below this share of the noise in a typical level's mean
     effects: Floats | None = None  # u, of each term in turn
@@ -220,28 +225,30 @@ def fit_laplace(
     model: MixedModel, start: LaplaceStart, tol: float, max_iter: int, tick: Callable[[], object]
 ) -> tuple[MixedFit, Mode]:
     """Maximise the approximate likelihood."""
-    family, columns = model.family, model.basis.matrix.shape[1]
-    likelihood = LaplaceLikelihood(model, start.family.hessian)
+    parameters, columns = model.parameters, model.basis.matrix.shape[1]
+    likelihood = LaplaceLikelihood(model, start.parameters.hessian)
     log_mean = model.basis.matrix.dot(start.coefficients) + model.offset
-    groups = LevelLikelihood.of_groups(model.cells, log_mean, *family.unpack(start.family.x))
+    groups = LevelLikelihood.of_groups(
+        model.cells, log_mean, *parameters.unpack(start.parameters.x)
+    )
     noise = np.array(likelihood.layout.sizes) / groups.expected.sum()
     variances = np.minimum(np.maximum(start.variances, start.floor * noise), 4.0)
     if start.effects is not None:
         likelihood.first = start.effects / np.repeat(np.sqrt(variances), likelihood.layout.sizes)
     others = Others(
-        start=np.append(start.coefficients, start.family.x),
-        lower=np.append(model.basis.lower, family.bounds[0]),
-        upper=np.append(np.full(columns, np.inf), family.bounds[1]),
-        reach=np.append(np.ones(columns), family.reach),
+        start=np.append(start.coefficients, start.parameters.x),
+        lower=np.append(model.basis.lower, parameters.bounds[0]),
+        upper=np.append(np.full(columns, np.inf), parameters.bounds[1]),
+        reach=np.append(np.ones(columns), parameters.reach),
     )
     blocks = [CovarianceBlock(slice(t, t + 1), known) for t, known in enumerate(model.known)]
-    best = search(likelihood, blocks, variances, others, tol, max_iter, tick)
+    best = maximise_likelihood(likelihood, blocks, variances, others, tol, max_iter, tick)
     # The last evaluation usually serves, as the search then only sets tiny variances to zero.
     scales = best.lambda_.diagonal()
     has_moved = (abs(scales - likelihood.mode.scales) > _ROUNDING * np.sqrt(noise)).any()
     if has_moved or not np.array_equal(best.others, likelihood.others):
         likelihood.evaluate(best.lambda_, best.others)
-    coefficients, family_x = np.split(best.others, [columns])
+    coefficients, parameters_x = np.split(best.others, [columns])
     mode = replace(likelihood.mode, scales=scales)
     fit = MixedFit(
         coefficients=coefficients,
@@ -249,7 +256,7 @@ def fit_laplace(
         variances=mode.scales**2,
         dispersion=likelihood.dispersion,
         power=mode.groups.power,
-        power_se=family.power_error(likelihood.means, family_x),
+        power_se=parameters.power_error(likelihood.means, parameters_x),
         llf=float(coefficients @ model.precision @ coefficients) / 2 - likelihood.value,
         iterations=best.iterations,
         converged=best.converged and mode.converged,

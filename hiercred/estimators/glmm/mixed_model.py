@@ -13,7 +13,7 @@ import numpy as np
 from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.estimators.base.irls import raised
 from hiercred.estimators.credibility.recursion import Hierarchy
-from hiercred.estimators.glm.power import Family
+from hiercred.estimators.glm.power import TweedieParameters
 from hiercred.estimators.glmm.mean_field import Term
 from hiercred.estimators.glmm.quadrature import LevelLikelihood
 from hiercred.estimators.lmm.factorisation import Factorisation, Layout, dense_size
@@ -32,7 +32,7 @@ class MixedModel:
     offset: Floats
     precision: Floats  # S: the penalised terms take ½βᵀSβ from the log-likelihood
     smoothness: Floats | None  # each penalised term's λ over the dispersion, from which S is made
-    family: Family
+    parameters: TweedieParameters
     levels: list[Codes]  # per random term, each group's level
     known: list[float | None]  # per random term, a variance that is not estimated
     hierarchies: list[Hierarchy]

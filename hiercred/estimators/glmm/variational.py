@@ -16,8 +16,9 @@ from hiercred.errors import DataError
 from hiercred.estimators.base.acceleration import FixedPoint, solve_fixed_point
 from hiercred.estimators.base.deviance import Means
 from hiercred.estimators.base.irls import raised, solve_scaled
-from hiercred.estimators.glm.glm_step import FixedPart, GlmStep, PatternSums
-from hiercred.estimators.glm.power import fit_family
+from hiercred.estimators.glm.glm_step import FixedPart, GlmStep
+from hiercred.estimators.glm.patterns import PatternSums
+from hiercred.estimators.glm.power import fit_parameters
 from hiercred.estimators.glmm.mean_field import Coupling, MeanField, Term, couple
 from hiercred.estimators.glmm.mixed_model import MixedFit, MixedModel
 from hiercred.estimators.glmm.quadrature import LevelLikelihood
@@ -68,7 +69,7 @@ class QuadratureSearch:
         glm.fit_given(np.zeros(model.cells.shape[1]), 1e-2)
         self.fixed = glm.result()
         means = Means(model.cells, self.fixed.log_mean, np.zeros(model.cells.shape[1]))
-        self.family = fit_family(model.family, means, tol=0.3)
+        self.parameters = fit_parameters(model.parameters, means, tol=0.3)
         groups = self.groups()
         for term in reversed(self.field.terms):
             groups = self._first_turns(term, groups)
@@ -89,7 +90,7 @@ class QuadratureSearch:
         return groups
 
     def groups(self) -> LevelLikelihood:
-        dispersion, power = self.model.family.unpack(self.family.x)
+        dispersion, power = self.model.parameters.unpack(self.parameters.x)
         return LevelLikelihood.of_groups(self.model.cells, self.fixed.log_mean, dispersion, power)
 
     def run(self, tol: float, max_iter: int, tick: Callable[[], object]) -> FixedPoint:
@@ -108,26 +109,26 @@ class QuadratureSearch:
 
     def finish(self, tol: float, max_iter: int, tick: Callable[[], object]) -> MixedFit:
         end = self.run(tol, max_iter, tick)
-        groups, family = self.groups(), self.model.family
+        groups, parameters = self.groups(), self.model.parameters
         self.field.integrate(groups)
         means = self._expected_means()
-        llf = -family.objective(means, self.family.x)[0]
-        dispersion, power = family.unpack(self.family.x)
+        llf = -parameters.objective(means, self.parameters.x)[0]
+        dispersion, power = parameters.unpack(self.parameters.x)
         return MixedFit(
             coefficients=self.fixed.coefficients,
             log_mean=self.fixed.log_mean,
             variances=np.array([term.variance for term in self.terms]),
             dispersion=dispersion,
             power=power,
-            power_se=family.power_error(means, self.family.x),
+            power_se=parameters.power_error(means, self.parameters.x),
             llf=llf - sum(term.divergence() for term in self.terms),
             iterations=end.iterations,
-            converged=end.converged and self.family.converged,
+            converged=end.converged and self.parameters.converged,
         )
 
     def _round(self) -> None:
         groups, total_shift = self.groups(), 0.0
-        if self.model.family.size and groups.expected.sum() > _MOST_INFORMATION:
+        if self.model.parameters.size and groups.expected.sum() > _MOST_INFORMATION:
             raise DataError(
                 "The dispersion is next to zero: the terms explain the response exactly, so there "
                 "is no likelihood to maximise."
@@ -145,9 +146,9 @@ class QuadratureSearch:
         for term in self.field.terms:
             self._recentre_on_fixed(term)
         self._refit_fixed()
-        if self.model.family.size:
+        if self.model.parameters.size:
             means = self._expected_means(overstated)
-            self.family = fit_family(self.model.family, means, self.family)
+            self.parameters = fit_parameters(self.model.parameters, means, self.parameters)
 
     def _couplings(self, groups: LevelLikelihood) -> tuple[dict[Term, Coupling], Floats]:
         """Each term's coupling, and the overstated variance of each group's log mean."""
@@ -163,7 +164,7 @@ class QuadratureSearch:
 
     def _refit_fixed(self) -> None:
         model, cells = self.model, self.model.cells
-        dispersion, power = model.family.unpack(self.family.x)
+        dispersion, power = model.parameters.unpack(self.parameters.x)
         in_actual, in_expected = self.field.of_groups()
         sums = replace(
             PatternSums.given(cells, in_expected, power),
@@ -190,7 +191,7 @@ class QuadratureSearch:
         """The means, with ``overstated`` taken off the variance of each group's log mean."""
         in_actual, in_expected = self.field.of_groups()
         slopes = [term.likelihood.posterior.slopes[:, term.level] for term in self.field.terms]
-        power = self.model.family.unpack(self.family.x)[1]
+        power = self.model.parameters.unpack(self.parameters.x)[1]
         return _ExpectedMeans(
             self.model.cells,
             self.fixed.log_mean,
@@ -212,16 +213,18 @@ class QuadratureSearch:
 
     def _state(self) -> Floats:
         variances = np.array([term.variance for term in self.field.terms])
-        parts = [variances, self.family.x, self.fixed.coefficients, self.field.state()]
+        parts = [variances, self.parameters.x, self.fixed.coefficients, self.field.state()]
         return np.concatenate(parts)
 
     def _restore(self, state: Floats) -> None:
         """An extrapolated state may lie beyond the bounds, and is brought back to them."""
-        sizes = [len(self.terms), len(self.family.x), len(self.fixed.coefficients)]
-        variances, family_x, coefficients, effects = np.split(state, np.cumsum(sizes))
+        sizes = [len(self.terms), len(self.parameters.x), len(self.fixed.coefficients)]
+        variances, parameters_x, coefficients, effects = np.split(state, np.cumsum(sizes))
         for term, variance in zip(self.field.terms, variances, strict=True):
             term.variance = max(float(variance), 0.0)
-        self.family = replace(self.family, x=np.clip(family_x, *self.model.family.bounds))
+        self.parameters = replace(
+            self.parameters, x=np.clip(parameters_x, *self.model.parameters.bounds)
+        )
         self._set_coefficients(np.maximum(coefficients, self.model.basis.lower))
         self.field.restore(effects)
 

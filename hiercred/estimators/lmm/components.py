@@ -66,7 +66,7 @@ class Components:
     converged: bool
 
 
-def search(
+def maximise_likelihood(
     likelihood: Likelihood,
     blocks: Sequence[CovarianceBlock],
     variances: Floats,

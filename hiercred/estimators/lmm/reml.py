@@ -20,7 +20,7 @@ from hiercred.estimators.lmm.components import (
     CovarianceBlock,
     Objective,
     Others,
-    search,
+    maximise_likelihood,
 )
 from hiercred.estimators.lmm.factorisation import Factorisation, Layout
 from hiercred.estimators.lmm.posterior import Posterior
@@ -254,9 +254,11 @@ def fit_linear(likelihood: LinearLikelihood, tol: float, max_iter: int) -> Linea
     limits = np.array([[np.log(scale), -np.inf, np.inf, 2.0], [0.0, low, high, 0.3]])
     start, lower, upper, reach = limits[likelihood.searched].T
     others = Others(start=start, lower=lower, upper=upper, reach=reach)
-    best = search(likelihood, likelihood.blocks, variances * scale, others, tol, max_iter)
+    best = maximise_likelihood(
+        likelihood, likelihood.blocks, variances * scale, others, tol, max_iter
+    )
     if (large := _far_start(likelihood, best, variances * scale)) is not None:
-        second = search(likelihood, likelihood.blocks, large, others, tol, max_iter)
+        second = maximise_likelihood(likelihood, likelihood.blocks, large, others, tol, max_iter)
         best = min(best, second, key=lambda end: likelihood.solve(end.lambda_, end.others)[1])
     equations, value, scale = likelihood.solve(best.lambda_, best.others)
     return LinearFit(

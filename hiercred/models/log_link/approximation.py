@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from hiercred.arrays import Floats
-from hiercred.estimators.glm.power import fit_family
+from hiercred.estimators.glm.power import fit_parameters
 from hiercred.estimators.glmc.ohlsson import Settings, Solution, fit_glmc
 from hiercred.estimators.glmm import laplace
 from hiercred.estimators.glmm.laplace import LaplaceStart, fit_laplace
@@ -45,7 +45,7 @@ class Solved:
     remarks: list[str]
 
 
-class Solver:
+class GlmmApproximator:
     """Fits a model by either approximation. A rough `glmc` fit gives it the penalties."""
 
     def __init__(
@@ -58,15 +58,16 @@ class Solver:
     ) -> None:
         self.portfolio, self.model = portfolio, model
         self.tol, self.max_iter, self.tick = tol, max_iter, tick
-        self.power = model.family.power or 1.5  # that of the rough fit
+        self.power = model.parameters.power or 1.5  # that of the rough fit
         if not model.basis.penalties:
             return
         # A penalty is in the units of the deviance, which depend on the power.
-        family = model.family
-        if family.power is None:
-            self.power = family.unpack(fit_family(family, self._fit_roughly().means).x)[1]
-            family = replace(family, power=self.power)
-        dispersion = family.unpack(fit_family(family, self._rough.means).x)[0]
+        parameters = model.parameters
+        if parameters.power is None:
+            best = fit_parameters(parameters, self._fit_roughly().means)
+            self.power = parameters.unpack(best.x)[1]
+            parameters = replace(parameters, power=self.power)
+        dispersion = parameters.unpack(fit_parameters(parameters, self._rough.means).x)[0]
         fixed = self._rough.fixed
         assert fixed.smoothness is not None
         self.model = replace(
@@ -90,9 +91,9 @@ class Solver:
 
     def _rough_start(self) -> LaplaceStart:
         rough = self._rough
-        family = fit_family(self.model.family, rough.means, tol=0.3)
+        parameters = fit_parameters(self.model.parameters, rough.means, tol=0.3)
         variances = np.log1p([tier.variance for tier in shared.by_term(self.portfolio, rough)])
-        return LaplaceStart(rough.fixed.coefficients, family, variances, floor=0.1)
+        return LaplaceStart(rough.fixed.coefficients, parameters, variances, floor=0.1)
 
     @cached_property
     def _near_start(self) -> LaplaceStart | None:
@@ -105,7 +106,7 @@ class Solver:
         search.run(1.0, 3, self.tick)
         variances = np.array([term.variance for term in search.terms])
         effects = np.concatenate([term.mean for term in search.terms])
-        return LaplaceStart(search.fixed.coefficients, search.family, variances, 1e-4, effects)
+        return LaplaceStart(search.fixed.coefficients, search.parameters, variances, 1e-4, effects)
 
     def laplace(self) -> Solved:
         model = self.model
@@ -232,4 +233,8 @@ def _too_few_claims(names: Sequence[str], misjudged: str) -> str:
     )
 
 
-APPROXIMATIONS = {"auto": Solver.auto, "laplace": Solver.laplace, "quadrature": Solver.quadrature}
+APPROXIMATIONS = {
+    "auto": GlmmApproximator.auto,
+    "laplace": GlmmApproximator.laplace,
+    "quadrature": GlmmApproximator.quadrature,
+}

@@ -10,7 +10,7 @@ import numpy as np
 from hiercred.errors import DataError, choose
 from hiercred.estimators.base import dispersion
 from hiercred.estimators.base.deviance import Means
-from hiercred.estimators.glm.power import Family
+from hiercred.estimators.glm.power import TweedieParameters
 from hiercred.estimators.glmm.mixed_model import MixedModel
 from hiercred.models.common.arguments import (
     check_flag,
@@ -23,7 +23,7 @@ from hiercred.models.common.known import Known, known_variances
 from hiercred.models.common.syntax import GLMM
 from hiercred.models.common.zero_variances import singular_note
 from hiercred.models.log_link import overfit_check, shared
-from hiercred.models.log_link.approximation import APPROXIMATIONS, Solved, Solver
+from hiercred.models.log_link.approximation import APPROXIMATIONS, GlmmApproximator, Solved
 from hiercred.models.log_link.glmm_estimates import (
     leaf_sums,
     means_of,
@@ -115,16 +115,16 @@ def glmm(
     cells, notes = with_token_claims(portfolio)
     with progress_ticks("glmm", progress) as tick:
         model = _mixed_model(portfolio, cells, known, fixed_power)
-        solver = Solver(portfolio, model, tol, max_iter, tick)
-        solved = APPROXIMATIONS[approximation](solver)
+        approximator = GlmmApproximator(portfolio, model, tol, max_iter, tick)
+        solved = APPROXIMATIONS[approximation](approximator)
 
-    model, fit = solver.model, solved.fit
+    model, fit = approximator.model, solved.fit
     sums = leaf_sums(model, solved)
     terms = posterior_estimates(portfolio, model, solved, sums)
     means = means_of(model, solved, terms)
     statistics = statistics_of(portfolio, model, solved, means)
     assert statistics.column_edf is not None
-    verdict = _verdict(solver, solved, means, float(statistics.column_edf.sum()))
+    verdict = _verdict(approximator, solved, means, float(statistics.column_edf.sum()))
     statistics = replace(statistics, left_out_gain=verdict.gain, left_out_gain_se=verdict.gain_se)
     notes = [*known.notes, *notes, *verdict.notes]
     for name, variance, given in zip(portfolio.names, fit.variances, known.terms, strict=True):
@@ -148,14 +148,16 @@ def glmm(
 def _mixed_model(
     portfolio: Portfolio, cells: Cells, known: Known, fixed_power: float | None
 ) -> MixedModel:
-    """The model without its penalties, which the solver adds."""
+    """The model without its penalties, which the approximator adds."""
     return MixedModel(
         cells=cells,
         basis=portfolio.fixed.basis,
         offset=portfolio.fixed.offset,
         precision=np.zeros_like(portfolio.fixed.basis.to_user),
         smoothness=None,
-        family=Family.of(portfolio.rows.claims(), cells.sums.weight.sum(), fixed_power),
+        parameters=TweedieParameters.of(
+            portfolio.rows.claims(), cells.sums.weight.sum(), fixed_power
+        ),
         levels=[levels.of_group for levels in portfolio.groups.levels],
         known=known.terms,
         hierarchies=shared.hierarchies(portfolio, known),
@@ -164,23 +166,25 @@ def _mixed_model(
 
 
 def _verdict(
-    solver: Solver, solved: Solved, means: Means, coefficients: float
+    approximator: GlmmApproximator, solved: Solved, means: Means, coefficients: float
 ) -> overfit_check.Verdict:
     """Check the fit for overfitting, and a Poisson fit for overdispersion too."""
-    portfolio, model, fit = solver.portfolio, solver.model, solved.fit
+    portfolio, model, fit = approximator.portfolio, approximator.model, solved.fit
     constants = fit.constants(model)
     verdict = overfit_check.check(portfolio, means, fit.power, model.hierarchies, constants)
     if verdict.overfits:
-        verdict = verdict.blaming(_cause_of_overfit(solver, solved, means, coefficients))
+        verdict = verdict.blaming(_cause_of_overfit(approximator, solved, means, coefficients))
     if fit.power != 1:
         return verdict
     overdispersion = overfit_check.overdispersion(portfolio, means, coefficients)
     return replace(verdict, notes=(*verdict.notes, *overdispersion))
 
 
-def _cause_of_overfit(solver: Solver, solved: Solved, means: Means, coefficients: float) -> str:
-    portfolio, fit = solver.portfolio, solved.fit
-    if solved.approximation == "laplace" and (reason := solver.laplace_bias(solved)):
+def _cause_of_overfit(
+    approximator: GlmmApproximator, solved: Solved, means: Means, coefficients: float
+) -> str:
+    portfolio, fit = approximator.portfolio, solved.fit
+    if solved.approximation == "laplace" and (reason := approximator.laplace_bias(solved)):
         return f'The likely cause is that {reason}. Use approximation="quadrature".'
     statistic = replace(means, cells=portfolio.cells).pearson(fit.power)
     pearson = dispersion.pearson(statistic, portfolio.nobs, coefficients)

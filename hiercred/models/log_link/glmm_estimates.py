@@ -86,7 +86,7 @@ def statistics_of(
     if model.basis.penalties:
         information = solve_scaled(covariance, np.eye(len(edf)))
         edf = column_edf(information, model.precision, fit.coefficients > model.basis.lower)
-    parameters = float(edf.sum()) + len(model.levels) + model.family.size
+    count = float(edf.sum()) + len(model.levels) + model.parameters.size
     return Statistics(
         model="glmm",
         title=f"Tweedie mixed model ({solved.title})",
@@ -99,9 +99,11 @@ def statistics_of(
         power=fit.power,
         power_se=fit.power_se,
         scale=fit.dispersion,
-        deviance=max(2 * means.half_deviance(fit.power, model.family.claims.power_sums)[0], 0.0),
+        deviance=max(
+            2 * means.half_deviance(fit.power, model.parameters.claims.power_sums)[0], 0.0
+        ),
         llf=fit.llf,
         llf_is_bound=solved.llf_is_bound,
-        aic=None if solved.llf_is_bound else 2 * (parameters - fit.llf),
+        aic=None if solved.llf_is_bound else 2 * (count - fit.llf),
         remarks=tuple(solved.remarks),
     )
