@@ -14,12 +14,14 @@ from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.errors import HiercredError, choose
 from hiercred.estimators.lmm.whitening import STRUCTURES, correlation_matrix
 
-__all__ = ["crossed", "perils", "portfolio"]
+__all__ = ["crossed", "extracts", "perils", "portfolio"]
 
 Law = Callable[[np.random.Generator, np.ndarray, Floats], Any]
 Laws = Mapping[str, Law | None]
 
 _MAKES = ("Arden", "Borea", "Calder", "Dovra", "Elmar", "Fenwick", "Galene", "Halden")  # invented
+_FIRST_YEAR = 2021  # of the extracts
+_MEAN_CLAIMS = {"damage": 2200.0, "theft": 1500.0, "glass": 400.0}
 
 
 @dataclass(frozen=True)
@@ -285,8 +287,7 @@ def perils(policies: int = 50_000, *, seed: Any = None, truth: bool = False) -> 
     >>> cars.shape, bool(cars.loc[~cars["has_glass"], "glass"].any())
     ((1000, 12), False)
     """
-    if not (isinstance(policies, Integral) and policies > 0):
-        raise HiercredError(f"policies must be a positive whole number, not {policies!r}.")
+    _check_count("policies", policies)
     market, rng = np.random.default_rng(2026), np.random.default_rng(seed)
 
     def draw(levels: int, skew: float) -> Codes:
@@ -320,10 +321,151 @@ def perils(policies: int = 50_000, *, seed: Any = None, truth: bool = False) -> 
             "exposure": exposure,
         }
     )
-    for peril, mean_claim in (("damage", 2200.0), ("theft", 1500.0), ("glass", 400.0)):
+    for peril, mean_claim in _MEAN_CLAIMS.items():
         claims = rng.poisson(exposure * expected[peril] / mean_claim)
         book[peril] = (rng.gamma(1.5 * claims, mean_claim / 1.5) / exposure).round(2)
     # Last year's tariff knew the driver's age and the area, but not the car or the postcode.
     last = 70 + 430 * np.exp(0.6 * youth + 0.8 * by_area) + 50 * has_glass
     book["last_premium"] = np.where(is_new, np.nan, last.round(2))
     return book.assign(**{f"expected_{peril}": mean for peril, mean in expected.items() if truth})
+
+
+def extracts(
+    policies: int = 20_000, years: int = 3, *, seed: Any = None, truth: bool = False
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Simulate motor policies and their claims as two raw tables, for `hiercred.attach_claims`.
+
+    A policy has a row for each calendar year in which it was in force, from 2021. A claim has
+    one or two payments and may have a recovery, which can exceed them. The blanks and the age of
+    0 carry risk. The market is the same for every seed, so a second seed gives rows to validate on.
+
+    Parameters
+    ----------
+    policies, years : int
+    seed : int or Generator, optional
+    truth : bool
+        Add each row's ``expected_frequency`` and ``expected_loss_cost``, and each peril's loss
+        cost, as in ``expected_damage``. They are those of the claims that net to more than zero.
+
+    Returns
+    -------
+    policies : DataFrame
+        ``policy``, ``year``, ``start``, ``end`` (blank for a policy still in force) and the
+        ``exposure`` in years; ``driver_age``, ``area`` and ``region``; ``second_age``, which is 0
+        without a second driver, and ``second_sex``, which is then blank; and ``mileage``, which
+        is blank where it was not declared.
+    claims : DataFrame
+        One row per payment: ``claim``, ``policy``, the loss's ``date``, ``peril`` and ``paid``.
+
+    Examples
+    --------
+    >>> policies, claims = hc.simulate.extracts(1000, seed=1)
+    >>> book = hc.attach_claims(
+    ...     policies, claims, on="policy", amount="paid", claim="claim",
+    ...     date="date", period=("start", "end"),
+    ... )
+    >>> bool(np.isclose(book["loss"].sum() - book["recoveries"].sum(), claims["paid"].sum()))
+    True
+    """
+    _check_count("policies", policies)
+    _check_count("years", years)
+    market, rng = np.random.default_rng(2026), np.random.default_rng(seed)
+    policy, rows = _policy_years(rng, policies, years)
+    elapsed = rows["year"].to_numpy() - _FIRST_YEAR
+
+    age = np.rint(18 + 62 * rng.beta(1.4, 2.0, policies)).astype(int)[policy] + elapsed
+    area = rng.choice(np.array(["city", "town", "rural"]), policies, p=[0.3, 0.4, 0.3])[policy]
+    region = rng.integers(0, 12, policies)[policy]
+    has_second = (rng.random(policies) < 0.35)[policy]
+    second_age = (rng.integers(18, 75, policies)[policy] + elapsed) * has_second
+    second_sex = rng.choice(np.array(["F", "M"]), policies)[policy]
+    mileage = np.rint(rng.lognormal(np.log(120), 0.45, policies))[policy] * 100
+    is_declared = (rng.random(policies) < 0.88)[policy]
+    rows = rows.assign(
+        driver_age=age,
+        area=area,
+        region=np.char.mod("R%02d", region + 1),
+        second_age=second_age,
+        second_sex=pd.Series(second_sex).where(has_second),
+        mileage=np.where(is_declared, mileage, np.nan),
+    )
+
+    by_area = 0.3 * (area == "city") - 0.2 * (area == "rural")
+    by_use = np.where(is_declared, 0.4 * np.log(mileage / 12_000), 0.35)
+    by_drivers = 0.9 * np.exp((18 - age) / 9) + 0.6 * np.exp((18 - second_age) / 9) * has_second
+    frequencies = {
+        "damage": 0.09 * np.exp(by_drivers + by_area + by_use),
+        "theft": 0.02 * np.exp(2 * by_area + market.normal(0, 0.4, 12)[region]),
+        "glass": 0.05 * np.exp(by_use - by_area / 2),
+    }
+    claims = _payments(rng, rows, frequencies)
+    if truth:
+        costs = {name: _MEAN_CLAIMS[name] * each for name, each in frequencies.items()}
+        expected = {"frequency": sum(frequencies.values()), "loss_cost": sum(costs.values())}
+        rows = rows.assign(**{f"expected_{name}": v for name, v in (expected | costs).items()})
+    is_in_force = rows["end"] == pd.Timestamp(_FIRST_YEAR + years, 1, 1)
+    return rows.assign(end=rows["end"].mask(is_in_force)), claims
+
+
+def _policy_years(
+    rng: np.random.Generator, policies: int, years: int
+) -> tuple[Codes, pd.DataFrame]:
+    """A row for each policy and calendar year with some cover, and each row's policy."""
+    new_years = (np.datetime64(str(_FIRST_YEAR)) + np.arange(years + 1)).astype("datetime64[D]")
+    days = (new_years - new_years[0]).astype(int)
+    joins = rng.integers(0, days[-1], policies) * (rng.random(policies) < 0.4)
+    leaves = joins + 14 + rng.exponential(6 * 365, policies).astype(int)
+    start, end = np.maximum(joins[:, None], days[:-1]), np.minimum(leaves[:, None], days[1:])
+    policy, year = np.nonzero(start < end)
+    start, end = start[policy, year], end[policy, year]
+    rows = {
+        "policy": np.char.mod("P%07d", policy + 1),
+        "year": _FIRST_YEAR + year,
+        "start": new_years[0] + start,
+        "end": new_years[0] + end,
+        "exposure": (end - start) / np.diff(days)[year],
+    }
+    return policy, pd.DataFrame(rows)
+
+
+def _payments(
+    rng: np.random.Generator, rows: pd.DataFrame, frequencies: Mapping[str, Floats]
+) -> pd.DataFrame:
+    """Draw each claim's net amount, and then the payments and recoveries that add up to it."""
+    means = np.column_stack(list(frequencies.values())) * rows[["exposure"]].to_numpy()
+    # A tenth more are reported than cost anything, since the other party pays for them.
+    counts = rng.poisson([means, means / 10])
+    is_repaid, row, peril = np.unravel_index(
+        np.repeat(np.arange(counts.size), counts.ravel()), counts.shape
+    )
+    size, names = len(row), np.array(list(frequencies))
+    mean_claim = np.array([_MEAN_CLAIMS[name] for name in frequencies])[peril]
+    cost = (mean_claim * rng.lognormal(-0.5, 1, size)).round(2)
+    recovery = np.where(
+        is_repaid,
+        cost + 75 * (rng.random(size) < 0.3),  # with the costs of collecting it
+        (cost * rng.random(size) * (rng.random(size) < 0.1)).round(2),
+    )
+    gross = np.where(is_repaid, cost, cost + recovery)
+    advance = (gross * rng.random(size) * (rng.random(size) < 0.3)).round(2)
+    paid = np.column_stack([advance, gross - advance, -recovery]).round(2)
+
+    start, end = (rows[name].to_numpy().astype("datetime64[D]")[row] for name in ("start", "end"))
+    date = start + rng.integers(0, (end - start).astype(int))
+    by_date = np.argsort(date, kind="stable")
+    number, payment = np.nonzero(paid[by_date])
+    claim = by_date[number]
+    return pd.DataFrame(
+        {
+            "claim": number + 1,
+            "policy": rows["policy"].array[row[claim]],
+            "date": date[claim],
+            "peril": names[peril[claim]],
+            "paid": paid[claim, payment],
+        }
+    )
+
+
+def _check_count(name: str, count: Any) -> None:
+    if not (isinstance(count, Integral) and count > 0):
+        raise HiercredError(f"{name} must be a positive whole number, not {count!r}.")

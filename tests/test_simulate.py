@@ -116,3 +116,27 @@ def test_the_perils_average_their_truth_and_damage_has_an_interaction_to_find():
     fit = hc.search("damage ~ driver_age + car_age + area", cars, weights="exposure", power=1.5)
     assert fit.selection["term"].tolist() == ["shrink(area, driver_age)"]
     assert hc.simulate.perils(50, seed=1).equals(hc.simulate.perils(50, seed=1))
+
+
+def test_the_extracts_average_their_truth_and_are_raw():
+    policies, claims = hc.simulate.extracts(100_000, seed=1, truth=True)
+    joins = {"on": "policy", "claim": "claim", "date": "date", "period": ("start", "end")}
+    book = hc.attach_claims(policies, claims, amount="paid", peril="peril", **joins)
+    truths = {"claims": "frequency", "loss": "loss_cost"}
+    truths |= {f"loss_{peril}": peril for peril in ("damage", "theft", "glass")}
+    for actual, truth in truths.items():
+        expected = book["exposure"] @ book[f"expected_{truth}"]
+        assert book[actual].sum() / expected == pytest.approx(1, abs=0.05)
+    assert book["recoveries"].sum() > 0 and claims["claim"].duplicated().any()
+    assert book["policy"].value_counts().max() == 3
+    assert set(policies.columns[policies.isna().any()]) == {"end", "second_sex", "mileage"}
+    assert book["second_sex"].isna().equals(book["second_age"] == 0)
+
+
+@pytest.mark.parametrize("size", [1, 300])
+def test_the_extracts_follow_their_seed_and_hide_the_truth(size):
+    first, second = (hc.simulate.extracts(size, 2, seed=4) for _ in range(2))
+    assert first[0].equals(second[0]) and first[1].equals(second[1])
+    assert not any(name.startswith("expected") for name in first[0])
+    with pytest.raises(hc.HiercredError, match="years must be"):
+        hc.simulate.extracts(size, 0)
