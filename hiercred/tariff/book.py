@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -47,7 +47,12 @@ def book_of(plan: Plan, data: Any, weights: Any, purpose: str, more: Sequence[st
         weights = plan.weights_for(data)
     missing = "raise" if origin is None else origin.missing
     columns = list(dict.fromkeys([*plan.columns, *more]))
-    book = read_book(data, columns, weights=weights, missing=missing, purpose=purpose)
+    keys = [key for table in plan.tables.values() for key in table.keys]
+    priced = {key.column for key in keys if key.has_missing}
+    priced -= {key.column for key in keys if not key.has_missing}
+    book = read_book(
+        data, columns, weights=weights, missing=missing, purpose=purpose, may_be_blank=priced
+    )
     is_own = isinstance(weights, str) and weights == plan.weights
     if is_given and not is_own and any(map(book.is_weighted_by, plan.units)):
         return book.unweighted()  # the premiums hold that exposure already
@@ -62,7 +67,9 @@ def read_book(
     missing: str,
     purpose: str,
     response: str | None = None,
+    may_be_blank: Collection[str] = (),
 ) -> Book:
+    """With missing="level" any column may be blank, and otherwise only those that are named."""
     source = open_source(data)
     require_rows(source, purpose)
     wanted = [*columns, *([weights] if isinstance(weights, str) else [])]
@@ -75,8 +82,11 @@ def read_book(
         expression = parse_response(response, source).response
         frame = to_pandas(source, [*wanted, *expression.columns])
         table = from_rows(frame, expression, weights)
-    coded = [(name, read_covariate(frame[name], name)) for name in columns]
-    screened = screen(table, response or "", weights, coded, "any", missing)
+    filled = [] if missing == "level" else [name for name in columns if name not in may_be_blank]
+    coded = [(name, read_covariate(frame[name], name)) for name in filled]
+    screened = screen(
+        table, response or "", weights, coded, "any", "drop" if missing == "drop" else "raise"
+    )
     for note in screened.notes:
         warn(note.message, note.category)
     live = slice(None) if screened.live is None else screened.live

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from hiercred.arrays import Codes, Floats, Mask
-from hiercred.columns.keys import combine, locate
-from hiercred.columns.labels import Coded, kinds, match
+from hiercred.columns.keys import locate
+from hiercred.columns.labels import kinds
 from hiercred.errors import preview, warn
 from hiercred.portfolio.table import describe_rows
 from hiercred.results.doubts import median_shortfall
@@ -52,14 +52,14 @@ class Cautions:
 
     def give(self) -> None:
         keys = [key for table in self._plan.tables.values() for key in table.keys]
-        banded, beyond = {key.column for key in keys if isinstance(key, Bands)}, []
+        beyond = []
         for column, coverage in self._plan.coverage.items():
-            if (
-                column in banded
-                and len(self._rows)
-                and not holds_intervals(self._rows.frame[column])
-            ):
+            own = [key for key in keys if isinstance(key, Bands) and key.column == column]
+            if own and len(self._rows) and not holds_intervals(self._rows.frame[column]):
                 x = self._rows.numbers(column)
+                if any(len(key.special) for key in own):  # they may lie anywhere, as 9999 does
+                    is_special = np.any([key.of(x) >= key.band_count for key in own], axis=0)
+                    x = np.where(is_special, np.nan, x)
                 if (found := self._beyond(column, coverage, x)) and self._is_news("beyond", column):
                     beyond += found
                 found = self._fractions(column, coverage, x)
@@ -108,7 +108,7 @@ class Cautions:
         return describe_rows(self._rows.frame.index, where)
 
     def _beyond(self, column: str, coverage: Coverage, x: Floats) -> list[str]:
-        ends, sentences = np.array([x.min(), x.max()]), []
+        ends, sentences = np.array([np.fmin.reduce(x), np.fmax.reduce(x)]), []
         data = f"the tariff's data ({coverage.data.low:g} to {coverage.data.high:g})"
         is_told = np.zeros(len(x), bool)
         for limits, place, remark in (
@@ -128,7 +128,7 @@ class Cautions:
     def _fractions(self, column: str, coverage: Coverage, x: Floats) -> list[str]:
         if coverage.whole_only is None or self._rows.frame[column].dtype.kind in "iub":
             return []
-        if not (where := (x != np.floor(x)) & ~_outside(x, coverage.whole_only)).any():
+        if not (where := (x > np.floor(x)) & ~_outside(x, coverage.whole_only)).any():
             return []
         return [
             f"The bands of {column!r} were made for whole numbers, but {self._describe(where)} "
@@ -145,24 +145,25 @@ def _resemblances(table: Lookup, rows: Columns, is_new: Mask) -> list[str]:
     keys = {place: key for place, key in enumerate(table.keys) if isinstance(key, Labels)}
     if not any("text" in kinds(key.labels) for key in keys.values()):
         return []
-    coded = [rows.coded(key.column) for key in keys.values()]
-    _, new = combine([(c.codes[is_new], len(c.labels)) for c in coded], int(is_new.sum()))
+    new = Columns(rows.frame[[key.column for key in keys.values()]][is_new])
+    _, new = new.distinct(list(new.frame))
     wanted, known = [], []
-    for (place, key), column, codes in zip(keys.items(), coded, new.T, strict=True):
-        own = Coded(codes, column.labels).trimmed()
+    for place, key in keys.items():
         if "text" in kinds(key.labels):
             classes, spellings = pd.factorize(key.folded)
-            wanted.append(spellings.get_indexer(fold(own.labels))[own.codes])
-            known.append(classes[table.first[:, place]])
+            own, codes = new.levels(key.column)
+            blank = len(spellings)
+            wanted.append(np.append(spellings.get_indexer(fold(own.labels)), blank)[codes])
+            known.append(np.append(classes, blank)[table.first[:, place]])
         else:
-            wanted.append(match(own, key.labels, key.column))
+            wanted.append(key.code(new))
             known.append(table.first[:, place])
     lines = locate(np.column_stack(wanted), np.column_stack(known))
     pairs = [
-        (column.labels[codes[level]], key.labels[table.first[lines[level], place]])
+        (new.frame[key.column].iloc[level], key.labels[code])
         for level in np.flatnonzero(lines >= 0)[:5]
-        for (place, key), column, codes in zip(keys.items(), coded, new.T, strict=True)
+        for place, key in keys.items()
+        if (code := table.first[lines[level], place]) != key.missing_code
+        and key.code(new)[level] != code
     ]
-    return [
-        f"{preview([label])} resembles {preview([near])}" for label, near in pairs if label != near
-    ]
+    return [f"{preview([label])} resembles {preview([near])}" for label, near in pairs]

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from hiercred.arrays import Floats, Mask
+from hiercred.arrays import Codes, Floats, Mask
 from hiercred.columns.keys import combine
 from hiercred.columns.labels import encode, is_of_kinds
 from hiercred.columns.numbers import as_numbers
@@ -68,15 +68,35 @@ def check_cover(name: str, index: pd.Index, table: Lookup) -> None:
         lines = slots.line[slot == shared[0]]
         problem = "overlapping bands" if is_band.any() else "a repeated key"
         given.refuse(f"has {problem} in {given.rows(lines)}: {preview(table.levels(lines))}.")
-    for position in np.flatnonzero(is_band):
-        for step, side in ((1, "after"), (-1, "before")):
-            beside = slots.codes.copy()
-            beside[:, position] += step
-            inside = (beside[:, position] >= 0) & (beside[:, position] < len(table.keys[position]))
-            found = table.lines_of(beside[inside])
-            if len(lines := slots.line[inside][(found < 0) | (found == table.size)][:1]):
-                given.refuse(
-                    f"has a gap in its bands {side} {given.rows(lines)}: "
-                    f"{preview(table.levels(lines))}. Each band's 'to' is not included, and must "
-                    "be the 'from' of the next."
-                )
+    for position, key in enumerate(table.keys):
+        if isinstance(key, Bands):
+            _refuse_gaps(given, table, position, key)
+
+
+def _refuse_gaps(given: Given, table: Lookup, position: int, key: Bands) -> None:
+    """Beside each band lie the next, the one before, and a line for each special value."""
+    slots = table.slots
+    own = slots.codes[:, position]
+    is_band = own < key.band_count
+
+    def first_without(neighbour: Codes | int, where: Mask) -> Codes:
+        beside = slots.codes.copy()
+        beside[:, position] = neighbour
+        found = table.lines_of(beside[where])
+        return slots.line[where][(found < 0) | (found == table.size)][:1]
+
+    for step, side in ((1, "after"), (-1, "before")):
+        is_inside = is_band & (own + step >= 0) & (own + step < key.band_count)
+        if len(lines := first_without(own + step, is_inside)):
+            given.refuse(
+                f"has a gap in its bands {side} {given.rows(lines)}: "
+                f"{preview(table.levels(lines))}. Each band's 'to' is not included, and must "
+                "be the 'from' of the next."
+            )
+    for code, value in enumerate(key.special, key.band_count):
+        if len(lines := first_without(code, own == 0)):
+            given.refuse(
+                f"has no line for the special value {value:.12g} of {key.column!r} beside "
+                f"{given.rows(lines)}: {preview(table.levels(lines))}. A line whose 'from' equals "
+                "its 'to' prices that value apart, and each level of the other keys needs one."
+            )

@@ -11,19 +11,21 @@ import numpy as np
 import pandas as pd
 
 from hiercred.arrays import Codes, Floats, Mask
-from hiercred.columns.keys import combine
-from hiercred.columns.labels import encode, kinds, lookalikes
+from hiercred.columns.labels import kinds, lookalikes
+from hiercred.columns.missing import MISSING
 from hiercred.errors import DataError, nearest, warn
 from hiercred.io.headings import distinct
 from hiercred.portfolio.table import whole_frame
 from hiercred.tariff.checks import Given, check_cover
 from hiercred.tariff.keys import (
     Bands,
+    Columns,
     Key,
     Labels,
     PerUnit,
     half_open,
     holds_intervals,
+    is_missing_key,
     is_too_long,
 )
 from hiercred.tariff.lookup import Lookup
@@ -48,17 +50,26 @@ def write_frame(name: str, table: Lookup) -> pd.DataFrame:
     for key, first, last in zip(table.keys, table.first[lines].T, table.last[lines].T, strict=True):
         if isinstance(key, Labels):
             clashes = key.column in _OURS or key.column.endswith((_KEY_MARK, "_from", "_to"))
-            columns[key.column + _KEY_MARK * clashes] = _with_room(key.labels[first], table)
+            columns[key.column + _KEY_MARK * clashes] = _with_room(key.levels[first], table)
         elif isinstance(key, Bands):
             prefix = "" if banded == [_banded_column(name, labelled)] else f"{key.column}_"
-            columns[f"{prefix}from"] = key.edges[first]
-            columns[f"{prefix}to"] = key.edges[last + 1]
+            start, end = map(_with_missing, key.ends(first, last))
+            columns |= {f"{prefix}from": start, f"{prefix}to": end}
         else:
-            columns[PER_UNIT] = [key.column]
+            columns[PER_UNIT] = table.levels(lines)
     frame = pd.DataFrame(columns).reindex(pd.RangeIndex(len(listed)))
     frame["relativity"] = table.relativity[listed]
     headings = distinct(table.details.columns, frame.columns, "detail")
     return pd.concat([frame, _details(table, listed).rename(columns=headings)], axis=1)
+
+
+def _with_missing(edges: Floats) -> Any:
+    """The edges stay floats unless there is a line for the blank."""
+    if not np.isnan(edges).any():
+        return edges
+    marked = edges.astype(object)
+    marked[np.isnan(edges)] = MISSING
+    return marked
 
 
 def _details(table: Lookup, listed: Codes) -> pd.DataFrame:
@@ -170,10 +181,15 @@ def _with_edges(frame: pd.DataFrame, index_names: list[Any]) -> pd.DataFrame:
 
 
 def _read_units(given: Given, relativity: Floats) -> Lookup:
-    column = given.frame[PER_UNIT].iloc[0]
-    if len(relativity) > 1 or not isinstance(column, str):
-        given.refuse(f"must have one row, with a column's name under {PER_UNIT!r}.")
-    return Lookup.per_unit(PerUnit(column), relativity[0])
+    is_missing = is_missing_key(given.frame[PER_UNIT])
+    columns = given.frame[PER_UNIT][~is_missing].tolist()
+    if len(columns) != 1 or not isinstance(columns[0], str) or is_missing.sum() > 1:
+        given.refuse(
+            f"must have one row, with a column's name under {PER_UNIT!r}. A second may have "
+            "hc.MISSING there."
+        )
+    key = PerUnit(columns[0], has_missing=bool(is_missing.any()))
+    return Lookup.per_unit(key, *relativity[np.argsort(is_missing)])
 
 
 def _find_keys(given: Given) -> list[_Heading]:
@@ -224,7 +240,8 @@ def _find_bands(given: Given, headings: list[str], before: list[str]) -> dict[st
     bands = {}
     for start in (heading for heading in headings if heading.split("_")[-1] == "from"):
         if (end := start.removesuffix("from") + "to") in headings:
-            edges = given.frame[[start, end]].dropna(axis=1, how="all").infer_objects()
+            edges = given.frame.loc[~is_missing_key(given.frame[start]), [start, end]]
+            edges = edges.dropna(axis=1, how="all").infer_objects()
             are_numbers = all(dtype.kind in "iuf" for dtype in edges.dtypes)
             if are_numbers or start in ("from", *before):  # dates of validity are no bands
                 bands[start] = end
@@ -260,7 +277,10 @@ def _find_default(given: Given, places: list[_Heading]) -> Mask:
     is_default = blank.all(axis=1) & blank.any(axis=1)
     edges = given.frame[[h for place in places if place.is_band for h in place.headings]]
     is_default &= edges.isna().to_numpy(bool).all(axis=1)
-    remedy = f"Only the default has blank keys, and then all of them. {HOW_TO_READ}"
+    remedy = (
+        "Only the default has blank keys, and then all of them. The key of a line for blank "
+        f"values is hc.MISSING. {HOW_TO_READ}"
+    )
     given.refuse_any(blank.any(axis=1) & ~is_default, "a blank key", remedy)
     if is_default.sum() > 1:
         given.refuse_any(is_default, "a repeated default (blank keys)", HOW_TO_READ)
@@ -276,29 +296,59 @@ def _read_labels(lines: Given, place: _Heading) -> tuple[Key, Any, Any]:
             f"a label of {place.column!r} that is too long for a float, and may have lost digits,",
             'A blank turns integers into floats: give the column the dtype object or "Int64".',
         )
-    column = encode(values, place.column).trimmed()
-    if kinds(column.labels) >= {"numbers", "text"}:
+    key, codes = Columns(values.to_frame(place.column)).levels(place.column)
+    if kinds(key.labels) >= {"numbers", "text"}:
         is_text = values.map(lambda label: isinstance(label, str)).to_numpy(bool)
         as_numbers_too = is_text & pd.to_numeric(values, errors="coerce").notna().to_numpy()
         remedy = "Give all its labels one type."
         lines.refuse_any(as_numbers_too, f"a number read as text for {place.column!r}", remedy)
-    for note in lookalikes(column.labels, place.column):
+    for note in lookalikes(key.labels, place.column):
         warn(f"In the table {lines.name!r}: {note.message}")
-    codes = column.codes.astype(np.int32)
-    return Labels(place.column, column.labels), codes, codes
+    return key, codes, codes
 
 
 def _read_bands(lines: Given, place: _Heading, labelled: list[str]) -> tuple[Key, Any, Any]:
-    """The key, and each line's first and last code."""
-    start, end = map(lines.numbers, place.headings)
-    start, end = np.where(np.isnan(start), -np.inf, start), np.where(np.isnan(end), np.inf, end)
-    lines.refuse_any(start >= end, "a band that is empty or runs backward", "'to' is not included.")
-    coded = [encode(lines.frame[heading], heading) for heading in labelled]
-    level, _ = combine([(column.codes, len(column.labels)) for column in coded], len(start))
-    start, end = -_opened(-start, level), _opened(end, level)
-    cuts = np.union1d(start, end)[1:-1]
-    first, last = np.searchsorted(cuts, start, "right"), np.searchsorted(cuts, end, "left")
-    return Bands(place.column, cuts), first.astype(np.int32), last.astype(np.int32)
+    """The key, and each line's first and last code. A special value is both ends of its line."""
+    start, end, is_missing = _read_edges(lines, place)
+    is_special = (start == end) & np.isfinite(start)
+    is_band = ~is_missing & ~is_special
+    problem = "a band that is empty or runs backward"
+    lines.refuse_any(is_band & (start >= end), problem, "'to' is not included.")
+    if not is_band.any():
+        lines.refuse(
+            f"has no band of {place.column!r}, but only single values. A band's 'to' is not "
+            "included. To price those values alone, list them as labels."
+        )
+    level, _ = Columns(lines.frame[is_band]).distinct(labelled)
+    low, high = -_opened(-start[is_band], level), _opened(end[is_band], level)
+    cuts, special = np.union1d(low, high)[1:-1], np.unique(start[is_special]) + 0.0
+    key = Bands(place.column, cuts, special=special, has_missing=bool(is_missing.any()))
+    first = np.full(len(start), key.missing_code, np.int32)
+    first[is_special] = key.band_count + np.searchsorted(special, start[is_special])
+    last = first.copy()
+    first[is_band], last[is_band] = np.searchsorted(cuts, low, "right"), np.searchsorted(cuts, high)
+    return key, first, last
+
+
+def _read_edges(lines: Given, place: _Heading) -> tuple[Floats, Floats, Mask]:
+    """Each line's ends, and whether it is the blank's. An end that is left blank is open."""
+    edges = lines.frame[list(place.headings)].astype(object)
+    is_word = edges.isin([str(MISSING)])  # as a CSV file has it, with the numbers as text too
+    is_marked = edges.isin([MISSING]) | is_word
+    is_missing = is_marked.any(axis=1).to_numpy()
+    edges = lines.frame[list(place.headings)].mask(is_marked)
+    problem = "a line for blank values that has an edge too"
+    lines.refuse_any(is_missing & edges.notna().any(axis=1).to_numpy(), problem)
+    if is_word.any(axis=None):
+        numbers = edges.apply(pd.to_numeric, errors="coerce")
+        if numbers.isna().equals(edges.isna()):
+            edges = edges.astype(float)
+    start, end = map(Given(lines.name, edges).numbers, place.headings)
+    return (
+        np.where(np.isnan(start), -np.inf, start),
+        np.where(np.isnan(end), np.inf, end),
+        is_missing,
+    )
 
 
 def _opened(ends: Floats, level: Codes) -> Floats:

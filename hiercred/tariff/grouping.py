@@ -11,13 +11,13 @@ import pandas as pd
 
 from hiercred.arrays import Codes, Floats, is_nested, map_levels, sum_by
 from hiercred.columns.bands import is_count
-from hiercred.columns.labels import match, union
+from hiercred.columns.labels import union
 from hiercred.errors import DataError, HiercredError, nearest, preview, warn
 from hiercred.io.headings import unused
 from hiercred.portfolio.table import column_names, describe_rows, open_source, to_pandas
 from hiercred.tariff import pricing
 from hiercred.tariff.book import Book, book_of
-from hiercred.tariff.keys import Bands, Columns, Labels
+from hiercred.tariff.keys import Bands, Columns, Labels, PerUnit
 from hiercred.tariff.lookup import Lookup
 from hiercred.tariff.partition import best_groups
 from hiercred.tariff.plan import Grouping, Plan, Selection
@@ -91,8 +91,8 @@ def _key_columns(plan: Plan, key: Any, available: list[str]) -> list[str]:
 
 
 def _exposure(plan: Plan, book: Book) -> Floats:
-    units = plan.units
-    return book.rows.numbers(units[0]) if units and (book.weights == 1).all() else book.weights
+    keys = [key for table in plan.tables.values() for key in table.keys if isinstance(key, PerUnit)]
+    return keys[0].units(book.rows) if keys and (book.weights == 1).all() else book.weights
 
 
 def _merge(
@@ -117,10 +117,10 @@ def _merge(
     tables = [plan.tables[name] for name in names]
     known = _known_levels(columns, tables, book, source)
     relativity = np.prod([table.relativity[table.lines(known)] for table in tables], axis=0)
-    coded = [known.coded(column).trimmed() for column in columns]
-    codes = np.column_stack([column.codes for column in coded]).astype(np.int32)
+    keys, coded = zip(*map(known.levels, columns), strict=True)
+    codes = np.column_stack(coded)
     table = Lookup(
-        keys=tuple(Labels(name, c.labels) for name, c in zip(columns, coded, strict=True)),
+        keys=keys,
         first=codes,
         last=codes,
         relativity=np.append(relativity, np.prod([table.relativity[-1] for table in tables])),
@@ -197,11 +197,11 @@ def _known_levels(columns: list[str], tables: list[Lookup], book: Book, source: 
         keys = [key for key in table.keys if isinstance(key, Labels)]
         if {key.column for key in keys} >= set(needed) and table.size:
             listed = {
-                k.column: k.labels[codes] for k, codes in zip(keys, table.first.T, strict=True)
+                k.column: k.levels[codes] for k, codes in zip(keys, table.first.T, strict=True)
             }
             frames.append(pd.DataFrame(listed))
     if len(everything := to_pandas(source, needed)[needed]) > len(book.rows):
-        frames.append(everything.dropna().drop_duplicates())
+        frames.append(everything.drop_duplicates())
     case, _ = book.rows.distinct(columns)
     frames.append(book.rows.frame[needed].iloc[np.unique(case, return_index=True)[1]])
     candidates = Columns(_stacked(frames))
@@ -216,9 +216,11 @@ def _stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
     """The frames' rows, with one spelling for each label, however each frame stores it."""
     columns = {}
     for name in frames[0]:
-        coded = [Columns(frame).coded(name).trimmed() for frame in frames]
-        labels = union(name, [column.labels for column in reversed(coded)])
-        columns[name] = labels[np.concatenate([match(column, labels, name) for column in coded])]
+        rows = list(map(Columns, frames))
+        found = [own.levels(name)[0] for own in reversed(rows)]
+        labels = [key.labels for key in found if len(key.labels)] or [found[0].labels]
+        key = Labels(name, union(name, labels), has_missing=any(k.has_missing for k in found))
+        columns[name] = key.levels[np.concatenate([key.code(own) for own in rows])]
     return pd.DataFrame(columns)
 
 

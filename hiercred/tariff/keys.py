@@ -1,9 +1,13 @@
-"""How a table reads one column: by its labels, by its bands, or as a number of units."""
+"""How a table reads one column: by its labels, by its bands, or as a number of units.
+
+A key turns each value into a code. The codes of its labels, bands or units come first, then those
+of its special values, and last that of the blank, if the table has a line for it.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,11 +17,12 @@ from hiercred.arrays import Codes, Floats, Mask, map_levels
 from hiercred.columns.bands import find_bands, just_above
 from hiercred.columns.keys import combine
 from hiercred.columns.labels import Coded, encode, folded, match
+from hiercred.columns.missing import MISSING
 from hiercred.columns.numbers import as_numbers
 from hiercred.errors import DataError
 
 UNLISTED = -1  # the code of a label that the key does not have
-UNUSABLE = -2  # the code of a value that no table can price, such as a missing one
+UNUSABLE = -2  # the code of a value that is infinite, or blank without a Missing line
 
 
 class Columns:
@@ -33,7 +38,7 @@ class Columns:
 
     def coded(self, name: str) -> Coded:
         if name not in self._coded:
-            self._coded[name] = encode(self.frame[name], name)
+            self._coded[name] = encode_key(self.frame[name], name)
         return self._coded[name]
 
     def used(self, name: str) -> Codes:
@@ -46,25 +51,60 @@ class Columns:
         return self._used[name]
 
     def numbers(self, name: str) -> Floats:
-        return as_numbers(self.frame[name], f"Column {name!r}")
+        values = self.frame[name]
+        if values.dtype == object:
+            values = values.mask(is_missing_key(values))
+        return as_numbers(values, f"Column {name!r}")
+
+    def levels(self, name: str) -> tuple[Labels, Codes]:
+        """A key with the labels that occur, and with the blank if it does, and each row's code."""
+        column = self.coded(name)
+        is_blank = column.codes < 0
+        present = column.take(~is_blank).trimmed()
+        codes = np.full(len(self), len(present.labels), np.int32)
+        codes[~is_blank] = present.codes
+        return Labels(name, present.labels, has_missing=bool(is_blank.any())), codes
 
     def distinct(self, names: Sequence[str]) -> tuple[Codes, Columns]:
-        """Each row's combination of these columns, which have no gaps, and one row for each."""
-        coded = [self.coded(name) for name in names]
-        case, cases = combine([(column.codes, len(column.labels)) for column in coded], len(self))
+        """Each row's combination of these columns, and one row for each. Blanks come last."""
+        coded = []
+        for column in map(self.coded, names):
+            blank = np.int32(len(column.labels))
+            coded.append((np.where(column.codes < 0, blank, column.codes), int(blank) + 1))
+        case, cases = combine(coded, len(self))
         chosen = map_levels(case, np.arange(len(self)), len(cases))
         return case, Columns(self.frame[list(names)].iloc[chosen])
 
 
 @dataclass(frozen=True)
-class Labels:
-    """A key whose codes are positions among its labels."""
-
+class _AnyKey:
     column: str
-    labels: pd.Index
+    has_missing: bool = field(default=False, kw_only=True)  # the blank has a code
 
     def __len__(self) -> int:
-        return len(self.labels)
+        raise NotImplementedError
+
+    @property
+    def missing_code(self) -> int:
+        """The code of a blank value."""
+        return len(self) - 1 if self.has_missing else UNUSABLE
+
+
+@dataclass(frozen=True)
+class Labels(_AnyKey):
+    """A key whose codes are positions among its labels."""
+
+    labels: pd.Index  # without MISSING
+
+    def __len__(self) -> int:
+        return len(self.labels) + self.has_missing
+
+    @property
+    def levels(self) -> pd.Index:
+        """The label of each code, with MISSING for the blank."""
+        if not self.has_missing:
+            return self.labels
+        return pd.Index([*self.labels, MISSING], dtype=object, tupleize_cols=False)
 
     @cached_property
     def folded(self) -> pd.Index:
@@ -77,27 +117,38 @@ class Labels:
             _refuse_rounded(self.column, column.labels[used].to_numpy())
         if len(used) and len(self.labels):
             codes[used] = match(Coded(used, column.labels), self.labels, self.column)
-        codes[-1] = UNUSABLE
+        codes[-1] = self.missing_code
         return codes[column.codes]
 
 
 @dataclass(frozen=True)
-class Bands:
-    """A key whose code is the number of cuts at or below the value."""
+class Bands(_AnyKey):
+    """A key whose code is the number of cuts at or below the value, unless that is special."""
 
-    column: str
     cuts: Floats  # finite and increasing
+    # Values that are priced apart from the band in which they lie. They are finite and increasing.
+    special: Floats = field(default_factory=lambda: np.zeros(0), kw_only=True)
 
     def __len__(self) -> int:
+        return self.band_count + len(self.special) + self.has_missing
+
+    @property
+    def band_count(self) -> int:
+        """The number of bands, which is also the code of the first special value."""
         return len(self.cuts) + 1
 
     @property
     def edges(self) -> Floats:
         return np.concatenate([[-np.inf], self.cuts, [np.inf]])
 
+    def ends(self, first: Codes, last: Codes) -> tuple[Floats, Floats]:
+        """The ``from`` and ``to`` of lines. Both are the special value, or NaN for the blank."""
+        apart = np.append(self.special, np.nan)
+        return np.append(self.edges[:-1], apart)[first], np.append(self.edges[1:], apart)[last]
+
     @cached_property
     def strays(self) -> dict[float, float]:
-        """The single-precision numbers that a cut parts from the decimals that they stand for.
+        """The single-precision numbers that would get another line than their decimals do.
 
         In single precision 0.7 is 0.69999999, which belongs in the band from 0.7 all the same.
         Every engine reads each key of this mapping as its value.
@@ -106,7 +157,11 @@ class Bands:
         parted = np.searchsorted(self.cuts, singles, "right") != np.searchsorted(
             self.cuts, decimals, "right"
         )
-        return dict(zip(singles[parted].tolist(), decimals[parted].tolist(), strict=True))
+        strays = dict(zip(singles[parted].tolist(), decimals[parted].tolist(), strict=True))
+        singles, decimals = single_precision(self.special)
+        is_short = decimals == self.special
+        strays |= zip(singles[is_short].tolist(), decimals[is_short].tolist(), strict=True)
+        return {single: meant for single, meant in strays.items() if single not in self.special}
 
     def code(self, rows: Columns) -> Codes:
         if not holds_intervals(rows.frame[self.column]):
@@ -115,7 +170,8 @@ class Bands:
         column = rows.coded(self.column)
         start, end = half_open(column.labels)
         first, last = np.searchsorted(self.cuts, start, "right"), np.searchsorted(self.cuts, end)
-        return np.append(np.where(first == last, first, UNLISTED), UNUSABLE)[column.codes]
+        codes = np.where(first == last, first, UNLISTED)
+        return np.append(codes, self.missing_code)[column.codes]
 
     def of(self, x: Floats) -> Codes:
         # Each stray gets a piece of its own, one float wide, which has the band of its decimal.
@@ -124,25 +180,51 @@ class Bands:
         starts = np.append(-np.inf, cuts)
         starts[np.searchsorted(starts, strays)] = list(self.strays.values())
         codes = find_bands(self.cuts, starts)[find_bands(cuts, x)]
+        for code, value in enumerate(self.special, self.band_count):
+            spellings = [single for single, meant in self.strays.items() if meant == value]
+            codes[np.isin(x, [value, *spellings])] = code
         codes[~np.isfinite(x)] = UNUSABLE
+        if self.has_missing:
+            codes[np.isnan(x)] = self.missing_code
         return codes
 
 
 @dataclass(frozen=True)
-class PerUnit:
-    """A key with one code: the premium is proportional to its column, such as the exposure."""
-
-    column: str
+class PerUnit(_AnyKey):
+    """A key that makes the premium proportional to its column. A blank counts as one unit."""
 
     def __len__(self) -> int:
-        return 1
+        return 1 + self.has_missing
+
+    def units(self, rows: Columns) -> Floats:
+        x = rows.numbers(self.column)
+        return np.where(np.isnan(x), 1.0, x) if self.has_missing else x
 
     def code(self, rows: Columns) -> Codes:
         x = rows.numbers(self.column)
-        return np.where(np.isfinite(x) & (x >= 0), 0, UNUSABLE)
+        codes = np.where(np.isfinite(x) & (x >= 0), 0, UNUSABLE)
+        codes[np.isnan(x)] = self.missing_code
+        return codes
 
 
 Key = Labels | Bands | PerUnit
+
+
+def is_missing_key(values: pd.Series) -> Mask:
+    """Which values are MISSING itself."""
+    if values.dtype == object or isinstance(values.dtype, pd.CategoricalDtype):
+        return values.astype(object).isin([MISSING]).to_numpy(bool)
+    return np.zeros(len(values), bool)
+
+
+def encode_key(values: pd.Series, name: str) -> Coded:
+    """Code a column in which MISSING, as a table shows it, is a blank too."""
+    column = encode(values, name)
+    if column.labels.dtype != object or MISSING not in column.labels:
+        return column
+    place = column.labels.get_loc(MISSING)
+    codes = np.where(column.codes == place, -1, column.codes - (column.codes > place))
+    return replace(column, codes=codes, labels=column.labels.delete(place))
 
 
 def is_too_long(x: Floats) -> Mask:

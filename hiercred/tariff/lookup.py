@@ -11,6 +11,7 @@ import pandas as pd
 
 from hiercred.arrays import Codes, Floats, Mask
 from hiercred.columns.keys import combine, locate
+from hiercred.columns.missing import MISSING
 from hiercred.errors import HiercredError
 from hiercred.tariff.keys import UNLISTED, UNUSABLE, Bands, Columns, Key, Labels, PerUnit
 
@@ -29,7 +30,7 @@ class Lookup:
 
     keys: tuple[Key, ...]
     # Lines × keys: the least and the greatest code of each line. They differ only where the bands
-    # of other lines cut through its own.
+    # of other lines cut through its own, and never for a special value or the blank.
     first: Codes
     last: Codes
     relativity: Floats  # one for each line, and then one for the default if there is one
@@ -45,9 +46,10 @@ class Lookup:
     is_shrunk: bool = False  # it comes from shrink(), where a new level is not to be expected
 
     @classmethod
-    def per_unit(cls, key: PerUnit, relativity: float) -> Lookup:
-        code = np.zeros((1, 1), np.int32)
-        values, details = np.array([relativity]), pd.DataFrame(index=pd.RangeIndex(1))
+    def per_unit(cls, key: PerUnit, *relativities: float) -> Lookup:
+        """Its relativities are that of a unit, and that of the blank if the key has one."""
+        code = np.arange(len(key), dtype=np.int32)[:, None]
+        values, details = np.array(relativities), pd.DataFrame(index=pd.RangeIndex(len(key)))
         return cls(keys=(key,), first=code, last=code, relativity=values, details=details)
 
     @property
@@ -63,11 +65,17 @@ class Lookup:
     def is_per_unit(self) -> bool:
         return isinstance(self.keys[0], PerUnit)
 
+    @property
+    def is_missing(self) -> Mask:
+        """Lines × keys: where the line is that of the blank."""
+        return self.first == [key.missing_code for key in self.keys]
+
     def listed(self) -> Mask:
         """Which relativities are shown and exported."""
         listed = np.ones(len(self.relativity), bool)
         if self.has_default and self.is_terse:
             listed[:-1] = self.relativity[:-1] != self.relativity[-1]
+            listed[:-1] |= self.is_missing.any(axis=1)  # without its line, a blank has no price
             listed[self.named] = True
         return listed
 
@@ -113,22 +121,28 @@ class Lookup:
 
     def multipliers(self, rows: Columns, lines: Codes) -> Floats:
         """What the table multiplies the premiums of these rows by."""
-        values = self.relativity[lines]
-        return values * rows.numbers(self.columns[0]) if self.is_per_unit else values
+        values, key = self.relativity[lines], self.keys[0]
+        return values * key.units(rows) if isinstance(key, PerUnit) else values
 
     def levels(self, lines: Codes) -> list[Any]:
-        """Each line's label or interval, or a tuple of them. The default's level is None."""
+        """Each line's label, interval, special value or MISSING, or a tuple of them.
+
+        The default's level is None.
+        """
         keyed = lines[lines < self.size]
         per_key = []
         for key, first, last in zip(
             self.keys, self.first[keyed].T, self.last[keyed].T, strict=True
         ):
             if isinstance(key, Labels):
-                per_key.append(key.labels[first].tolist())
+                per_key.append(key.levels[first].tolist())
             elif isinstance(key, Bands):
-                bands = pd.IntervalIndex.from_arrays(key.edges[first], key.edges[last + 1], "left")
+                start, end = key.ends(first, last)
+                bands = pd.IntervalIndex.from_arrays(start, end, "left").to_numpy(object)
+                bands[start == end] = start[start == end]
+                bands[np.isnan(start)] = MISSING
                 per_key.append(bands.tolist())
             else:
-                per_key.append([key.column] * len(keyed))
+                per_key.append([MISSING if code else key.column for code in first])
         levels = iter(per_key[0] if len(per_key) == 1 else zip(*per_key, strict=True))
         return [next(levels) if line < self.size else None for line in lines]

@@ -55,7 +55,7 @@ def find_lines(name: str, table: Lookup, rows: Columns, unseen: str = "parent") 
     lines = table.lines(rows)
     if len(lines) and lines.min() < 0:
         if (lines == UNUSABLE).any():
-            _refuse_unusable(table, rows)
+            _refuse_unusable(name, table, rows)
         remedy = "It has no default. Map them to listed levels, or add lines for them."
         _refuse_unlisted(name, table, rows, lines == UNLISTED, remedy)
     if unseen == "raise" and (lines == table.size).any():
@@ -64,7 +64,7 @@ def find_lines(name: str, table: Lookup, rows: Columns, unseen: str = "parent") 
     return lines
 
 
-def _refuse_unusable(table: Lookup, rows: Columns) -> None:
+def _refuse_unusable(name: str, table: Lookup, rows: Columns) -> None:
     for key in table.keys:
         if (where := key.code(rows) == UNUSABLE).any():
             problem = (
@@ -72,11 +72,19 @@ def _refuse_unusable(table: Lookup, rows: Columns) -> None:
             )
             if rows.frame[key.column][where].isna().all():
                 problem = "missing"
+            remedy = "Fill them in or leave those rows out."
+            if key.has_missing:
+                problem = "negative or infinite" if table.is_per_unit else "infinite"
+            elif rows.frame[key.column].isna().any():
+                remedy += (
+                    f" To price blanks, the table {name!r} needs a line with the key hc.MISSING, "
+                    'which a fit with missing="level" gives it.'
+                )
+                if isinstance(key, Labels):
+                    remedy += f" {HOW_TO_READ}"
             raise DataError(
                 f"Values of {key.column!r} are {problem} in "
-                f"{describe_rows(rows.frame.index, where)}. Fill them in or leave those rows out."
-                + f" {HOW_TO_READ}"
-                * isinstance(key, Labels)
+                f"{describe_rows(rows.frame.index, where)}. {remedy}"
             )
 
 

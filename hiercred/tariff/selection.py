@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from hiercred.arrays import Codes, Floats, Mask
+from hiercred.columns.missing import MISSING
 from hiercred.errors import DataError, HiercredError, nearest, preview, warn
 from hiercred.tariff import pricing
 from hiercred.tariff.book import book_of
@@ -171,15 +172,16 @@ def _find_levels(name: str, table: Lookup, levels: list[Any]) -> Codes:
         if isinstance(key, Bands):
             spans[position] = list(map(_ends, own))
             own = [
-                value if span is None else span[0]
+                _value_in(key, value if span is None else span)
                 for value, span in zip(own, spans[position], strict=True)
             ]
-            own = [np.finfo(float).min if value == -np.inf else value for value in own]
         elif not isinstance(key, Labels):
-            own = [1.0 if value == key.column else np.nan for value in own]
+            own = [{key.column: 1.0, MISSING: MISSING}.get(value, -1.0) for value in own]
         columns[key.column] = pd.Series(own, dtype=object)
-    found = table.lines(Columns(pd.DataFrame(columns)))
-    if (absent := (found < 0) | (found == table.size)).any():
+    frame = pd.DataFrame(columns)
+    found = table.lines(Columns(frame))
+    is_blank = frame.isna().to_numpy(bool).any(axis=1)  # only MISSING names the blank's line
+    if (absent := (found < 0) | (found == table.size) | is_blank).any():
         unknown = [level for level, is_absent in zip(keyed, absent, strict=True) if is_absent]
         known = table.keys[0].labels if isinstance(table.keys[0], Labels) else []
         raise DataError(
@@ -203,13 +205,22 @@ def _ends(level: Any) -> tuple[Any, ...] | None:
     """The ends of a band that is named by them, and None for one that is named by a value."""
     if isinstance(level, pd.Interval):
         return tuple(float(edge[0]) for edge in half_open(pd.IntervalIndex([level])))
-    return level if isinstance(level, tuple) and level else None
+    return level if isinstance(level, tuple) and level and MISSING not in level else None
+
+
+def _value_in(key: Bands, level: Any) -> Any:
+    """A value that takes the line. A band may start at a special value, which does not."""
+    value = level[0] if isinstance(level, tuple) and level else level
+    if isinstance(level, tuple) and len(set(level)) > 1 and value in key.special.tolist():
+        return np.nextafter(value, np.inf)
+    return np.finfo(float).min if value == -np.inf else value
 
 
 def _bands_of(table: Lookup, position: int, lines: Codes) -> Floats:
     """Lines × 2: the ``from`` and the ``to`` of these lines along a key of bands."""
-    edges = table.keys[position].edges  # type: ignore[union-attr]
-    return edges[np.column_stack([table.first[lines, position], table.last[lines, position] + 1])]
+    key = table.keys[position]
+    assert isinstance(key, Bands)
+    return np.column_stack(key.ends(table.first[lines, position], table.last[lines, position]))
 
 
 def _warn_of_joined_bands(plan: Plan, name: str, levels: list[Any], lines: Codes) -> None:

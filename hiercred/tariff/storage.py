@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hiercred.arrays import Codes
+from hiercred.arrays import Codes, Floats
 from hiercred.io import envelope
 from hiercred.io.files import File
 from hiercred.io.values import Fields, write_array, write_labels
@@ -73,11 +73,13 @@ def _write_table(name: str, table: Lookup) -> dict[str, Any]:
 
 
 def _write_key(key: Key) -> dict[str, Any]:
+    written = {"column": key.column, "has_missing": key.has_missing}
     if isinstance(key, Labels):
-        return {"column": key.column, "kind": "labels", "labels": write_labels(key.labels)}
+        return written | {"kind": "labels", "labels": write_labels(key.labels)}
     if isinstance(key, Bands):
-        return {"column": key.column, "kind": "bands", "cuts": write_array(key.cuts)}
-    return {"column": key.column, "kind": "units"}
+        numbers = {"cuts": write_array(key.cuts), "special": write_array(key.special)}
+        return written | {"kind": "bands"} | numbers
+    return written | {"kind": "units"}
 
 
 def _write_detail(heading: str, values: pd.Series) -> dict[str, Any]:
@@ -160,6 +162,9 @@ def _read_table(written: Fields) -> Lookup:
     last = written.array("last", first.shape, np.int32) if written.has("last") else first
     if not ((first >= 0) & (first <= last) & (last < list(map(len, keys)))).all():
         raise written.damage("first", "points outside the keys")
+    bands = [key.band_count if isinstance(key, Bands) else 0 for key in keys]
+    if ((first < last) & (last >= bands)).any():
+        raise written.damage("last", "joins codes that are not bands")
     has_default = written.flag("has_default")
     size = len(first) + has_default
     relativity = written.array("relativity", (size,))
@@ -190,14 +195,21 @@ def _read_table(written: Fields) -> Lookup:
 
 def _read_key(written: Fields) -> Key:
     column, kind = written.text("column"), written.text("kind", ("labels", "bands", "units"))
+    has_missing = written.has("has_missing") and written.flag("has_missing")
     if kind == "labels":
-        return Labels(column, written.labels("labels"))
+        return Labels(column, written.labels("labels"), has_missing=has_missing)
     if kind == "units":
-        return PerUnit(column)
-    cuts = written.array("cuts", (None,))
-    if (np.diff(cuts) <= 0).any():
-        raise written.damage("cuts", "do not increase")
-    return Bands(column, cuts)
+        return PerUnit(column, has_missing=has_missing)
+    special = _read_increasing(written, "special") if written.has("special") else np.zeros(0)
+    cuts = _read_increasing(written, "cuts")
+    return Bands(column, cuts, special=special, has_missing=has_missing)
+
+
+def _read_increasing(written: Fields, key: str) -> Floats:
+    numbers: Floats = written.array(key, (None,))
+    if (np.diff(numbers) <= 0).any():
+        raise written.damage(key, "do not increase")
+    return numbers
 
 
 def _read_detail(written: Fields, size: int) -> Any:
@@ -215,7 +227,7 @@ def _read_origin(written: Fields) -> Origin:
         is_balanced=written.flag("is_balanced"),
         weights=written.text("weights") if written.has("weights") else None,
         weights_were_array=written.flag("weights_were_array"),
-        missing=written.text("missing", ("raise", "drop")),
+        missing=written.text("missing", ("raise", "drop", "level")),
         decimals=written.integer("decimals") if written.has("decimals") else None,
         load=written.number("load"),
         largest_departure=written.number("largest_departure"),

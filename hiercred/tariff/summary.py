@@ -28,6 +28,17 @@ def facts(plan: Plan) -> dict[str, str | float]:
     ends = [f"{c} {number(v.data.low)} to {number(v.data.high)}" for c, v in plan.coverage.items()]
     if ends:
         lines["The data covered"] = ", ".join(ends)
+    keys = [key for table in plan.tables.values() for key in table.keys]
+    if blanks := dict.fromkeys(key.column for key in keys if key.has_missing):
+        lines["Lines for blanks"] = ", ".join(blanks)
+    special = dict.fromkeys(
+        f"{key.column} = {value:.12g}"
+        for key in keys
+        if isinstance(key, Bands)
+        for value in key.special
+    )
+    if special:
+        lines["Special values"] = ", ".join(special)
     for name, table in plan.tables.items():
         if table.coarseness:
             lines[f"Grid of {name}"] = (
@@ -90,7 +101,10 @@ def contents(plan: Plan) -> pd.DataFrame:
 def rule(table: Lookup) -> str:
     """How an engine applies the table."""
     if table.is_per_unit:
-        return f"Multiply by the relativity and by the value of {table.columns[0]}."
+        sentence = f"Multiply by the relativity and by the value of {table.columns[0]}."
+        if table.keys[0].has_missing:
+            sentence += " If that is blank, multiply by the relativity of Missing alone."
+        return sentence
     tests = [
         f"from ≤ {key.column} < to" if isinstance(key, Bands) else f"{key.column} matches"
         for key in table.keys
@@ -98,6 +112,10 @@ def rule(table: Lookup) -> str:
     sentences = [f"Take the line where {' and '.join(tests)}."]
     if any(isinstance(key, Bands) for key in table.keys):
         sentences.append("A blank from or to is open.")
+    if any(isinstance(key, Bands) and len(key.special) for key in table.keys):
+        sentences.append("A line whose from equals its to comes first, for that value alone.")
+    if blanks := [key.column for key in table.keys if key.has_missing]:
+        sentences.append(f"A blank {' or '.join(blanks)} matches Missing.")
     if table.has_default:
         sentences.append("If there is none, take the default.")
     elif not all(isinstance(key, Bands) for key in table.keys):

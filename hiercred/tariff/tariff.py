@@ -33,7 +33,9 @@ class Tariff:
         From a name to a DataFrame in the form of `tables`: key columns, then ``relativity``. A
         table of bands has ``from`` (included) and ``to``, and is named after their column; its
         outer bands are open. A row with blank keys is the default for levels that are not listed.
-        For one key, a Series or a dict from level to relativity will do.
+        The key `MISSING` marks the line for blank values, and a line whose ``from`` equals its
+        ``to`` prices that value apart from its band. For one key, a Series or a dict from level to
+        relativity will do.
 
     Examples
     --------
@@ -298,8 +300,9 @@ class Tariff:
         table : str
             Its name in `tables`.
         values : mapping, optional
-            From a level to its relativity. A level is a label, or a value in a band; a tuple of
-            those for several keys; or None for the default. A band may be named by both its ends.
+            From a level to its relativity. A level is a label, a value in a band, or `MISSING`; a
+            tuple of those for several keys; or None for the default. A band may be named by both
+            its ends.
         bounds : pair of float, optional
             The least and the greatest relativity. Either may be None. They hold in later calls too.
         data : DataFrame, optional
