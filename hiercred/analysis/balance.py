@@ -21,6 +21,12 @@ from hiercred.results.fit import ranef
 from hiercred.results.sample import read_entries
 from hiercred.results.tables.rating import keys_apart
 
+_NO_TEST = (
+    "This checks that the totals are equal, and is no test of drift. On new data, and in levels "
+    "that the model shrinks or does not use, chance alone makes them differ. monitor(model, data) "
+    "tells drift from chance, and one_way gives each level's interval."
+)
+
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Balance(Printable):
@@ -50,10 +56,12 @@ class Balance(Printable):
             "Predicted": self.predicted,
             "Observed / predicted": self.ratio,
         }
+        is_uneven = self.table is not None and not self.table["holds"].all()
         return Report(
             title=f"The balance property {'holds' if self.holds else 'does not hold'}",
             facts={name: number(value) for name, value in figures.items()},
             tables={} if self.table is None else {"By level": self.table},
+            remarks=[_NO_TEST] if is_uneven or not self.holds else [],
         )
 
 
@@ -68,6 +76,9 @@ def balance_property(
     tol: float = 1e-6,
 ) -> Balance:
     """Compare the total premium with the total loss, overall or by level.
+
+    On new data chance alone makes them differ, so ``holds`` is False with or without drift. Use
+    `monitor` to tell drift from chance.
 
     Parameters
     ----------

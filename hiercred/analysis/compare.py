@@ -121,12 +121,14 @@ class Comparison(Printable):
     def plot(self, term: str | None = None, *, ax: Axes | None = None) -> Figure:
         """Plot the variances, the coefficients, and each term's effects level by level.
 
+        A column with a curve or a shrunk table gets a panel with each fit's relativities.
+
         After `cross_validate`, or where the members have only scores in common, plot the gains.
 
         Parameters
         ----------
         term : str, optional
-            Plot this term's effects only.
+            Plot only this random term's effects, or this column's relativities.
         ax : Axes, optional
             Where to draw one panel: the term's effects, or else the variances.
 
@@ -136,6 +138,8 @@ class Comparison(Printable):
         """
         estimates, names = self._estimates, list(self.fits)
         if term is not None:
+            if term not in estimates.terms and term in (by_column := estimates.relativities()):
+                return plot_comparison(names, ax, columns={term: by_column[term]})
             return plot_comparison(
                 names, ax, effects={term: self.ranef(term)}, relative=estimates.are_relative
             )
@@ -146,6 +150,8 @@ class Comparison(Printable):
             ax,
             variances=self.variances,
             coefficients=estimates.readable_fixef(),
+            columns=estimates.relativities(),
+            sizes=estimates.penalised_terms(),
             effects={name: self.ranef(name) for name in estimates.terms},
             relative=estimates.are_relative,
         )
@@ -164,6 +170,15 @@ class Comparison(Printable):
             "Fixed effects": estimates.readable_fixef(),
             "Power and error correlation": pd.DataFrame(figures, dtype=float).dropna(how="all"),
         }
+        tables["Effective degrees of freedom"] = estimates.penalised_terms().round(1)
+        for column, effects in estimates.relativities().items():
+            table, heading = (
+                effects.some(_SHOWN),
+                f"Relativities of {column}, against {effects.base}",
+            )
+            if len(table) < len(effects.table) and not effects.along:
+                heading += f" (the first {_SHOWN} of {len(effects.table):,})"
+            tables[heading] = table.round(3)
         for term in estimates.terms:
             table = self.ranef(term)
             part = f" (the first {_SHOWN} of {len(table):,})" * (len(table) > _SHOWN)
@@ -198,7 +213,8 @@ def compare(
     """Set fits side by side, on one scale, and score them on a hold-out set.
 
     Additive fits are compared by their variances and deviations. Multiplicative and log-link fits
-    are compared by their relative variances and relativities. A mixture has only scores.
+    are compared by their relative variances and relativities. A mixture has only scores. Curves
+    and shrunk tables, such as those of `search`, are compared by each column's relativities.
 
     Parameters
     ----------

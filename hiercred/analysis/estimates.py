@@ -7,10 +7,11 @@ from typing import Any
 
 import pandas as pd
 
+from hiercred.analysis.relativities.side_by_side import ColumnEffects, side_by_side
 from hiercred.analysis.scoring.members import Member
 from hiercred.columns.labels import check_kinds, kinds
 from hiercred.errors import HiercredError, choose
-from hiercred.results.fit import ranef
+from hiercred.results.fit import ranef, record_of
 
 _SCALES = {"log": "multiplicative", "identity": "additive"}
 
@@ -112,6 +113,18 @@ class Estimates:
         """The coefficients but for those of penalised terms, which mean nothing one by one."""
         table = self.fixef()
         return table[[str(name).rsplit("[", 1)[0] not in self._penalised for name in table.index]]
+
+    def penalised_terms(self) -> pd.DataFrame:
+        """The effective degrees of freedom of each curve, surface and shrunk table."""
+        own = {
+            name: fit.edf[fit.edf.index.isin(self._penalised)] for name, fit in self.fits.items()
+        }
+        return pd.concat(own, axis=1, sort=False) if own else pd.DataFrame()
+
+    def relativities(self) -> dict[str, ColumnEffects]:
+        """Those of each column that has a curve or a shrunk table of its own in some fit."""
+        self.require_one_scale()
+        return side_by_side({name: record_of(fit) for name, fit in self.fits.items()})
 
     def ranef(self, term: str | None, coefficient: str | None = None) -> pd.DataFrame:
         self.require_one_scale()

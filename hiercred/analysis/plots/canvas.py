@@ -12,6 +12,8 @@ import numpy as np
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY, PALE, LIGHT = "#6B7280", "#E5E7EB", "#9CC3DF"
 MAX_LABELS = 50
+_LETTERS_PER_INCH, _HANDLE = 18, 6  # in a legend, where a symbol is as wide as so many letters
+SHRUNK_TO_NOTHING = "shrunk to nothing: no effect was found,\nthough a small one may exist"
 LEAST_REACH = 0.02  # a scale of relativities spans at least this, so that a tiny effect looks tiny
 
 
@@ -56,6 +58,9 @@ def legend_below(every: Sequence[Any], legend: Sequence[Any]) -> None:
     if others:
         add_legend(ax.figure, legend, loc="outside lower center", **style)
         return
+    lengths = sorted(len(str(name)) + _HANDLE for _, name in legend)[::-1]
+    room = ax.bbox.width / ax.figure.dpi * _LETTERS_PER_INCH
+    style["ncols"] = max(int(np.count_nonzero(np.cumsum(lengths) <= room)), 1)
     labels = (ax.bbox.y0 - ax.xaxis.get_tightbbox().y0) / ax.figure.dpi
     style["bbox_transform"] = offset_copy(ax.transAxes, ax.figure.figure, y=-labels)
     add_legend(ax, legend, loc="upper center", bbox_to_anchor=(0.5, 0), **style)
@@ -122,6 +127,16 @@ def interval_name(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}% interval"
 
 
+def chance_name(alpha: float) -> str:
+    """What stands in the place of an interval, for a term that is shrunk to nothing."""
+    return f"{100 * (1 - alpha):g}% range of chance"
+
+
+def remark(ax: Any, text: str) -> None:
+    """A few words at the right of the title."""
+    ax.set_title(text, loc="right", fontsize="small", color=GREY)
+
+
 def name_levels(ax: Any, levels: Sequence[Any], most: int = 25) -> None:
     """Name at most ``most`` of the positions 0, 1, ... along the x axis, turned if crowded."""
     named = range(0, len(levels), -(-len(levels) // most))
@@ -134,7 +149,7 @@ def name_levels(ax: Any, levels: Sequence[Any], most: int = 25) -> None:
     name_ticks(ax.xaxis, named, names, **style)
 
 
-def draw_exposure(ax: Any, x: Any, weights: Any, width: float) -> None:
+def draw_exposure(ax: Any, x: Any, weights: Any, width: Any) -> None:
     """Bars behind the plot, on an axis of their own."""
     behind = ax.twinx()
     behind.bar(x, weights, width, color=PALE, linewidth=0)
@@ -188,4 +203,4 @@ def scatter_within(
     if not is_cut.any():
         return [(within, name)]
     beyond = ax.scatter(x[is_cut], shown[is_cut], sizes[is_cut], GREY, marker="x", linewidths=0.7)
-    return [(within, name), (beyond, f"{name}, off the scale")]
+    return [(within, name), (beyond, "Off the scale")]

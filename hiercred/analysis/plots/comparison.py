@@ -11,6 +11,8 @@ import pandas as pd
 
 from hiercred.analysis.plots import canvas
 from hiercred.analysis.plots.canvas import GREY, MAX_LABELS
+from hiercred.analysis.plots.panels.curves import make_room, number_axis
+from hiercred.analysis.relativities.side_by_side import ColumnEffects
 from hiercred.errors import HiercredError
 from hiercred.results.fit import normal_quantile
 
@@ -24,6 +26,8 @@ def plot_comparison(
     *,
     variances: pd.DataFrame | None = None,
     coefficients: pd.DataFrame | None = None,
+    columns: Mapping[str, ColumnEffects] | None = None,
+    sizes: pd.DataFrame | None = None,
     effects: Mapping[str, pd.DataFrame] | None = None,
     relative: bool = False,
     scores: pd.DataFrame | None = None,
@@ -44,6 +48,11 @@ def plot_comparison(
         add(_dots, "Variances", variances.drop("Residual", errors="ignore"), unit)
     if coefficients is not None:
         add(_dots, "Fixed effects", coefficients.drop("Intercept", errors="ignore"), "Coefficient")
+    for column, own in (columns or {}).items():
+        draw = partial(_curves, effects=own) if own.along else _dots
+        add(draw, f"{column}, against {own.base}", own.table, "Relativity")
+    if sizes is not None:
+        add(_dots, "Curves and shrunk tables", sizes, "Effective degrees of freedom")
     for term, table in (effects or {}).items():
         draw = _dots if len(table) <= 20 or table.shape[1] == 1 else _scatter
         ordered = table.sort_values(table.columns[0], ascending=False)
@@ -84,6 +93,26 @@ def _dots(ax: Any, title: str, table: pd.DataFrame, unit: str, styles: Mapping[s
     ax.set_ylim(0.4 - len(table), 0.6)
     corner = "best" if len(table) <= MAX_LABELS else "lower right"
     return canvas.finish(ax, title, unit, "", legend, loc=corner)
+
+
+def _curves(
+    ax: Any,
+    title: str,
+    table: pd.DataFrame,
+    unit: str,
+    styles: Mapping[str, Any],
+    effects: ColumnEffects,
+) -> Any:
+    """A line per fit along a number. Special values and the blank stand beside it."""
+    along, apart = table.iloc[: effects.along], table.iloc[effects.along :]
+    x = along.index.to_numpy(float)
+    legend = [(ax.plot(x, y, color=styles[name]["color"])[0], name) for name, y in along.items()]
+    number_axis(ax, x, bool((x % 1 == 0).all()), effects.is_log)
+    places, _ = make_room(ax, list(apart.index), x)
+    for name, y in apart.items():
+        ax.scatter(places, y, 30, **styles[name])
+    ax.axhline(1.0, color=GREY, linewidth=0.8)
+    return canvas.finish(ax, title, "", unit, legend)
 
 
 def _scatter(ax: Any, title: str, table: pd.DataFrame, unit: str, styles: Mapping[str, Any]) -> Any:

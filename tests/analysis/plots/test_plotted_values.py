@@ -144,7 +144,7 @@ def test_actual_and_expected_in_bands_and_among_many_labels():
     data = DATA.assign(t=DATA["t"].mask(DATA.index == 0), cell=DATA["a"] + DATA["b"])
     options = {"response": "y", "weights": "w"}
     ax = drawn(hc.plot_actual_expected, "x", data, "t", bins=[3, 4, 7], **options)
-    assert names(ax) == ["< 3", "3", "4 – 6", "≥ 7", "missing"]
+    assert names(ax) == ["< 3", "3", "4 – 6", "≥ 7", "Missing"]
     band = np.searchsorted([3, 4, 7, 99], data["t"], side="right")
     assert_allclose(ax.lines[0].get_ydata(), mean_by(DATA["y"], band))
     assert len(names(drawn(hc.plot_actual_expected, "x", data, "x", **options))) == 15
