@@ -15,6 +15,7 @@ from importlib.metadata import version
 
 import hiercred as hc
 from benchmarks import (
+    attaching,
     formulas,
     optimiser,
     overlap,
@@ -45,6 +46,7 @@ GROUPS = {
     "renewal": renewal,
     "tariff": tariff,
     "zones": zones,
+    "attaching": attaching,
     "formulas": formulas,
     "optimiser": optimiser,
 }

@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from hiercred.models.log_link.glm import glm
     from hiercred.models.log_link.glmc import glmc
     from hiercred.models.log_link.glmm import glmm
+    from hiercred.portfolio.attaching.attach import attach_claims
     from hiercred.portfolio.wide import from_wide
     from hiercred.premium.premium import Premium
     from hiercred.results.fit import Fit, fixef, ranef, rebalance
@@ -65,6 +66,7 @@ __all__ = [
     "Premium",
     "Tariff",
     "add1",
+    "attach_claims",
     "balance_property",
     "bayes",
     "compare",
@@ -105,6 +107,7 @@ _HOMES = {
     "Premium": "premium.premium",
     "Tariff": "tariff.tariff",
     "add1": "searching.add1",
+    "attach_claims": "portfolio.attaching.attach",
     "balance_property": "analysis.balance",
     "bayes": "models.classical.bayes",
     "compare": "analysis.compare",
