@@ -17,6 +17,7 @@ import pandas as pd
 
 from hiercred.arrays import Codes, Mask
 from hiercred.columns.dtypes import plain_column
+from hiercred.columns.missing import MISSING
 from hiercred.errors import DataError, Note, preview
 
 # Terminal colour codes, control characters, and characters of no width.
@@ -26,7 +27,10 @@ TIME_KINDS = {"dates", "dates with a time zone", "durations"}
 
 @dataclass(frozen=True)
 class Coded:
-    """A column as positions in its sorted labels. A missing value has the code -1."""
+    """A column as positions in its sorted labels.
+
+    A blank has the code -1, until `with_blank_level` gives it the last label, MISSING.
+    """
 
     codes: Codes
     labels: pd.Index
@@ -36,8 +40,39 @@ class Coded:
     def take(self, rows: Codes | Mask) -> Coded:
         return replace(self, codes=self.codes[rows])
 
+    @cached_property
+    def _blank_code(self) -> int:
+        return blank_place(self.labels)
+
+    @property
+    def lists_blank(self) -> bool:
+        """Whether MISSING is among the labels."""
+        return self._blank_code >= 0
+
+    def blanks(self) -> Mask:
+        """Which entries are blank, in either form."""
+        is_blank = self.codes < 0
+        return is_blank | (self.codes == self._blank_code) if self.lists_blank else is_blank
+
+    def with_blank_level(self) -> Coded:
+        """The same column, in which any blanks have the label MISSING."""
+        if not (gaps := self.codes < 0).any():
+            return self
+        if self.lists_blank:
+            return replace(self, codes=np.where(gaps, self._blank_code, self.codes))
+        codes = np.where(gaps, np.int32(len(self.labels)), self.codes.astype(np.int32))
+        return replace(self, codes=codes, labels=with_blank(self.labels))
+
+    def without_blank_level(self) -> Coded:
+        """The same column with labels of their own type, in which blanks have the code -1."""
+        if not self.lists_blank:
+            return self
+        blank = self._blank_code
+        codes = np.where(self.codes == blank, -1, self.codes - (self.codes > blank))
+        return replace(self, codes=codes, labels=without_blank(self.labels))
+
     def used(self) -> Mask:
-        """Which labels occur. There must be no missing values."""
+        """Which labels occur. There must be no code of -1."""
         used = np.zeros(len(self.labels), bool)
         used[self.codes] = True
         return used
@@ -60,6 +95,27 @@ class Coded:
 def plain_index(labels: Iterable[object]) -> pd.Index:
     """An index whose type follows from the labels alone, not from how they were stored."""
     return pd.Index(list(labels), tupleize_cols=False)
+
+
+def blank_place(labels: pd.Index) -> int:
+    """Where MISSING is among the labels; -1 if it is not."""
+    if labels.dtype != object:
+        return -1
+    places = np.flatnonzero(labels.to_numpy() == np.array(MISSING, object))
+    return int(places[0]) if len(places) else -1
+
+
+def with_blank(labels: pd.Index) -> pd.Index:
+    """The labels, and then MISSING. Single precision stays so, since it is read as decimals."""
+    own = labels.to_numpy() if labels.dtype == np.float32 else labels.tolist()
+    return pd.Index([*own, MISSING], dtype=object, name=labels.name, tupleize_cols=False)
+
+
+def without_blank(labels: pd.Index) -> pd.Index:
+    """The labels other than MISSING, in their plainest type."""
+    if (place := blank_place(labels)) < 0:
+        return labels
+    return plain_index(labels.delete(place).tolist()).rename(labels.name)
 
 
 def encode(values: pd.Series, name: str) -> Coded:
@@ -105,10 +161,11 @@ def kind_of(label: object) -> str:
 
 
 def kinds(labels: pd.Index) -> set[str]:
-    """The kinds of value among the labels: numbers, text, dates and so on."""
+    """The kinds of value among the labels: numbers, text, dates and so on. A blank has none."""
     if labels.dtype != object:
         return set(map(kind_of, labels[:1]))
-    return set(map(kind_of, dict(zip(map(type, labels), labels, strict=True)).values()))
+    examples = dict(zip(map(type, labels), labels, strict=True)).values()
+    return {kind_of(label) for label in examples if label is not MISSING}
 
 
 def is_of_kinds(column: Coded, wanted: Collection[str]) -> Mask:
@@ -130,6 +187,19 @@ def check_kinds(name: str, fitted: Iterable[str], labels: pd.Index) -> None:
 
 def match(column: Coded, known: pd.Index, name: str) -> Codes:
     """Each row's position among the known labels, or -1 for a label that is not there."""
+    if not column.lists_blank and blank_place(known) < 0:
+        return _match_values(column, known, name)
+    blank, is_value = blank_place(known), ~column.blanks()
+    position = np.full(len(is_value), blank)
+    if len(values := without_blank(known)) and is_value.any():
+        own = _match_values(column.without_blank_level().take(is_value), values, name)
+        position[is_value] = own + (own >= blank) if blank >= 0 else own
+    else:
+        position[is_value] = -1
+    return position
+
+
+def _match_values(column: Coded, known: pd.Index, name: str) -> Codes:
     column = column.trimmed()
     new, kind = column.labels, kinds(known)
     check_kinds(name, kind, new)
@@ -152,7 +222,11 @@ def match(column: Coded, known: pd.Index, name: str) -> Codes:
 
 
 def union(name: str, indexes: Iterable[pd.Index]) -> pd.Index:
-    """Each label of the column once, in the order of first mention."""
+    """Each label of the column once, in the order of first mention, and then any MISSING."""
+    indexes = list(indexes)
+    if any(blank_place(index) >= 0 for index in indexes):
+        values = [own for own in map(without_blank, indexes) if len(own)]
+        return with_blank(union(name, values) if values else plain_index([]))
     labels, *others = indexes
     for other in others:
         new = other[match(Coded(np.arange(len(other)), other), labels, name) < 0]
@@ -190,7 +264,7 @@ def _comparable(new: pd.Index, known: pd.Index) -> tuple[pd.Index, pd.Index]:
     with np.errstate(over="ignore", invalid="ignore"):
         singles = [np.where(x % 1 == 0, x, x.astype(np.float32)) for x in doubles]
     is_single = any(np.array_equal(x, y) for x, y in zip(doubles, singles, strict=True))
-    for first, second in [singles] * is_single + [doubles]:
+    for first, second in [singles, doubles] if is_single else [doubles]:
         if abs(second).max() < 2**53 and len(set(second)) == len(second):
             return pd.Index(first), pd.Index(second)
     return new, known
@@ -207,6 +281,7 @@ def lookalikes(labels: pd.Index, name: str) -> list[Note]:
     """Warn of labels that differ only in case, outer spaces, invisible characters or type."""
     if "text" not in kinds(labels):
         return []
+    labels = without_blank(labels)
     plain = folded(labels)
     if len(set(plain)) == len(plain):
         return []

@@ -24,5 +24,18 @@ class Missing(enum.Enum):
     def __str__(self) -> str:
         return self.value
 
+    # It sorts after labels of any type.
+    def __lt__(self, other: object) -> bool:
+        return False
+
+    def __le__(self, other: object) -> bool:
+        return other is self
+
+    def __gt__(self, other: object) -> bool:
+        return other is not self
+
+    def __ge__(self, other: object) -> bool:
+        return True
+
 
 MISSING = Missing.MISSING

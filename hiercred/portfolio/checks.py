@@ -63,7 +63,11 @@ def screen(
     remedy = "Correct those rows, or leave them out."
     check(np.isinf(y) & live, f"{problem} infinite", remedy)
     if support != "any":
-        remedy = "This model takes no negative values; the additive ones do."
+        remedy = (
+            "This model takes no negative values. If they are recoveries, attach_claims nets the "
+            "payments of each claim, and keeps the claims that end below zero apart. The additive "
+            "models take any response."
+        )
         check((y < 0) & live, f"{problem} negative", remedy)
     if support == "positive":
         remedy = (

@@ -11,7 +11,12 @@ import pandas as pd
 from hiercred.arrays import Floats, sum_by
 from hiercred.columns.bands import find_bands
 from hiercred.columns.labels import TIME_KINDS, Coded, check_kinds, kinds, lookalikes, match
-from hiercred.columns.numbers import NUMERIC_KINDS, decode_numbers, refuse_numbers_as_text
+from hiercred.columns.numbers import (
+    NUMERIC_KINDS,
+    decode_numbers,
+    in_natural_order,
+    refuse_numbers_as_text,
+)
 from hiercred.errors import DataError, FormulaError, Note, preview
 from hiercred.formula.design.contrasts import checked_contrast
 from hiercred.formula.design.jumps import find_jumps
@@ -183,6 +188,7 @@ def _learn_levels(
     if not isinstance(value, Factor):
         if kinds(coded.labels) != {"true or false"}:
             _refuse_written_numbers(columns)
+            coded = in_natural_order(coded)
         if not coded.declared and kinds(coded.labels) & TIME_KINDS:
             raise DataError(
                 f"{name} holds dates or durations. Write C({name}) for a factor, or "

@@ -8,7 +8,6 @@ The compiled code reads a column through ``Q`` as values, through ``_labels`` as
 from __future__ import annotations
 
 import ast
-import warnings
 from functools import lru_cache, partial, reduce
 from types import CodeType
 
@@ -53,8 +52,7 @@ def compile_row_wise(code: str) -> CodeType:
         _check(node)
     _read_as("_labels", tree)
     rewritten = ast.fix_missing_locations(ast.Expression(_Rewrite().visit(tree)))
-    with warnings.catch_warnings(action="ignore"):  # what Python warns of is refused when it runs
-        return compile(rewritten, "<formula>", "eval")
+    return compile(rewritten, "<formula>", "eval")
 
 
 def _ufunc(name: str) -> np.ufunc | None:
@@ -123,9 +121,14 @@ def _call(name: str, *arguments: ast.expr) -> ast.expr:
     return ast.Call(ast.parse(name, mode="eval").body, list(arguments), [])
 
 
+def _hidden(node: ast.expr) -> ast.expr:
+    """The same value. Python warns of the likes of ``1[0]`` and ``x is 1`` where it sees them."""
+    return _call("(lambda value: value)", node)
+
+
 def _compare(left: ast.expr, operator: ast.cmpop, right: ast.expr) -> ast.expr:
     if isinstance(operator, ast.Is | ast.IsNot):
-        return ast.Compare(left, [operator], [right])
+        return ast.Compare(_hidden(left), [operator], [_hidden(right)])
     _read_as("_typed", left, right)
     if type(operator) in _SYMBOLS:
         return _call("_compare", ast.Constant(_SYMBOLS[type(operator)]), left, right)
@@ -147,6 +150,11 @@ class _Rewrite(ast.NodeTransformer):
         if name == "np.isin" and len(node.args) == 2 and not node.keywords:
             return _call("_is_in", *node.args)
         return _call("_step", node) if name.rpartition(".")[2] in STEP_FUNCTIONS else node
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        self.generic_visit(node)
+        node.value = _hidden(node.value)
+        return node
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         sides = list(map(self.visit, [node.left, *node.comparators]))

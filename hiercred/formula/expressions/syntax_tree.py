@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-import warnings
+import re
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -11,11 +11,19 @@ from hiercred.errors import FormulaError
 from hiercred.formula.expressions.functions import CONSTANTS, FUNCTION_NAMES, NUMPY_NAMES
 from hiercred.formula.expressions.limits import MAX_OPERATIONS
 
+_ESCAPE = re.compile(r"""\\(?:(?P<octal>[4-7][0-7]{2})|(?P<known>[\n\\'"abfnrtvxNuU0-7])|.)""")
 _SAFE_NODES = (
     *(ast.Constant, ast.List, ast.Tuple, ast.keyword, ast.Load),
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
     *(ast.BoolOp, ast.boolop),
 )
+
+
+def _kept(escape: re.Match[str]) -> str:
+    """Spell an escape that Python would warn of so that it gives the same text in silence."""
+    if escape["octal"]:
+        return chr(int(escape["octal"], 8))
+    return escape[0] if escape["known"] else "\\" + escape[0]
 
 
 def read_tree(code: str) -> ast.expr:
@@ -25,8 +33,7 @@ def read_tree(code: str) -> ast.expr:
         "as a column."
     )
     try:
-        with warnings.catch_warnings(action="ignore"):  # of escapes in text, which are kept
-            tree = ast.parse(code, mode="eval").body
+        tree = ast.parse(_ESCAPE.sub(_kept, code), mode="eval").body
     except (MemoryError, RecursionError):
         raise too_long from None
     except ValueError as error:
