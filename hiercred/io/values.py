@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from hiercred.columns.labels import plain_index
+from hiercred.columns.missing import MISSING, Missing
 from hiercred.errors import HiercredError
 
 _T = TypeVar("_T")
@@ -210,6 +211,7 @@ _LABELS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
         lambda v: pd.Interval(_read_label(v[0]), _read_label(v[1]), v[2]),
     ),
     "decimal": (decimal.Decimal, str, decimal.Decimal),
+    "missing": (Missing, lambda v: None, lambda v: MISSING),
     "uuid": (uuid.UUID, str, uuid.UUID),
     "bytes": (bytes, bytes.hex, bytes.fromhex),
     "tuple": (tuple, lambda v: list(map(_write_label, v)), lambda v: tuple(map(_read_label, v))),

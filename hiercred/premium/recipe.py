@@ -13,6 +13,7 @@ from hiercred.io.headings import distinct
 from hiercred.premium.memory import InMemory
 from hiercred.tariff import pricing
 from hiercred.tariff.export.arithmetic import Arithmetic
+from hiercred.tariff.export.engines import columns_without_blanks
 from hiercred.tariff.keys import Columns
 from hiercred.tariff.plan import Plan
 
@@ -67,6 +68,11 @@ class Recipe:
         keys = [column for plan in self.plans for column in plan.columns]
         covers = [peril.cover for peril in self.perils.values() if peril.cover is not None]
         return list(dict.fromkeys([*keys, *covers, *self.amounts]))
+
+    @property
+    def optional(self) -> set[str]:
+        always = [peril.plan for peril in self.perils.values() if peril.cover is None]
+        return set(self.columns).difference(*map(columns_without_blanks, always))
 
     @property
     def units(self) -> list[str]:

@@ -58,6 +58,10 @@ class Calculation(Protocol):
     def amounts(self) -> list[str]:
         """The columns that must hold numbers, besides those that the tables read."""
 
+    @property
+    def optional(self) -> set[str]:
+        """The columns in which a row with a price may be blank."""
+
     def premiums(self, rows: Columns) -> Floats: ...
 
     def express(self, arithmetic: Arithmetic) -> Any:

@@ -24,9 +24,10 @@ def _spark_text(text: str) -> str:
     return f"'{escaped}'"
 
 
-def _via_text(single: str, text: str) -> str:
+def _via_text(types: str, text: str) -> str:
+    """Convert to a double, by way of text if the name of the type meets the test ``types``."""
     return (
-        f"CASE typeof({{0}}) WHEN '{single}' THEN CAST(CAST({{0}} AS {text}) AS DOUBLE) "
+        f"CASE WHEN typeof({{0}}) {types} THEN CAST(CAST({{0}} AS {text}) AS DOUBLE) "
         "ELSE CAST({0} AS DOUBLE) END"
     )
 
@@ -45,6 +46,9 @@ class Dialect:
     relation: str = "(VALUES{rows}) AS {alias} ({columns})"
     as_text: str  # The result compares letter by letter.
     as_double: str  # A single-precision 0.69999999 goes through its text, and so becomes 0.7.
+    exact: str = "{0}"  # The result compares with a double as the nearest double to it does.
+    # The test for NaN in a column of any type. Without one, it is found where numbers are wanted.
+    is_nan: str | None = None
     # Each of these tests is false, or an error, for a column of another kind. Where a kind has no
     # test, the engine refuses the comparison itself.
     holds: Mapping[str, str]
@@ -71,7 +75,9 @@ _ANSI = Dialect(
 )
 _DUCKDB = Dialect(
     as_text='CAST({0} AS VARCHAR) COLLATE "binary"',
-    as_double=_via_text("FLOAT", "VARCHAR"),
+    as_double=_via_text("SIMILAR TO 'FLOAT|DECIMAL.*'", "VARCHAR"),
+    exact=_via_text("LIKE 'DECIMAL%'", "VARCHAR"),  # Version 1.3 rounds a long decimal twice.
+    is_nan="typeof({0}) IN ('FLOAT', 'DOUBLE') AND isnan(TRY_CAST({0} AS DOUBLE))",
     holds={
         TEXT: "regexp_matches(typeof({0}), '^(VARCHAR|ENUM|JSON)')",
         BOOLEANS: "typeof({0}) = 'BOOLEAN'",
@@ -88,6 +94,7 @@ _POSTGRESQL = Dialect(
     infinity="CAST('Infinity' AS DOUBLE PRECISION)",
     as_text='CAST({0} AS TEXT) COLLATE "C"',
     as_double="CAST(CAST({0} AS TEXT) AS DOUBLE PRECISION)",
+    is_nan=_PG_TYPE + " = ANY ('{{float4,float8,numeric}}'::regtype[]) AND {0}::text = 'NaN'",
     holds={
         TEXT: _PG_TYPE + " <> ALL ('{{" + _PG_NOT_TEXT + "}}'::regtype[])",
         DATES: f"{_PG_TYPE} <> 'timestamptz'::regtype",
@@ -102,7 +109,8 @@ _SPARK = Dialect(
     text=_spark_text,
     zoned="TIMESTAMP",
     as_text="CAST({0} AS STRING)",
-    as_double=_via_text("float", "STRING"),
+    as_double=_via_text("= 'float'", "STRING"),
+    is_nan="typeof({0}) IN ('float', 'double') AND CAST({0} AS STRING) = 'NaN'",
     holds={
         TEXT: "typeof({0}) RLIKE '^(string|char|varchar)'",
         NUMBERS: "typeof({0}) RLIKE 'int$|^(float|double|decimal|void)'",

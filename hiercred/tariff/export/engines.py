@@ -24,7 +24,7 @@ from hiercred.tariff import pricing
 from hiercred.tariff.export import sql
 from hiercred.tariff.export.arithmetic import Arithmetic, Calculation
 from hiercred.tariff.export.dialects import DIALECTS
-from hiercred.tariff.export.listing import BOOLEANS, DATES, NUMBERS, TEXT, ZONED, Held
+from hiercred.tariff.export.listing import BLANKS, BOOLEANS, DATES, NUMBERS, TEXT, ZONED, Held
 from hiercred.tariff.keys import Columns, Key, Labels
 from hiercred.tariff.plan import Plan
 
@@ -47,11 +47,20 @@ class OneTariff:
     def amounts(self) -> list[str]:
         return []
 
+    @property
+    def optional(self) -> set[str]:
+        return set(self.plan.columns) - columns_without_blanks(self.plan)
+
     def premiums(self, rows: Columns) -> Floats:
         return pricing.premiums(self.plan, rows)
 
     def express(self, arithmetic: Arithmetic) -> Any:
         return arithmetic.tariff("", self.plan)
+
+
+def columns_without_blanks(plan: Plan) -> set[str]:
+    """The columns that some table reads without a Missing line."""
+    return {key.column for t in plan.tables.values() for key in t.keys if not key.has_missing}
 
 
 def price(calculation: Calculation, data: Any, name: str) -> Any:
@@ -115,7 +124,11 @@ def _check_types(calculation: Calculation, source: Any) -> Held:
     def check(column: str, wanted: Collection[str], reader: str) -> None:
         if is_spark and held.get(column) == ZONED and ZONED not in wanted:
             held[column] = DATES  # Spark's toPandas() gives the session's clock, without a zone.
-        if wanted and column in held and held[column] not in wanted:
+        if not wanted or held.get(column, BLANKS) in (*wanted, BLANKS):
+            return
+        if column in calculation.optional and _is_all_blank(source, column):
+            held[column] = BLANKS
+        else:
             raise DataError(
                 f"Column {column!r} has another type than {reader}: that takes "
                 f"{' or '.join(sorted(wanted))}, and the column holds {held[column]}. Cast the "
@@ -129,6 +142,17 @@ def _check_types(calculation: Calculation, source: Any) -> Held:
     for column in calculation.amounts:
         check(column, NUMERIC_KINDS, "the premium's formula needs")
     return held
+
+
+def _is_all_blank(source: Any, name: str) -> bool:
+    """This reads the column, so it is asked only of one that would otherwise be refused."""
+    import narwhals.stable.v2 as nw
+
+    column = nw.nth(column_names(source).index(name))
+    values = source.select(column.alias("value")).drop_nulls()
+    if values.collect_schema()["value"].is_float():
+        values = values.filter(~nw.col("value").is_nan())
+    return not len(values.head(1).collect())
 
 
 def _wanted(key: Key) -> Collection[str]:

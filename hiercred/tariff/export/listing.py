@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from hiercred.arrays import Codes, Floats
+from hiercred.arrays import Codes, Floats, Mask
 from hiercred.columns.labels import as_times, kind_of, kinds
 from hiercred.errors import HiercredError
-from hiercred.tariff.keys import Key, Labels, single_precision
+from hiercred.tariff.keys import Bands, Key, Labels, single_precision
 from hiercred.tariff.lookup import Lookup
 
 # These are the kinds of `kind_of` that engines have types for.
@@ -19,13 +19,18 @@ NUMBERS, TEXT, BOOLEANS = "numbers", "text", "true or false"
 DATES, ZONED = "dates", "dates with a time zone"
 # Engines compare other labels as text.
 MIXED, OBJECTS = "mixed", "objects"
+BLANKS = "blanks"  # A column without any value has whatever type its reader guessed.
 
 Held = Mapping[str, str]  # the kind of value in each column whose type is known
 
 
 @dataclass(frozen=True)
 class PlainKey:
-    """The values of one type that a column can match."""
+    """The values of one type that a column can match.
+
+    An equality join never matches NULL. So where labels have a Missing line, a blank is joined as
+    the last of the values, which stands in for it, and a flag tells it from a label of that value.
+    """
 
     kind: str
     values: pd.Index  # the labels, or the bands' numbers
@@ -40,7 +45,19 @@ class Listing:
 
     keys: list[PlainKey]
     entries: list[pd.Index]  # per key, each entry's value
+    is_missing: list[Mask]  # per key, which entries are those of the blank
     relativity: Floats
+
+
+def needs_flag(key: Key) -> bool:
+    """The blank of a key of bands needs none, since it is joined by its code."""
+    return isinstance(key, Labels) and key.has_missing
+
+
+def special_codes(key: Bands) -> dict[float, int]:
+    """Give the code of each special value, in double and in single precision."""
+    codes = {value: code for code, value in enumerate(key.special.tolist(), key.band_count)}
+    return codes | {single: codes[meant] for single, meant in key.strays.items() if meant in codes}
 
 
 def list_entries(table: Lookup, held: Held) -> Listing:
@@ -52,15 +69,27 @@ def list_entries(table: Lookup, held: Held) -> Listing:
         places = pd.DataFrame({position: key.codes, f"value {position}": range(len(key.codes))})
         entries = entries.merge(places, on=position)
     values = [key.values[entries[f"value {n}"].to_numpy(int)] for n, key in enumerate(keys)]
-    return Listing(keys, values, table.relativity[entries["line"].to_numpy(int)])
+    lines = entries["line"].to_numpy(int)
+    return Listing(keys, values, list(table.is_missing[lines].T), table.relativity[lines])
 
 
 def plain_key(key: Key, held: str | None) -> PlainKey:
-    """Give the labels one type. Of mixed labels, a column can match those of its own kind."""
-    codes = np.arange(len(key))
     if not isinstance(key, Labels):
-        return PlainKey(NUMBERS, pd.Index(codes), codes)
-    labels, own = key.labels, kinds(key.labels)
+        return PlainKey(NUMBERS, pd.Index(np.arange(len(key))), np.arange(len(key)))
+    if not key.has_missing:
+        return _plain_labels(key, held)
+    if key.labels.empty:
+        return PlainKey(OBJECTS, pd.Index([""], dtype=object), np.array([key.missing_code]))
+    plain = _plain_labels(key, held)
+    # Zero stays the same in every numeric type to which an engine may convert it.
+    stand_in = pd.Index([0], plain.values.dtype) if plain.kind == NUMBERS else plain.values[:1]
+    values = plain.values.append(stand_in)
+    return replace(plain, values=values, codes=np.append(plain.codes, key.missing_code))
+
+
+def _plain_labels(key: Labels, held: str | None) -> PlainKey:
+    """Give the labels one type. Of mixed labels, a column can match those of its own kind."""
+    labels, codes, own = key.labels, np.arange(len(key.labels)), kinds(key.labels)
     if "durations" in own:
         raise HiercredError(
             f"The labels of {key.column!r} are durations, which engines read in different ways. "

@@ -11,7 +11,15 @@ import pandas as pd
 import polars as pl
 
 from hiercred.tariff.export.arithmetic import NO, YES, Calculation, round_half_up
-from hiercred.tariff.export.listing import ZONED, Held, PlainKey, list_entries
+from hiercred.tariff.export.listing import (
+    BLANKS,
+    ZONED,
+    Held,
+    PlainKey,
+    list_entries,
+    needs_flag,
+    special_codes,
+)
 from hiercred.tariff.keys import Bands, Key
 from hiercred.tariff.lookup import Lookup
 from hiercred.tariff.plan import Plan
@@ -50,7 +58,7 @@ class PolarsQuery:
         return self._keep(value)
 
     def hold(self, value: pl.Expr, column: str, low: float | None, high: float | None) -> pl.Expr:
-        amount = self._keep(self._amount(column).fill_nan(None))
+        amount = self._keep(self._amount(column))
         held = value
         if low is not None:
             held = pl.when(value < amount * low).then(amount * low).otherwise(held)
@@ -75,26 +83,55 @@ class PolarsQuery:
         """Take a column by position, since Polars reads a name such as ^a$ as a pattern."""
         return pl.nth(self.schema.names().index(name))
 
+    def _as(self, name: str, dtype: Any) -> pl.Expr:
+        """Convert a column, with null for every blank."""
+        if self.held.get(name) == BLANKS:
+            return pl.lit(None, dtype)
+        column, held = self._column(name), self.schema[name]
+        if held.is_float():
+            column = column.fill_nan(None)
+        elif held.is_decimal() and dtype == pl.Float64:  # Version 1.30 rounds a long one twice.
+            column = column.cast(pl.String)
+        return column.cast(dtype)
+
+    def _is_blank(self, name: str) -> pl.Expr:
+        column = self._column(name)
+        return (column.fill_nan(None) if self.schema[name].is_float() else column).is_null()
+
     def _amount(self, name: str) -> pl.Expr:
         """A single-precision 0.69999999 is the 0.7 that it prints as, as it is to `predict`."""
-        column, is_single = self._column(name), self.schema[name] == pl.Float32
-        return (column.cast(pl.String) if is_single else column).cast(pl.Float64)
+        is_single = self.schema[name] == pl.Float32
+        return self._as(name, pl.String if is_single else pl.Float64).cast(pl.Float64)
+
+    def _or_missing(self, key: Key, value: pl.Expr, for_blank: Any) -> pl.Expr:
+        """Give a blank its own result, if the key has a Missing line."""
+        if not key.has_missing:
+            return value
+        return pl.when(self._is_blank(key.column)).then(for_blank).otherwise(value)
 
     def _multiplier(self, table: Lookup) -> pl.Expr:
         if table.is_per_unit:
             units = self._keep(self._amount(table.columns[0]))
-            return pl.when(units.is_finite() & (units >= 0)).then(units * table.relativity[0])
+            price = pl.when(units.is_finite() & (units >= 0)).then(units * table.relativity[0])
+            return self._or_missing(table.keys[0], price, table.relativity[-1])
 
         listing, relativity = list_entries(table, self.held), next(self._names)
         entries, takes_default = {}, pl.lit(True)
-        for key, plain, values in zip(table.keys, listing.keys, listing.entries, strict=True):
+        for key, plain, values, is_missing in zip(
+            table.keys, listing.keys, listing.entries, listing.is_missing, strict=True
+        ):
             name, dtype = next(self._names), self._common_type(key, plain)
             if isinstance(key, Bands):
                 value = self._band(key, name)
             else:
-                label = self._column(key.column).cast(dtype)
-                value = self._keep(label.fill_nan(None) if dtype == pl.Float64 else label, name)
+                stand_in = pl.lit(_series(plain.values[-1:], dtype)).first()
+                value = self._keep(
+                    self._or_missing(key, self._as(key.column, dtype), stand_in), name
+                )
             entries[name] = _series(values, dtype)
+            if needs_flag(key):
+                self._keep(self._is_blank(key.column), flag := next(self._names))
+                entries[flag] = pl.Series(is_missing)
             takes_default &= value.is_not_null()
             if len(plain.refused):
                 takes_default &= ~value.is_in(_series(plain.refused, dtype).implode())
@@ -119,17 +156,21 @@ class PolarsQuery:
 
     def _band(self, key: Bands, name: str) -> pl.Expr:
         """Find the band's number by a binary search. Polars cannot stream its `search_sorted`."""
-        number = self._column(key.column).cast(pl.Float64)
+        number = self._as(key.column, pl.Float64)
         x = self._keep(number.replace(key.strays) if key.strays else number)
         band = self._keep(pl.when(x.is_finite()).then(pl.lit(0, pl.Int64)), name)
         for power in reversed(range(len(key.cuts).bit_length())):
             step = 1 << power
-            reached = np.arange(0, len(key) - step, 2 * step)  # These bands can move up a step.
+            reached = np.arange(
+                0, key.band_count - step, 2 * step
+            )  # These bands can move up a step.
             cut = band.replace_strict(
                 reached, key.cuts[reached + step - 1], default=np.inf, return_dtype=pl.Float64
             )
             self._keep(band + step * (x >= cut).cast(pl.Int64), name)
-        return band
+        for value, code in special_codes(key).items():
+            self._keep(pl.when(x == value).then(code).otherwise(band), name)
+        return self._keep(self._or_missing(key, band, key.missing_code), name)
 
 
 def _series(values: pd.Index, dtype: Any) -> pl.Series:

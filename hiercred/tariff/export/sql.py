@@ -19,6 +19,7 @@ from hiercred.errors import HiercredError
 from hiercred.tariff.export.arithmetic import NO, YES, Calculation, Symbols, round_half_up
 from hiercred.tariff.export.dialects import Dialect
 from hiercred.tariff.export.listing import (
+    BLANKS,
     BOOLEANS,
     MIXED,
     NUMBERS,
@@ -28,6 +29,8 @@ from hiercred.tariff.export.listing import (
     Listing,
     PlainKey,
     list_entries,
+    needs_flag,
+    special_codes,
 )
 from hiercred.tariff.keys import Bands, Key
 from hiercred.tariff.lookup import Lookup
@@ -149,11 +152,9 @@ class SqlQuery:
         held = f"CASE{_block([*limits, 'ELSE amount'])}END"
         given = self._numeric(column)
         cases = [
-            f"WHEN {given} IS NULL THEN amount",
+            f"WHEN {self._is_blank(column)} THEN amount",
             f"WHEN {self._is_between(given, '0', _LARGEST)} AND {given} > 0",
             f"THEN {self._bind('renewing', self._amount(column), held)}",
-            # To `predict` NaN is a blank. Engines put it, and its negative, above every number.
-            f"WHEN +{given} > {_LARGEST} AND -{given} > {_LARGEST} THEN amount",
         ]
         return self._bind("amount", value, f"CASE{_block(cases)}END")
 
@@ -173,8 +174,20 @@ class SqlQuery:
 
     def _numeric(self, name: str) -> str:
         """Where numbers are wanted, `predict` reads true and false as 1 and 0."""
+        column, held = self._column(name), self.held.get(name)
+        if held == BLANKS:
+            return f"CAST(NULL AS {self.dialect.double})"
+        return f"CAST({column} AS INTEGER)" if held == BOOLEANS else column
+
+    def _is_blank(self, name: str, kind: str = NUMBERS) -> str:
+        """Test for NULL and for NaN, in a column that is read as this kind."""
         column = self._column(name)
-        return f"CAST({column} AS INTEGER)" if self.held.get(name) == BOOLEANS else column
+        tests = [f"{column} IS NULL"]
+        if self.dialect.is_nan is not None:
+            tests.append(self.dialect.is_nan.format(column))
+        elif kind == NUMBERS:  # Engines put NaN, and its negative, above every number.
+            tests.append(f"+{column} > {_LARGEST} AND {column} * -1e0 > {_LARGEST}")
+        return f"({' OR '.join(tests)})"
 
     def _amount(self, name: str) -> str:
         return self.dialect.as_double.format(self._numeric(name))
@@ -196,8 +209,9 @@ class SqlQuery:
         key = table.keys[0]
         if table.is_per_unit:
             is_usable = self._is_between(self._numeric(key.column), "0", _LARGEST)
-            units = self._amount(key.column)
-            return f"CASE WHEN {is_usable} THEN {_number(table.relativity[0])} * {units} END"
+            price = f"{_number(table.relativity[0])} * {self._amount(key.column)}"
+            blank = self._when_blank(key, _number(table.relativity[-1]))
+            return f"CASE WHEN {is_usable} THEN {price}{blank} END"
         if len(table.keys) == 1 and isinstance(key, Bands):
             relativities = table.relativity[table.lines_of(np.arange(len(key))[:, None])]
             return self._by_band(key, list(map(_number, relativities)))
@@ -215,19 +229,40 @@ class SqlQuery:
         """Join the table's entries, and name the column that has their relativities."""
         values = list(map(self._value, table.keys, listing.keys))
         cells = [_literals(entries, self.dialect) for entries in listing.entries]
+        for key, plain, flags in zip(table.keys, listing.keys, listing.is_missing, strict=True):
+            if needs_flag(key):
+                values.append(
+                    f"CASE WHEN {self._is_blank(key.column, plain.kind)} THEN 1 ELSE 0 END"
+                )
+                cells.append(list(map(str, flags.astype(int))))
         # Lists can be merged only if they write a value in the same way, unlike 1 and 1e0.
         styles = [(e.dtype.kind, e.dtype.kind == "M" and e.is_normalized) for e in listing.entries]
         fresh = _Join(f"t{len(self.joins) + 1}", values)
         join = self.joins.setdefault((*values, *styles), fresh)
         return join.add(map(", ".join, zip(*cells, strict=True)), map(_number, listing.relativity))
 
+    def _when_blank(self, key: Key, result: str, kind: str = NUMBERS) -> str:
+        """Write a branch of a CASE for the key's Missing line, if it has one."""
+        return f" WHEN {self._is_blank(key.column, kind)} THEN {result}" if key.has_missing else ""
+
     def _value(self, key: Key, plain: PlainKey) -> str:
         """Write what a row must match. It is NULL if the column is of the wrong kind."""
         if isinstance(key, Bands):
             return self._by_band(key, list(map(str, range(len(key)))))
-        value = column = self._column(key.column)
+        label = self._label(key.column, plain)
+        if not key.has_missing:
+            return label
+        (stand_in,) = _literals(plain.values[-1:], self.dialect)
+        return f"CASE{self._when_blank(key, stand_in, plain.kind)} ELSE {label} END"
+
+    def _label(self, name: str, plain: PlainKey) -> str:
+        if self.held.get(name) == BLANKS:
+            return "NULL"
+        value = column = self._column(name)
         if plain.kind == NUMBERS:
             value = f"+{column}"
+            if plain.values.dtype.kind == "f":
+                value = self.dialect.exact.format(value)
         elif plain.kind in (TEXT, MIXED, OBJECTS):
             value = self.dialect.as_text.format(self._padded(column, plain))
         tests = self._holds(column, plain.kind)
@@ -249,20 +284,29 @@ class SqlQuery:
     def _takes_default(self, key: Key, plain: PlainKey) -> str:
         """Test that a value which is not listed is one that `predict` would give the default."""
         if isinstance(key, Bands):
-            return self._is_between(self._numeric(key.column), f"-{_LARGEST}", _LARGEST)
-        column = self._column(key.column)
+            test = self._is_between(self._numeric(key.column), f"-{_LARGEST}", _LARGEST)
+        else:
+            test = self._is_label(key.column, plain)
+        return f"({test} OR {self._is_blank(key.column, plain.kind)})" if key.has_missing else test
+
+    def _is_label(self, name: str, plain: PlainKey) -> str:
+        if self.held.get(name) == BLANKS:
+            return "1 = 0"
+        column = self._column(name)
         if plain.kind == NUMBERS:
             bound = self.dialect.largest or self.dialect.infinity
             tests = [self._is_between(column, f"-{bound}", bound)]
         else:
             kind = TEXT if plain.kind == MIXED else plain.kind
-            tests = [*self._holds(column, kind), f"{column} IS NOT NULL"]
+            tests = [*self._holds(column, kind), f"NOT {self._is_blank(name, kind)}"]
         if len(plain.refused):
-            tests.append(f"NOT {self._is_among(self._value(key, plain), plain.refused)}")
+            tests.append(f"NOT {self._is_among(self._label(name, plain), plain.refused)}")
         return " AND ".join(tests)
 
     def _by_band(self, key: Bands, results: list[str]) -> str:
-        column = self._numeric(key.column)
+        """Choose among the results, of which there is one for each of the key's codes."""
+        given = self._numeric(key.column)
+        column = self.dialect.exact.format(given)
         # A single-precision number may lie on the other side of a cut from its decimal.
         amends: dict[int, str] = defaultdict(str)
         for single, decimal in key.strays.items():
@@ -284,8 +328,14 @@ class SqlQuery:
             ]
             return f"CASE{_block([*branches, f'ELSE {among(*final)}'])}END"
 
-        is_finite = self._is_between(column, f"-{_LARGEST}", _LARGEST)
-        return f"CASE WHEN {is_finite} THEN {among(0, len(key))} END"
+        chosen = among(0, key.band_count)
+        if apart := [
+            f"WHEN {column} = {_number(value)} THEN {results[code]}"
+            for value, code in special_codes(key).items()
+        ]:
+            chosen = f"CASE{_block([*apart, f'ELSE {chosen}'])}END"
+        is_finite = self._is_between(given, f"-{_LARGEST}", _LARGEST)
+        return f"CASE WHEN {is_finite} THEN {chosen}{self._when_blank(key, results[-1])} END"
 
 
 def _literals(values: pd.Index, dialect: Dialect) -> list[str]:
