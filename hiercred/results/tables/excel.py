@@ -9,18 +9,19 @@ from hiercred.formula.design.names import plain_names
 from hiercred.io.files import Destination
 from hiercred.io.headings import distinct
 from hiercred.io.sheets import AMOUNT, RATIO, Section, Sheet, sheet_names, write_workbook
+from hiercred.results.intervals.table_intervals import rating_tables
 from hiercred.results.record import Record
 from hiercred.results.tables import levels
 from hiercred.results.tables.exhibit import exhibit
 from hiercred.results.tables.explain import part_names
-from hiercred.results.tables.rating import keys_apart, rating_tables
+from hiercred.results.tables.rating import keys_apart
 from hiercred.results.tables.summary import facts
 
 _FORMATS = {"n": "#,##0", "weight": AMOUNT, "relativity": RATIO, "z": RATIO}
 
 
-def to_excel(record: Record, path: Destination) -> None:
-    tables = rating_tables(record)
+def to_excel(record: Record, path: Destination, alpha: float | None = None) -> None:
+    tables = rating_tables(record, alpha)
     fixed, random = part_names(record.predictor)
     exhibits = {name: _filed_exhibit(record, position) for position, name in enumerate(random)}
     plain = {fixed[term]: name for term, name in plain_names(record.predictor.design).items()}
@@ -54,6 +55,11 @@ def _filed_exhibit(record: Record, position: int) -> pd.DataFrame:
 def _sheet(name: str, table: pd.DataFrame, beside: pd.DataFrame | None) -> Sheet:
     """Lay out a rating table, with its exhibit's other columns to the right."""
     formats, support = dict(_FORMATS), {}
+    if "relativity" in table:
+        formats |= {"lower": RATIO, "upper": RATIO}
+    for limit in {"lower", "upper"} & set(table):  # a cell cannot hold infinity
+        if (is_open := np.isinf(table[limit])).any():
+            table = table.assign(**{limit: table[limit].astype(object).mask(is_open, "no limit")})
     if beside is not None:
         shown = {"weight", "effect"} & set(table)
         added = [c for c in beside.columns if c not in shown and not c.startswith("effect[")]
