@@ -467,5 +467,5 @@ def _payments(
 
 
 def _check_count(name: str, count: Any) -> None:
-    if not (isinstance(count, Integral) and count > 0):
+    if not (isinstance(count, Integral) and int(count) > 0):
         raise HiercredError(f"{name} must be a positive whole number, not {count!r}.")

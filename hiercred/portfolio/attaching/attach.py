@@ -138,7 +138,9 @@ def _check_options(amount: Any, peril: Any, date: Any, period: Any, cap: Any) ->
         )
     if period is not None and len(_names("period", period)) != 2:
         raise HiercredError("period must name two columns of the policies: (start, end).")
-    if cap is not None and (isinstance(cap, bool) or not isinstance(cap, Real) or not cap > 0):
+    if cap is not None and (
+        isinstance(cap, bool) or not isinstance(cap, Real) or not float(cap) > 0
+    ):
         raise HiercredError(f"cap must be a positive amount, not {cap!r}.")
 
 

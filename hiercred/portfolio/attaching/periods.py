@@ -40,7 +40,9 @@ class Periods:
         if len(set(held.values())) > 1:
             listed = ", ".join(f"{name!r} holds {kind}" for name, kind in held.items())
             raise DataError(f"The date and the period have different types: {listed}.")
-        order = np.unique(np.concatenate([values for kind, values in times if kind] or [[]]))
+        order = np.unique(
+            np.concatenate([values for kind, values in times if kind] or [np.empty(0)])
+        )
         ranks = len(order) + 2
         first, last, when = (
             np.append(np.searchsorted(order, values) + 1 if kind else [], blank).astype(int)[own]

@@ -17,6 +17,6 @@ def normal_quantile(alpha: float) -> float:
     return NormalDist().inv_cdf(1 - alpha / 2)
 
 
-def limits(linear: Floats, variance: Floats, quantile: float) -> Floats:
+def limits(linear: Floats | float, variance: Floats, quantile: float) -> Floats:
     """The lower limits and the upper ones, on the link scale."""
     return linear + np.outer([-quantile, quantile], np.sqrt(np.maximum(variance, 0)))
