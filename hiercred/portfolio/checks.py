@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from hiercred.arrays import Mask
-from hiercred.errors import DataError, Note, choose
+from hiercred.errors import DataError, Note, choose, preview
 from hiercred.formula.design.variables import Flaw
 from hiercred.formula.expressions.patterns import Column, is_missing
 from hiercred.portfolio.table import Support, Table
 
+MISSING_RULES = ("raise", "drop", "level")
 _NO_ROWS = "The data have no rows with a weight above zero and no missing value."
 
 
@@ -31,9 +32,13 @@ def screen(
     columns: Iterable[tuple[str, Column]],
     support: Support,
     missing: str,
+    required: Collection[str] = (),
 ) -> Screened:
-    """Check weights, missing values and the response. Entries of weight zero do not count."""
-    choose("missing", missing, ("raise", "drop"))
+    """Check weights, missing values and the response. Entries of weight zero do not count.
+
+    Blanks can be a level of any of the columns but the ``required`` ones.
+    """
+    choose("missing", missing, MISSING_RULES)
     check = partial(_refuse_any, table)
     y, w = table.response, table.weights
     if not len(y):
@@ -45,14 +50,15 @@ def screen(
         check(bad, f"The weights{name} are negative, missing or infinite", remedy)
     live = w > 0
 
-    gaps = {response: np.isnan(y), **{name: is_missing(column) for name, column in columns}}
+    gaps = {name: is_missing(c) for name, c in columns if missing != "level" or name in required}
+    gaps = {response: np.isnan(y), **gaps}
     gaps = {name: gap & live for name, gap in gaps.items() if live[gap].any()}
     notes = [] if live.all() else _weightless_losses(table, response)
     if gaps:
         dropped = np.logical_or.reduce(list(gaps.values()))
         listed = ", ".join(f"{name!r} ({table.count(gap):,})" for name, gap in gaps.items())
-        if missing == "raise":
-            remedy = 'Fill them in, or pass missing="drop" to leave those rows out.'
+        if missing != "drop":
+            remedy = _remedy_for_blanks(gaps, {response, *required})
             check(dropped, f"Values of {listed} are missing", remedy)
         notes.append(Note(f"Dropped {table.describe(dropped)} with missing values of {listed}."))
         live &= ~dropped
@@ -76,6 +82,18 @@ def screen(
         )
         check((y == 0) & live, f"{problem} zero", remedy)
     return Screened(None if live.all() else live, notes)
+
+
+def _remedy_for_blanks(blank: Collection[str], required: Collection[str]) -> str:
+    if not (refused := [name for name in blank if name in required]):
+        return (
+            'Pass missing="level" to price the blanks as a level of their own, or missing="drop" '
+            "to leave those rows out."
+        )
+    return (
+        f'missing="level" is for covariates and groups, and not for {preview(refused)}. Fill them '
+        'in, or pass missing="drop" to leave those rows out.'
+    )
 
 
 def _weightless_losses(table: Table, response: str) -> list[Note]:

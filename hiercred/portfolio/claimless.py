@@ -8,6 +8,7 @@ import numpy as np
 
 from hiercred.arrays import Codes, Floats, Mask, sum_by
 from hiercred.columns.keys import combine
+from hiercred.columns.missing import MISSING
 from hiercred.errors import Note, preview
 from hiercred.formula.matrices.matrix import aliased_columns
 from hiercred.portfolio.cells import Cells
@@ -50,9 +51,11 @@ def with_token_claims(portfolio: Portfolio) -> tuple[Cells, list[Note]]:
         mean=np.where(loose[cells.pattern], token, cells.sums.mean),
     )
     listed = "; ".join(found[:10] + ["..."] * (len(found) > 10))
+    for_blanks = " In s() or shrink(), a few blanks get about the average price."
     note = Note(
         f"These fixed levels have no claims: {listed}. Their price is next to zero, which is no "
         "estimate of their risk. Merge them with other levels, or make the factor a random term."
+        + (for_blanks if f"= {MISSING}" in listed else "")
     )
     return replace(cells, sums=sums), [note] * bool(found)
 
@@ -88,6 +91,8 @@ def _as_levels(portfolio: Portfolio, name: str) -> tuple[Codes, list[object]] | 
     )
     if variable.levels is not None:
         return values, variable.levels.tolist()
+    if variable.apart:
+        return values[:, -1].astype(np.int32), ["a number", MISSING]
     low, high = values.min(), values.max()
     if variable.width == 1 and ((values == low) | (values == high)).all():
         return (values[:, 0] > low).astype(np.int32), [f"{low:g}", f"{high:g}"]

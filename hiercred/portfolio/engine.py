@@ -37,6 +37,7 @@ class Query:
     rows: Any
     keys: dict[str, str]  # the name in the query -> the user's
     cap: Cap | None = None  # if there is one, y is capped, and two more columns say how
+    keeps_blanks: bool = False  # a row counts even if a key is blank
 
     @classmethod
     def of(
@@ -132,7 +133,7 @@ class Query:
     def _live(self) -> Any:
         """The rows, less those that missing="drop" leaves out."""
         wanted, schema = nw.col("fault") == _SOUND, self.rows.collect_schema()
-        for name in self.keys:
+        for name in () if self.keeps_blanks else self.keys:
             wanted &= ~is_gap(name, schema[name])
         return self.rows.filter(wanted)
 

@@ -15,8 +15,15 @@ from hiercred.errors import DataError, Note
 from hiercred.formula.design import design
 from hiercred.formula.design.size import check_size
 from hiercred.formula.expressions.limits import check_slopes
-from hiercred.formula.expressions.patterns import Column, Patterns, read_covariate, take
-from hiercred.formula.syntax.parse import Formula, parse
+from hiercred.formula.expressions.patterns import (
+    Column,
+    Patterns,
+    read_covariate,
+    take,
+    with_blank_level,
+)
+from hiercred.formula.expressions.scope import Flaw
+from hiercred.formula.syntax.parse import Formula, columns_of, parse
 from hiercred.portfolio.cells import Cells, Sums
 from hiercred.portfolio.checks import refuse, screen
 from hiercred.portfolio.groups import Groups, find_groups
@@ -126,7 +133,13 @@ def check(
     labels = {name: encode(table.frame[name], name) for name in labelled}
     columns = {**covariates, **labels}.items()
     screened = screen(
-        table, formula.response.name, reading.weights, columns, reading.support, reading.missing
+        table,
+        formula.response.name,
+        reading.weights,
+        columns,
+        reading.support,
+        reading.missing,
+        required=columns_of(formula.offsets),
     )
     live, notes = screened.live, screened.notes
     sums = Sums(
@@ -136,6 +149,9 @@ def check(
         covariates = {name: take(column, live) for name, column in covariates.items()}
         labels = {name: column.take(live) for name, column in labels.items()}
         sums = sums.take(live)
+    if reading.missing == "level":
+        covariates = {name: with_blank_level(column) for name, column in covariates.items()}
+        labels = {name: column.with_blank_level() for name, column in labels.items()}
     if query is not None and len(sums.weight) > max(0.9 * sums.rows(), 1_000):
         notes.append(
             Note(
@@ -198,7 +214,7 @@ def _sum_in_engine(
 
     def summed(source: Any) -> tuple[Query, Table]:
         query = Query.of(source, formula.response, reading.weights, keys, reading.support)
-        query = query.capped(reading.cap)
+        query = replace(query, keeps_blanks=reading.missing == "level").capped(reading.cap)
         return query, query.cells(counts_claims)
 
     query, table = summed(source)
@@ -226,6 +242,10 @@ def read(
             f"The response {formula.response.name} is zero in every row. With no claims at all "
             "there are no relativities to estimate."
         )
+    for name in extra:
+        remedy = "A fold or a period cannot be blank. Fill them in, or leave those rows out."
+        flaw = Flaw(checked.labels[name].blanks(), f"Values of {name!r} are missing", remedy)
+        refuse(checked.table, checked.live, flaw)
     patterns = Patterns.of(
         {name: checked.labels[name] for name in in_patterns} | checked.covariates, size
     )

@@ -9,7 +9,7 @@ from hiercred.arrays import Floats, Mask
 from hiercred.errors import preview
 from hiercred.formula.design.design import Design
 from hiercred.formula.design.penalised import points_of
-from hiercred.formula.design.variables import Variable
+from hiercred.formula.design.variables import Variable, are_ordinary
 from hiercred.formula.expressions.patterns import Patterns
 from hiercred.formula.matrices.matrix import DesignMatrix
 from hiercred.formula.matrices.table_columns import TableColumns
@@ -55,7 +55,7 @@ def _read_variables(design: Design) -> list[Variable]:
 def far_values(design: Design, patterns: Patterns, index: pd.Index) -> str | None:
     """Word one warning for all the values that lie far outside the fitted range."""
     limits = {
-        argument.expression.code: (argument, usual)
+        (argument.expression.code, argument.apart): (argument, usual)
         for term in design.penalised.values()
         for argument, usual in zip(term.arguments, term.usual_ranges, strict=True)
         if usual is not None
@@ -63,15 +63,17 @@ def far_values(design: Design, patterns: Patterns, index: pd.Index) -> str | Non
     findings = []
     for argument, (low, high) in limits.values():
         points = points_of(argument.expression, patterns)
-        x = argument.evaluate(points.columns)[0][:, 0]
-        if (is_far := (x < low) | (x > high)).any():
+        values = argument.evaluate(points.columns)[0]
+        x = values[:, 0]
+        if (is_far := ((x < low) | (x > high)) & are_ordinary(values)).any():
             rows = describe_rows(index, patterns.to_rows(points.to_patterns(is_far)))
             shown = preview((float(f"{value:.6g}") for value in pd.unique(x[is_far])), 3)
             findings.append(f"{argument.expression.name} is {shown} in {rows}")
     if not findings:
         return None
+    listed = "; ".join(dict.fromkeys(findings))
     return (
-        f"Some values lie far outside the fitted data: {'; '.join(findings)}. They are priced as "
+        f"Some values lie far outside the fitted data: {listed}. They are priced as "
         "the nearest end of the fitted range. Check the unit of each column, and that no two "
         "columns are swapped."
     )

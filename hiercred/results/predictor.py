@@ -11,11 +11,17 @@ import pandas as pd
 
 from hiercred.arrays import Codes, Floats, Mask
 from hiercred.columns.keys import combine, locate
-from hiercred.columns.labels import Coded, encode, is_of_kinds, kinds, match
+from hiercred.columns.labels import Coded, blank_place, encode, is_of_kinds, kinds, match
 from hiercred.errors import DataError, HiercredError, nearest, preview, warn
+from hiercred.formula.design.apart import unseen_blanks
 from hiercred.formula.design.design import Design, OnFlaw
 from hiercred.formula.design.variables import Flaw
-from hiercred.formula.expressions.patterns import Patterns, is_missing, read_covariate
+from hiercred.formula.expressions.patterns import (
+    Patterns,
+    is_missing,
+    read_covariate,
+    with_blank_level,
+)
 from hiercred.formula.matrices.matrix import DesignMatrix
 from hiercred.formula.syntax.parse import Formula
 from hiercred.portfolio.table import describe_rows, open_source, require_rows, to_pandas
@@ -118,6 +124,13 @@ class Predictor:
         """The base rate on the link scale."""
         return self.base_shift + (float(self.coefficients[0]) if self.design.has_intercept else 0.0)
 
+    @property
+    def blanks(self) -> set[str]:
+        """The columns in which the fit saw a blank, and so can price one."""
+        designs = [self.design, *(design for term in self.terms for design in term.designs)]
+        groups = {name for name, labels in self.labels.items() if blank_place(labels) >= 0}
+        return groups.union(*(design.blanks for design in designs))
+
     def inverse_link(self, values: Any) -> Any:
         with np.errstate(over="ignore"):  # of a base level far from the data, which is warned of
             return np.exp(values) if self.log_link else values
@@ -175,9 +188,10 @@ class Predictor:
         covariates = {name: read_covariate(frame[name], name) for name in names}
         labels = {name: encode(frame[name], name) for name in grouping}
         for name, column in {**covariates, **labels}.items():
-            if (gaps := is_missing(column)).any():
-                remedy = 'Fill them in or leave those rows out; missing="drop" is for fitting only.'
-                refuse(Flaw(gaps, f"Values of {name!r} are missing", remedy))
+            if (gaps := is_missing(column)).any() and name not in self.blanks:
+                refuse(unseen_blanks(name, gaps))
+        covariates = {name: with_blank_level(column) for name, column in covariates.items()}
+        labels = {name: column.with_blank_level() for name, column in labels.items()}
 
         patterns = Patterns.of(covariates, len(frame))
         group, parts = combine([(c.codes, len(c.labels)) for c in labels.values()], len(frame))
@@ -262,7 +276,10 @@ class Predictor:
         held = {name: kinds(labels) for name, labels in self.labels.items()}
         for design in (self.design, *(design for term in terms for design in term.designs)):
             held |= {name: set(k) for f in design.variables.values() for name, k in f.kinds.items()}
-        sound = [is_of_kinds(encode(frame[name], name), kind) for name, kind in held.items()]
+        sound, blanks = [], self.blanks
+        for name, kind in held.items():
+            column = encode(frame[name], name)
+            sound.append(is_of_kinds(column, kind) | (column.blanks() & (name in blanks)))
         complete = np.flatnonzero(np.logical_and.reduce([np.ones(len(frame), bool), *sound]))
         flaws: list[Flaw] = []
         prices = np.full(len(frame), np.nan)

@@ -216,6 +216,10 @@ class WorkingModel:
         """
         scale = self.hessian if self.given_effects is None else self.given_effects
         low, high = self.roughness.log_information(scale) + _LOG_BOUNDS[:, None]
+        largest = np.array([penalty.largest_variance for penalty in self.roughness.penalties])
+        with np.errstate(divide="ignore"):  # most terms have no limit on their variance
+            low = np.maximum(low, np.log(self.dispersion / largest))
+        high = np.maximum(high, low)
         position = np.clip(np.log(start), low, high)
         if last and not (
             last.information is self.information and last.is_near(self.hessian, position, _NEAR)

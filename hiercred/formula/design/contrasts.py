@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
+import scipy
 
 from hiercred.columns.labels import kinds
 from hiercred.errors import FormulaError, Note, counted, preview
@@ -17,6 +19,29 @@ from hiercred.formula.expressions.values import is_per_row
 
 # The contrasts that single out a level, with the attribute that names it and the level's role.
 _CHOSEN = {patsy.Treatment: ("reference", "base level"), patsy.Sum: ("omit", "omitted level")}
+
+
+@dataclass(frozen=True)
+class WithBlank:
+    """A contrast of a factor's ordinary levels, and then an indicator of its last, MISSING."""
+
+    contrast: Any
+
+    def code_with_intercept(self, levels: list[Any]) -> Any:
+        return self._coded(levels, True, "[{}]")
+
+    def code_without_intercept(self, levels: list[Any]) -> Any:
+        return self._coded(levels, False, "[T.{}]")
+
+    def _coded(self, levels: list[Any], has_intercept: bool, suffix: str) -> Any:
+        own = patsy.contrasts.code_contrast_matrix(
+            has_intercept, list(levels[:-1]), self.contrast, default=patsy.Treatment
+        )
+        name = repr(levels[-1])
+        while suffix.format(name) in own.column_suffixes:  # a label may be that very text
+            name = f"<{name}>"
+        matrix = scipy.linalg.block_diag(own.matrix, [[1.0]])
+        return patsy.ContrastMatrix(matrix, [*own.column_suffixes, suffix.format(name)])
 
 
 def checked_contrast(scope: Scope, contrast: Any, levels: pd.Index) -> Any:

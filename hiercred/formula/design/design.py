@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -65,6 +66,15 @@ class Design:
     def penalised(self) -> dict[str, PenalisedVariable]:
         """The smooth terms and the shrunk tables."""
         return {name: v for name, v in self.variables.items() if isinstance(v, PenalisedVariable)}
+
+    @property
+    def blanks(self) -> set[str]:
+        """The columns in which the fit saw a blank."""
+        variables = [
+            *self.variables.values(),
+            *(a for t in self.shrunk.values() for a in t.arguments),
+        ]
+        return {name for variable in variables for name in variable.apart.blanks}
 
     def span(self, term: str) -> slice:
         """Where a term's columns stand among all columns."""
@@ -228,7 +238,11 @@ def learn(
     values = {name: one.values for name, one in learnt.items() if name not in design.smooths}
     plain = {name: own for name, own in values.items() if name not in penalised}
     matrix, offset = design._assemble(plain, penalised, patterns)
-    penalties = tuple(v.penalty(design.span(name).start) for name, v in design.penalised.items())
+    penalties = tuple(
+        penalty
+        for name, term in design.penalised.items()
+        for penalty in term.penalties(design.span(name).start)
+    )
     basis = standardise(matrix, design.has_intercept, penalties)
     design = replace(design, kept=basis.kept, null=basis.null)
     notes = [*(note for one in learnt.values() for note in one.notes), *_aliasing(design)]
@@ -245,7 +259,7 @@ def _aliasing(design: Design) -> list[Note]:
         for name, variable in design.variables.items()
         if variable.levels is not None and len(variable.levels) == 1
     ]
-    is_dropped = ~design.kept
+    is_dropped = ~design.kept & ~_are_of_blanks(design)
     for name, term in design.penalised.items():
         if not is_dropped[design.span(name)].any():
             continue
@@ -274,6 +288,26 @@ def _aliasing(design: Design) -> list[Note]:
             )
         )
     return notes
+
+
+def _are_of_blanks(design: Design) -> Mask:
+    """Which plain columns are zero but for blanks. Their aliasing is no fault of the formula.
+
+    Several columns are often blank on the same rows, and the first then prices those rows.
+    """
+    are_of_blanks = np.zeros(len(design.kept), bool)
+    for subterm in design.subterms:
+        if subterm.term in design.penalised or not subterm.variables:
+            continue
+        flags = []
+        for name, contrast in zip(subterm.variables, subterm.contrasts, strict=True):
+            variable = design.variables[name]
+            flags.append(np.zeros(variable.size if contrast is None else contrast.shape[1], bool))
+            flags[-1][-1:] = bool(variable.apart.blanks)
+        are_of_blanks[subterm.start : subterm.stop] = reduce(
+            np.logical_or.outer, flags[::-1]
+        ).ravel()
+    return are_of_blanks
 
 
 def _lines_in_tails(design: Design) -> list[Note]:

@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
-
-import numpy as np
 
 from hiercred.arrays import Floats
 from hiercred.formula.design.variables import Flaw, Variable
@@ -32,6 +29,10 @@ class PenalisedVariable(Variable, ABC):
     """The one variable of a term ``s(...)`` or ``shrink(...)``."""
 
     @property
+    def size(self) -> int:
+        return self.width
+
+    @property
     def call(self) -> PenalisedCall:
         return read_call(self.expression)
 
@@ -54,16 +55,8 @@ class PenalisedVariable(Variable, ABC):
         """The term's lowest and highest log relativity, for a summary."""
 
     @abstractmethod
-    def penalty(self, start: int) -> Penalty:
-        """The term's penalty, if its first column stands at ``start``."""
-
-
-def either(flaws: Iterable[Flaw | None]) -> Flaw | None:
-    """The entries that have any of the flaws, in the words for the first."""
-    present = [flaw for flaw in flaws if flaw is not None]
-    if not present:
-        return None
-    return replace(present[0], where=np.logical_or.reduce([flaw.where for flaw in present]))
+    def penalties(self, start: int) -> list[Penalty]:
+        """The term's penalties, if its first column stands at ``start``."""
 
 
 def on_rows(flaw: Flaw | None, points: Points, patterns: Patterns) -> Flaw | None:

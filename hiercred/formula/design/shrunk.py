@@ -5,6 +5,8 @@ squared coefficients. So the root says which cells share experience.
 
 - Labels are independent. Their coefficients are one for each level.
 - Bands and ordered levels follow a random walk. Their coefficients are the steps between them.
+- Special values and the blank stand outside the walk, and have a coefficient each. In the table of
+  one column each also has a penalty of its own.
 - An axis is centred on its weighted mean, which keeps the main effects out of a pair.
 - The cells of two sets of labels are simply independent.
 """
@@ -13,22 +15,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from math import prod
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from hiercred.arrays import Codes, Floats, map_levels, sum_by
 from hiercred.columns.bands import find_bands
 from hiercred.columns.ranges import usual_range_of
 from hiercred.errors import DataError, FormulaError
 from hiercred.formula.design import variables
+from hiercred.formula.design.apart import cell_penalties, either, is_one_number
 from hiercred.formula.design.cuts import equal_cuts
 from hiercred.formula.design.penalised import (
     PatternSizes,
     PenalisedVariable,
-    either,
     on_rows,
     points_of,
 )
@@ -45,13 +48,17 @@ BANDS = 12  # of a number, unless k= says otherwise
 
 @dataclass(frozen=True, kw_only=True)
 class TableAxis:
-    """One side of a shrunk table: the levels of a factor, or the bands of a number."""
+    """One side of a shrunk table: the levels of a factor, or the bands of a number.
+
+    The cells of ``variable.apart`` come last.
+    """
 
     variable: Variable  # of the argument
     cuts: Floats | None  # None for levels. A band includes its lower edge
     usual_range: tuple[float, float] | None  # of a number
     is_ordered: bool  # neighbours share experience, as bands always do
     weights: Floats  # of each level or band
+    rows_apart: Floats  # the rows in each cell that stands outside the walk
 
     @property
     def size(self) -> int:
@@ -64,15 +71,23 @@ class TableAxis:
         if self.variable.levels is not None:
             return self.variable.levels.rename(name)
         assert self.cuts is not None
-        return pd.IntervalIndex.from_breaks([-np.inf, *self.cuts, np.inf], "left", name)
+        bands = pd.IntervalIndex.from_breaks([-np.inf, *self.cuts, np.inf], "left", name)
+        cells = self.variable.apart.labels
+        return pd.Index([*bands, *cells], dtype=object, name=name) if cells else bands
 
     @cached_property
     def root(self) -> Floats:
-        """Levels × coefficients. It is centred, and its mean prior variance is 1."""
-        shares = self.weights / self.weights.sum()
-        root = np.tri(self.size, self.size - 1, -1) if self.is_ordered else np.eye(self.size)
+        """Levels × coefficients. It is centred, and the ordinary ones' mean prior variance is 1."""
+        outside = len(self.rows_apart)
+        size = self.size - outside
+        shares = self.weights[:size] / (self.weights[:size].sum() or 1.0)
+        root = np.tri(size, size - 1, -1) if self.is_ordered else np.eye(size)
         root = root - shares @ root
-        return root / np.sqrt(shares @ (root**2).sum(axis=1))
+        root = root / (np.sqrt(shares @ (root**2).sum(axis=1)) or 1.0)
+        if not outside:
+            return root
+        root = scipy.linalg.block_diag(root, np.eye(outside))
+        return root - self.weights @ root / self.weights.sum()
 
     @property
     def is_constant(self) -> bool:
@@ -88,7 +103,10 @@ class TableAxis:
 def _coded(values: np.ndarray, cuts: Floats | None) -> Codes:
     if cuts is None:
         return values.astype(np.intp)
-    return find_bands(cuts, values[:, 0]).astype(np.intp, copy=False)
+    codes = find_bands(cuts, values[:, 0]).astype(np.intp, copy=False)
+    entries, cells = np.nonzero(values[:, 1:])
+    codes[entries] = len(cuts) + 1 + cells
+    return codes
 
 
 def are_independent(axes: Sequence[TableAxis]) -> bool:
@@ -163,7 +181,16 @@ class ShrunkVariable(PenalisedVariable):
         filled = (self.root @ coefficients)[self.weights > 0]
         return float(filled.min()), float(filled.max())
 
+    def penalties(self, start: int) -> list[Penalty]:
+        whole, (first, *others) = self.penalty(start), self.axes
+        if others or first.is_constant or not len(first.rows_apart):
+            return [whole]
+        steps = self.width - len(first.rows_apart)
+        walk = [replace(whole, columns=whole.columns[:steps], root=np.eye(steps))] if steps else []
+        return [*walk, *cell_penalties(start + steps, first.rows_apart)]
+
     def penalty(self, start: int) -> Penalty:
+        """One penalty on all the columns."""
         is_constant = any(axis.is_constant for axis in self.axes)
         return Penalty(
             columns=np.arange(start, start + self.width),
@@ -186,29 +213,39 @@ def learn_axis(
     sizes: PatternSizes,
     bands: int = BANDS,
     given_cuts: Sequence[float] | None = None,
+    special: Sequence[float] = (),
 ) -> LearntAxis:
+    """The ``special`` values count only if the argument is a number that reads one column."""
     points = points_of(argument, patterns)
     counts, weights = points.totals(sizes.counts), points.totals(sizes.weights)
-    learnt = variables.learn(argument, points.columns, counts, weights, is_axis=True)
+    learn = partial(variables.learn, argument, points.columns, counts, weights, is_axis=True)
+    has_special = len(special) and is_one_number(points.columns)
+    learnt = learn(special=tuple(map(float, special)) if has_special else ())
+    if has_special and learnt.variable.levels is not None:
+        learnt = learn()
     variable, cuts, usual_range = learnt.variable, None, None
     if variable.levels is not None:
         size = len(variable.levels)
     elif variable.width == 1:
-        x = learnt.values[:, 0]
-        cuts = equal_cuts(x, weights, bands) if given_cuts is None else np.array(given_cuts)
-        size, usual_range = len(cuts) + 1, usual_range_of(x, weights)
+        is_ordinary = variables.are_ordinary(learnt.values)
+        x, own = learnt.values[is_ordinary, 0], weights[is_ordinary]
+        cuts = equal_cuts(x, own, bands) if given_cuts is None else np.array(given_cuts)
+        size, usual_range = len(cuts) + 1 + len(variable.apart), usual_range_of(x, own)
     else:
         raise DataError(
             f"shrink() needs one number or label for each row, but {argument.name} is several "
             "columns. Give it the column itself, which it cuts into bands."
         )
     codes = _coded(learnt.values, cuts)
+    is_ordered = learnt.is_ordered or cuts is not None
+    outside = len(variable.apart) if is_ordered else 0
     axis = TableAxis(
         variable=variable,
         cuts=cuts,
         usual_range=usual_range,
-        is_ordered=learnt.is_ordered or cuts is not None,
+        is_ordered=is_ordered,
         weights=sum_by(codes, weights, size),
+        rows_apart=sum_by(codes, counts, size)[size - outside :] if outside else np.zeros(0),
     )
     flaw = on_rows(learnt.flaw, points, patterns)
     return LearntAxis(axis, points.to_patterns(codes), replace(learnt, flaw=flaw))
@@ -219,7 +256,10 @@ def learn_shrunk(
 ) -> tuple[LearntVariable, TableColumns]:
     """Learn each axis's levels or bands. The variable's values are the cells."""
     call = read_call(expression)
-    sides = [learn_axis(a, patterns, sizes, call.k or BANDS, call.cuts) for a in call.arguments]
+    sides = [
+        learn_axis(argument, patterns, sizes, call.k or BANDS, call.cuts, special)
+        for argument, special in zip(call.arguments, call.special, strict=True)
+    ]
     axes = tuple(side.axis for side in sides)
     _check(expression, call, axes)
     cells = cell_codes(axes, [side.codes for side in sides])
@@ -260,6 +300,14 @@ def _check(expression: Expression, call: PenalisedCall, axes: Sequence[TableAxis
         )
     if (call.k or call.cuts) and all(axis.cuts is None for axis in axes):
         raise FormulaError(f"{name} has no number to cut into bands. Leave out k= and cuts=.")
+    unused = [
+        not axis.variable.apart.special for axis, own in zip(axes, call.special, strict=True) if own
+    ]
+    if unused and (all(unused) if len(set(call.special)) == 1 else any(unused)):
+        raise FormulaError(
+            f"In {name}, special= is for a number that reads one column and is cut into bands. "
+            "Each level of a factor has a relativity already."
+        )
     if call.direction and not axes[0].is_ordered:
         raise FormulaError(
             f"In {name}, the levels of {first} have no order, so the table has no direction. "

@@ -7,6 +7,8 @@ A term's columns are combinations of B-splines that average zero over the portfo
 - A surface's columns are all rotated so.
 - A monotone curve's coefficients are the steps from each spline's height to the next one's, so
   that the curve is monotone when none is negative.
+- Special values and the blank have a column each after those, with a penalty of its own. The knots,
+  the tails and the average are those of the other rows.
 """
 
 from __future__ import annotations
@@ -20,16 +22,17 @@ from hiercred.arrays import Floats
 from hiercred.columns.ranges import usual_range, usual_range_of
 from hiercred.errors import DataError, FormulaError, Note, counted
 from hiercred.formula.design import variables
+from hiercred.formula.design.apart import Apart, cell_penalties, either, is_one_number
 from hiercred.formula.design.penalised import (
     PatternSizes,
     PenalisedVariable,
-    either,
     on_rows,
     points_of,
 )
 from hiercred.formula.design.variables import Flaw, LearntVariable, Variable
 from hiercred.formula.expressions.expression import Expression
 from hiercred.formula.expressions.patterns import Column, Patterns, Points
+from hiercred.formula.expressions.scope import State
 from hiercred.formula.matrices.matrix import Penalty
 from hiercred.formula.matrices.smooth_columns import SmoothColumns
 from hiercred.formula.matrices.splines import SplineAxis, Splines, without_outliers
@@ -45,6 +48,8 @@ TAIL = 20  # with fewer claims than this, the end of a curve is a guess
 class SmoothVariable(PenalisedVariable):
     """Its one state has the `transform` from columns to splines, and the `axes`.
 
+    If some cells stand apart, it also has their numbers of `rows`.
+
     An axis has its `knots`, its `degree`, its `usual` range, whether it is `whole`, and the
     `states` of the expression along it. In `orders`, the first expression's keys are the even
     ones, and the second's the odd.
@@ -58,6 +63,7 @@ class SmoothVariable(PenalisedVariable):
             and all(map(_is_sound, axes))
             and self.transform.shape == (self.splines.size, self.width)
             and np.isfinite(self.transform).all()
+            and len(self.states[0].get("rows", ())) == len(self.apart) <= self.width
         )
         if not sound:
             raise ValueError(f"the knots and columns of {self.expression.name} do not agree")
@@ -96,6 +102,7 @@ class SmoothVariable(PenalisedVariable):
                 width=1,
                 weights=np.zeros(0),
                 span=np.zeros(0),
+                apart=self.apart.within(argument.columns),
             )
             for number, argument in enumerate(self.call.arguments)
         ]
@@ -115,35 +122,46 @@ class SmoothVariable(PenalisedVariable):
 
     def columns_at(self, columns: dict[str, Column]) -> tuple[SmoothColumns, Flaw | None]:
         """The term's columns, not written out. Their `dot` gives the curve or the surface."""
+        split = self.apart.split({name: columns[name] for name in self.expression.columns})
         values, flaws = [], []
         for along in self.arguments:
-            value, flaw = along.evaluate({name: columns[name] for name in along.expression.columns})
-            values.append(value)
+            value, flaw = along.evaluate({c: split.columns[c] for c in along.expression.columns})
+            values.append(value[:, :1])
             flaws.append(flaw)
         smooth = SmoothColumns(
             splines=self.splines,
-            points=values[0] if len(values) == 1 else np.hstack(values),
+            points=split.spread(values[0] if len(values) == 1 else np.hstack(values)),
             index=None,
-            transform=self.transform,
+            transform=_with_cells(self.transform, len(self.apart)),
+            cells=split.cells if self.apart else None,
             is_monotone=bool(self.call.direction),
         )
-        return smooth, either(flaws)
+        return smooth, split.flaw(either(flaws))
 
     def extremes(self, coefficients: Floats) -> tuple[float, float]:
         steps = [np.linspace(low, high, 101) for low, high in self.ranges]
         grid = np.column_stack([along.ravel() for along in np.meshgrid(*steps)])
         values = self.splines.at(grid) @ (self.transform @ coefficients)
+        values = np.append(values, coefficients[self.width - len(self.apart) :])
         return float(values.min()), float(values.max())
 
-    def penalty(self, start: int) -> Penalty:
-        root = np.eye(self.width)
+    def penalties(self, start: int) -> list[Penalty]:
+        width = self.width - len(self.apart)
+        cells = cell_penalties(start + width, np.array(self.states[0].get("rows", ())))
+        root = np.eye(width)
         if self.splines.size == 1 or len(self.splines.axes) == 1:
             root = root[1:]
         is_monotone = bool(self.call.direction) and self.splines.size > 1
         if is_monotone:
             root = self.splines.roughness() @ _staircase(self.splines.size)
-        columns = np.arange(start, start + self.width)
-        return Penalty(columns=columns, root=root, is_monotone=is_monotone)
+        own = Penalty(columns=np.arange(start, start + width), root=root, is_monotone=is_monotone)
+        return [own, *cells] if width else cells
+
+
+def _with_cells(transform: Floats, cells: int) -> Floats:
+    """The transform, and below it a row for each cell, which picks the cell's column."""
+    width = transform.shape[1]
+    return np.vstack([transform, np.eye(cells, width, width - cells)]) if cells else transform
 
 
 def _is_sound(axis: SplineAxis) -> bool:
@@ -161,8 +179,14 @@ def learn_smooth(
 ) -> tuple[LearntVariable, SmoothColumns]:
     """Learn the knots and the centre."""
     call, points = read_call(expression), points_of(expression, patterns)
-    counts, weights = points.totals(sizes.counts), points.totals(sizes.weights)
-    arguments = [_learn_argument(expression, a, points, counts, weights) for a in call.arguments]
+    apart = _learn_apart(expression, points)
+    split = apart.split(points.columns)
+    variables.refuse_all_apart(expression, apart, split)
+    all_counts, all_weights = points.totals(sizes.counts), points.totals(sizes.weights)
+    counts, weights = split.ordinary(all_counts), split.ordinary(all_weights)
+    arguments = [
+        _learn_argument(expression, a, split.columns, counts, weights) for a in call.arguments
+    ]
     values = np.hstack([argument.values for argument in arguments])
     axes, notes = [], []
     for argument, x in zip(call.arguments, values.T, strict=True):
@@ -170,14 +194,21 @@ def learn_smooth(
         notes += _outliers(expression, argument, distinct, x, counts)
         if call.tail is not None:
             assert sizes.claims is not None
-            distinct = _without_tails(expression, distinct, x, points.totals(sizes.claims))
+            claims = split.ordinary(points.totals(sizes.claims))
+            distinct = _without_tails(expression, distinct, x, claims)
         axes.append(_axis(expression, distinct, counts, notes))
     splines = Splines(tuple(axes))
     raw = SmoothColumns(
-        splines=splines, points=values, index=None, transform=np.eye(splines.size)
+        splines=splines,
+        points=split.spread(values),
+        index=None,
+        transform=np.eye(splines.size + len(apart), splines.size),
+        cells=split.cells if apart else None,
     ).holding()
-    transform = _transform(raw, weights / weights.sum(), call.direction)
-    state = {
+    transform = _transform(raw, split.spread(weights / weights.sum()), call.direction)
+    if apart:  # a constant then needs no column of its own
+        transform = np.pad(transform[:, : splines.size - 1], [(0, 0), (0, len(apart))])
+    state: State = {
         "axes": [
             {
                 "knots": axis.knots.tolist(),
@@ -190,6 +221,8 @@ def learn_smooth(
         ],
         "transform": transform.tolist(),
     }
+    if apart:
+        state["rows"] = split.totals(all_counts).tolist()
     first, is_curve = arguments[0].variable, len(arguments) == 1
     variable = SmoothVariable(
         expression=expression,
@@ -203,20 +236,37 @@ def learn_smooth(
         epochs={name: t for along in arguments for name, t in along.variable.epochs.items()},
         levels=None,
         width=transform.shape[1],
-        weights=first.weights if is_curve else np.zeros(0),
+        weights=np.append(first.weights if is_curve else [], split.totals(all_weights)),
         span=first.span if is_curve else np.zeros(0),
         whole=first.whole and is_curve,
+        in_ratios=first.in_ratios and is_curve,
+        apart=apart,
     )
-    flaw = on_rows(either(argument.flaw for argument in arguments), points, patterns)
-    learnt = LearntVariable(variable=variable, values=values, flaw=flaw, notes=tuple(notes))
-    return learnt, replace(raw, transform=transform, index=points.index)
+    flaw = on_rows(split.flaw(either(argument.flaw for argument in arguments)), points, patterns)
+    learnt = LearntVariable(variable=variable, values=raw.points, flaw=flaw, notes=tuple(notes))
+    return learnt, replace(raw, transform=_with_cells(transform, len(apart)), index=points.index)
+
+
+def _learn_apart(expression: Expression, points: Points) -> Apart:
+    """A surface has one cell for each special value, whichever of its columns holds it."""
+    call = read_call(expression)
+    for argument in call.arguments if call.special[0] else ():
+        if not is_one_number({name: points.columns[name] for name in argument.columns}):
+            raise FormulaError(
+                f"In {expression.name}, special= lists values of a column of numbers, and "
+                f"{argument.name} does not read just one such column. Compute it as a column first."
+            )
+    return Apart.learn(points.columns, call.special[0])
 
 
 def _learn_argument(
-    smooth: Expression, argument: Expression, points: Points, counts: Floats, weights: Floats
+    smooth: Expression,
+    argument: Expression,
+    columns: dict[str, Column],
+    counts: Floats,
+    weights: Floats,
 ) -> LearntVariable:
-    columns = {name: points.columns[name] for name in argument.columns}
-    learnt = variables.learn(argument, columns, counts, weights)
+    learnt = variables.learn(argument, {c: columns[c] for c in argument.columns}, counts, weights)
     name = argument.name
     if learnt.is_ordered:
         raise DataError(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import product
 from math import prod
 from typing import Any
 
@@ -11,8 +12,10 @@ import numpy as np
 import patsy
 
 from hiercred.arrays import Floats
+from hiercred.columns.missing import MISSING
 from hiercred.errors import DataError, FormulaError
 from hiercred.formula.design import variables
+from hiercred.formula.design.contrasts import WithBlank
 from hiercred.formula.design.variables import Variable
 from hiercred.formula.expressions.expression import Expression
 from hiercred.formula.expressions.limits import MAX_COLUMNS
@@ -37,8 +40,8 @@ class Subterm:
             zip(self.variables, self.contrasts, strict=True)
         ):
             part = values[name] if contrast is None else contrast[values[name]]
-            product = part[:, :, None] * columns[:, None, :] if position else part
-            columns = product.reshape(size, part.shape[1] * columns.shape[1])
+            crossed = part[:, :, None] * columns[:, None, :] if position else part
+            columns = crossed.reshape(size, part.shape[1] * columns.shape[1])
         return columns
 
 
@@ -56,10 +59,20 @@ class _Stand:
         return 0
 
     def eval(self, state: Any, data: Any) -> Any:
-        levels = self.learnt.variable.levels
-        if levels is None:
-            return np.zeros((1, self.learnt.variable.width))
-        return patsy.builtins.C([0], self.learnt.contrast, levels.tolist())
+        variable, contrast = self.learnt.variable, self.learnt.contrast
+        if variable.levels is None:
+            return np.zeros((1, variable.size))
+        contrast = WithBlank(contrast) if variable.apart else contrast
+        return patsy.builtins.C([0], contrast, variable.levels.tolist())
+
+    def column_names(self, contrast: Any) -> list[str]:
+        """As patsy's, but the column of the blank goes by its label."""
+        name, variable = self.name(), self.learnt.variable
+        if contrast is not None:
+            return [name + suffix for suffix in contrast.column_suffixes]
+        cells = [f"{name}[{MISSING!r}]"] if variable.apart.blanks else []
+        count = variable.size - len(cells)
+        return [*([name] if count == 1 else (f"{name}[{j}]" for j in range(count))), *cells]
 
 
 def lay_out(
@@ -85,6 +98,7 @@ def lay_out(
             f"Cannot code the factors: {getattr(error, 'message', error)}."
         ) from None
     subterms: list[Subterm] = []
+    names: list[str] = []
     for term, codings in info.term_codings.items():
         for subterm in codings:
             start, matrices = subterms[-1].stop if subterms else 0, subterm.contrast_matrices
@@ -99,14 +113,16 @@ def lay_out(
                     stop=start + subterm.num_columns,
                 )
             )
-    return tuple(subterms), tuple(info.column_names)
+            parts = [stand.column_names(matrices.get(stand)) for stand in subterm.factors]
+            names += [":".join(each[::-1]) or "Intercept" for each in product(*parts[::-1])]
+    return tuple(subterms), tuple(names)
 
 
 def _check_width(terms: Terms, known: Mapping[str, Variable]) -> None:
     def width(term: Iterable[Expression]) -> int:
         """A constant factor counts twice, as patsy tries every subset of a term's factors."""
         parts = [known[expression.name] for expression in term]
-        return prod(v.width if v.levels is None else max(len(v.levels), 2) for v in parts)
+        return prod(v.size if v.levels is None else max(len(v.levels), 2) for v in parts)
 
     if (total := sum(map(width, terms))) <= MAX_COLUMNS:
         return

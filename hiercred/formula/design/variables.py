@@ -8,26 +8,35 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hiercred.arrays import Floats, sum_by
+from hiercred.arrays import Codes, Floats, Mask, sum_by
 from hiercred.columns.bands import find_bands
-from hiercred.columns.labels import TIME_KINDS, Coded, check_kinds, kinds, lookalikes, match
+from hiercred.columns.labels import (
+    TIME_KINDS,
+    Coded,
+    check_kinds,
+    kinds,
+    lookalikes,
+    match,
+    with_blank,
+)
 from hiercred.columns.numbers import (
     NUMERIC_KINDS,
-    decode_numbers,
     in_natural_order,
     refuse_numbers_as_text,
 )
 from hiercred.errors import DataError, FormulaError, Note, preview
+from hiercred.formula.design.apart import Apart, Split
 from hiercred.formula.design.contrasts import checked_contrast
 from hiercred.formula.design.jumps import find_jumps
 from hiercred.formula.expressions.evaluation import Evaluation, epochs_of, is_categorical, size_of
 from hiercred.formula.expressions.expression import Expression
 from hiercred.formula.expressions.factors import all_labels, complete
-from hiercred.formula.expressions.patterns import Column
+from hiercred.formula.expressions.patterns import Column, numbers_in
 from hiercred.formula.expressions.scope import Flaw, Scope, State
 from hiercred.formula.expressions.values import Factor
 
 _BANDS = 20
+_LOGARITHMS = ("log", "log2", "log10", "np.log", "np.log2", "np.log10")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,19 +46,29 @@ class Variable:
     expression: Expression
     kinds: dict[str, list[str]]  # what each of its columns held
     states: list[State]
-    levels: pd.Index | None  # None for a numeric variable
+    levels: pd.Index | None  # None for a numeric variable. MISSING comes last
     width: int  # a numeric variable's number of columns
-    # The weight in each level or, for a numeric variable of one column, between the `edges`.
+    # The weight in each level. A numeric variable has those between the `edges`, if it has a
+    # span, and then those of the cells that stand apart.
     weights: Floats
-    span: Floats  # that column's least and greatest value; empty for any other variable
+    span: Floats  # the least and greatest ordinary value of its one numeric column, or empty
     whole: bool = False  # that column held whole numbers only
     orders: dict[int, pd.Index] = field(default_factory=dict)  # as in Scope
     epochs: dict[str, Any] = field(default_factory=dict)  # as in Evaluation
+    apart: Apart = field(default_factory=Apart)
+    in_ratios: bool = False  # it is the logarithm of that column, so the edges have equal ratios
+
+    @property
+    def size(self) -> int:
+        """A numeric variable's columns in a design: its own, and an indicator for each cell."""
+        return self.width + len(self.apart)
 
     @property
     def edges(self) -> Floats:
         """Of at most 20 equal bands over the span. Whole numbers get bands of whole width."""
         low, high = self.span
+        if self.in_ratios:
+            return np.geomspace(low, high, _BANDS + 1)
         if not self.whole:
             return np.linspace(low, high if high > low else low + 1, _BANDS + 1)
         width = np.ceil((high - low + 1) / _BANDS)
@@ -59,7 +78,7 @@ class Variable:
     def bounds(self) -> tuple[float, float]:
         """The span; or, for a B-spline of the column itself, all that can be priced."""
         low, high = self.span
-        if self.expression.code.startswith(f"bs(Q({self.expression.columns[0]!r}),"):
+        if self.expression.is_of_column("bs"):
             low, high = self.states[0]["lower_bound"], self.states[0]["upper_bound"]
         return float(low), float(high)
 
@@ -79,8 +98,17 @@ class Variable:
 
         return find_jumps(steps, low, high)
 
+    def bands(self, column: Column) -> Codes:
+        """Each entry's place among the weights, or the number after the last if it is beyond."""
+        (name,), (low, high), inner = self.expression.columns, self.span, self.edges[1:-1]
+        split = self.apart.split({name: column})
+        x = numbers_in(split.columns[name], name)
+        place = find_bands(inner, x)
+        place[(x < low) | (x > high)] = len(self.weights)
+        return split.codes(place, len(inner) + 1)
+
     def evaluate(self, columns: dict[str, Column]) -> tuple[np.ndarray, Flaw | None]:
-        """Level codes or a matrix of numbers, with zeros at the entries that have a flaw."""
+        """Level codes, or a matrix of `size` columns. Entries that have a flaw get zeros."""
         return self._evaluate(columns, refuses_unseen=True)
 
     def evaluate_leniently(self, columns: dict[str, Column]) -> tuple[np.ndarray, Flaw | None]:
@@ -88,6 +116,15 @@ class Variable:
         return self._evaluate(columns, refuses_unseen=False)
 
     def _evaluate(
+        self, columns: dict[str, Column], refuses_unseen: bool
+    ) -> tuple[np.ndarray, Flaw | None]:
+        split = self.apart.split(columns)
+        values, flaw = self._evaluate_ordinary(split.columns, refuses_unseen)
+        if self.levels is None:
+            return split.matrix(values), split.flaw(flaw)
+        return split.codes(values, len(self.levels) - len(self.apart)), split.flaw(flaw)
+
+    def _evaluate_ordinary(
         self, columns: dict[str, Column], refuses_unseen: bool
     ) -> tuple[np.ndarray, Flaw | None]:
         if not size_of(columns):
@@ -134,11 +171,57 @@ def learn(
     counts: Floats,
     weights: Floats,
     is_axis: bool = False,
+    special: tuple[float, ...] = (),
 ) -> LearntVariable:
     """Learn an expression's type, levels and states. Entries stand for ``counts`` rows each.
 
     The axis of a penalised term can price a category that has no rows, so it gets no warning.
     """
+    apart = Apart.learn(columns, special)
+    split = apart.split(columns)
+    refuse_all_apart(expression, apart, split)
+    learnt = _learn_ordinary(
+        expression, split.columns, split.ordinary(counts), split.ordinary(weights), is_axis
+    )
+    if not apart:
+        return learnt
+    variable, levels = learnt.variable, learnt.variable.levels
+    return replace(
+        learnt,
+        variable=replace(
+            variable,
+            apart=apart,
+            levels=with_blank(levels) if levels is not None and apart.blanks else levels,
+            weights=np.append(variable.weights, split.totals(weights)),
+        ),
+        values=split.matrix(learnt.values)
+        if levels is None
+        else split.codes(learnt.values, len(levels)),
+        flaw=split.flaw(learnt.flaw),
+    )
+
+
+def are_ordinary(values: Floats) -> Mask:
+    """Which entries of a number are in no cell, given its column and its indicators."""
+    return ~values[:, 1:].any(axis=1)
+
+
+def refuse_all_apart(expression: Expression, apart: Apart, split: Split) -> None:
+    if not split.is_ordinary.any():
+        what = "blank or special" if apart.special else "blank"
+        raise DataError(
+            f"{expression.name} is {what} in every row, so there is nothing to learn of its "
+            "values. Leave it out of the formula."
+        )
+
+
+def _learn_ordinary(
+    expression: Expression,
+    columns: dict[str, Column],
+    counts: Floats,
+    weights: Floats,
+    is_axis: bool,
+) -> LearntVariable:
     states: list[State] = []
     scope = Scope(name=expression.name, states=states, counts=counts)
     evaluation = Evaluation(expression, scope, epochs_of(expression, columns))
@@ -168,9 +251,8 @@ def learn(
     matrix = evaluation.as_matrix(value)
     variable = replace(variable, width=matrix.shape[1])
     if list(variable.kinds.values()) == [["numbers"]]:
-        (column,) = columns.values()
-        x = decode_numbers(column, expression.name) if isinstance(column, Coded) else column
-        variable = _with_bands(variable, x, weights)
+        ((name, column),) = columns.items()
+        variable = _with_bands(variable, numbers_in(column, name), weights)
     return LearntVariable(
         variable=variable, values=matrix, flaw=scope.flaw(), notes=tuple(scope.notes)
     )
@@ -226,7 +308,8 @@ def _with_bands(variable: Variable, x: Floats, weights: Floats) -> Variable:
     if not np.isfinite(high - low):
         return variable
     whole = max(-low, high) < 1e15 and bool((x[:1000] % 1 == 0).all() and (x % 1 == 0).all())
-    variable = replace(variable, span=np.array([low, high]), whole=whole)
+    in_ratios = 0 < low < high and variable.expression.is_of_column(*_LOGARITHMS)
+    variable = replace(variable, span=np.array([low, high]), whole=whole, in_ratios=in_ratios)
     inner = variable.edges[1:-1]
     return replace(variable, weights=sum_by(find_bands(inner, x), weights, len(inner) + 1))
 

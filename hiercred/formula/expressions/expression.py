@@ -49,6 +49,13 @@ class Expression:
         """Whether it is a column and nothing more."""
         return len(self.columns) == 1 and self.code == f"Q({self.columns[0]!r})"
 
+    def is_of_column(self, *functions: str) -> bool:
+        """Whether it is one of these functions of a bare column, as ``bs(x, df=4)`` is."""
+        call = _read_once(self.code)
+        if not isinstance(call, ast.Call) or self.function not in functions or not call.args:
+            return False
+        return syntax_tree.function_name(call.args[0]) == "Q"
+
     @property
     def is_smooth(self) -> bool:
         """Whether it is a curve or a surface, ``s(...)``."""

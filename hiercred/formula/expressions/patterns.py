@@ -12,7 +12,7 @@ import pandas as pd
 from hiercred.arrays import Codes, Floats, Mask, map_levels, sum_by
 from hiercred.columns.keys import combine
 from hiercred.columns.labels import Coded, encode
-from hiercred.columns.numbers import as_numbers
+from hiercred.columns.numbers import as_numbers, decode_numbers
 
 Column = Coded | Floats
 _SAMPLE = 4096
@@ -22,13 +22,23 @@ def read_covariate(values: pd.Series, name: str) -> Column:
     """Code a column, unless it is a long one of numbers that hardly repeat."""
     if values.dtype.kind in "iuf" and len(values) > 4 * _SAMPLE:
         sample = values.iloc[:: len(values) // _SAMPLE]
-        if sample.nunique() > 0.9 * len(sample):
+        if sample.nunique() > 0.9 * max(sample.count(), _SAMPLE // 4):
             return as_numbers(values, name)
     return encode(values, name)
 
 
 def is_missing(column: Column) -> Mask:
-    return column.codes < 0 if isinstance(column, Coded) else np.isnan(column)
+    return column.blanks() if isinstance(column, Coded) else np.isnan(column)
+
+
+def with_blank_level(column: Column) -> Column:
+    """The column as patterns hold it: a blank is the label MISSING, or among floats NaN."""
+    return column.with_blank_level() if isinstance(column, Coded) else column
+
+
+def numbers_in(column: Column, name: str) -> Floats:
+    """The column as floats, with NaN for the blanks."""
+    return decode_numbers(column, f"Column {name!r}") if isinstance(column, Coded) else column
 
 
 def take(column: Column, rows: Codes | Mask) -> Column:

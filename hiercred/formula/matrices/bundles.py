@@ -54,7 +54,7 @@ def _as_table(columns: PenalisedColumns) -> TableColumns | None:
         return columns
     if len(columns.points) > _MOST_LINES:
         return None
-    return TableColumns(columns.splines.at(columns.points) @ columns.transform, columns.index)
+    return TableColumns(columns.splines_at(slice(None)) @ columns.transform, columns.index)
 
 
 def _union(larger: TableColumns, smaller: TableColumns) -> TableColumns | None:

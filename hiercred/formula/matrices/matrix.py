@@ -186,6 +186,7 @@ class Penalty:
     root: Floats  # its rows are independent
     is_monotone: bool  # none of the coefficients may be negative
     is_table: bool = False  # it is a shrunk table's, whose root is the identity
+    largest_variance: float = np.inf  # a limit on the prior variance, φ/λ
 
     def padded(self, size: int) -> Floats:
         """The root, for all the design's columns."""
@@ -217,9 +218,9 @@ class Basis:
     to_user: Floats  # the user's coefficients are `to_user @ coefficients`
     kept: Mask  # which of the user's columns these are
     null: Floats  # user's columns × dropped ones: X @ null is ±1 or less where a row can be priced
-    penalties: tuple[Penalty, ...] = ()  # one for each penalised term
+    penalties: tuple[Penalty, ...] = ()  # those of each penalised term in turn
 
-    def extended(self, columns: PenalisedColumns, penalty: Penalty) -> Basis:
+    def extended(self, columns: PenalisedColumns, *penalties: Penalty) -> Basis:
         """The same with one more penalised term, none of whose columns is aliased."""
         matrix, width = self.matrix, columns.width
         wider = replace(
@@ -233,7 +234,7 @@ class Basis:
             to_user=scipy.linalg.block_diag(self.to_user, np.eye(width)),
             kept=np.append(self.kept, np.ones(width, bool)),
             null=np.pad(self.null, [(0, width), (0, 0)]),
-            penalties=(*self.penalties, penalty),
+            penalties=(*self.penalties, *penalties),
         )
 
     @property

@@ -3,6 +3,8 @@
 They are B·T, with B the sparse splines and T a small matrix. Where the term has few distinct
 points, B is kept on those, and XᵀWX comes from weighted cross-tabulations of the patterns' indexes
 (Wood, Li, Shaddick and Augustin, 2017). Otherwise B is taken a chunk of patterns at a time.
+
+After its splines, B has an indicator for each cell that stands apart, such as that of the blanks.
 """
 
 from __future__ import annotations
@@ -35,7 +37,8 @@ class SmoothColumns:
     splines: Splines
     points: Floats  # points × axes
     index: Codes | None  # each pattern's point; None where the points are the patterns
-    transform: Floats  # T: splines × columns
+    transform: Floats  # T: splines and cells × columns
+    cells: Codes | None = None  # each point's cell, if there are any; -1 for an ordinary point
     is_monotone: bool = False
     held: tuple[Any, ...] | None = None  # B by chunk, where it is needed many times
 
@@ -52,7 +55,20 @@ class SmoothColumns:
     def _of_points(self) -> Iterator[Any]:
         if self.held is not None:
             return iter(self.held)
-        return (self.splines.at(self.points[span]) for span in spans(len(self.points)))
+        return map(self.splines_at, spans(len(self.points)))
+
+    def splines_at(self, points: Codes | slice) -> Any:
+        """B at these points. All its rows have as many entries."""
+        splines = self.splines.at(self.points[points])
+        if self.cells is None:
+            return splines
+        cells, shape = self.cells[points], (splines.shape[0], len(self.transform))
+        values, columns = splines.data, splines.indices
+        in_cell = cells >= 0
+        values[np.repeat(in_cell, np.diff(splines.indptr))] = 0.0
+        last = splines.indptr[1:][in_cell] - 1
+        values[last], columns[last] = 1.0, self.splines.size + cells[in_cell]
+        return scipy.sparse.csr_array((values, columns, splines.indptr), shape)
 
     @cached_property
     def _indexed(self) -> IndexedMatrix | None:
@@ -72,7 +88,7 @@ class SmoothColumns:
         for span, splines in zip(spans(len(curve)), self._of_points(), strict=True):
             part = splines @ heights
             if self.is_monotone:
-                _keep_level(part, splines, heights)
+                _keep_level(part, splines, heights, self.splines.size)
             curve[span] += part
         return curve if self.index is None else looked_up(curve, self.index, total)
 
@@ -107,7 +123,7 @@ class SmoothColumns:
 
     def _summed(self, codes: Codes, count: int, weights: Floats) -> Floats:
         """The patterns' weighted splines, summed for each of ``count`` codes."""
-        size = self.splines.size
+        size = len(self.transform)
         sums = np.zeros(count * size)
         for span, splines in zip(spans(len(weights)), self.chunks(), strict=True):
             rows = splines.shape[0]
@@ -125,7 +141,7 @@ class SmoothColumns:
         if len(points) == len(self.points) and (points[:-1] < points[1:]).all():  # one entry each
             return self._summed(rows, size, values) @ self.transform
         matrix = scipy.sparse.csc_array((values, (rows, points)), (size, len(self.points)))
-        total = np.zeros((size, self.splines.size))
+        total = np.zeros((size, len(self.transform)))
         for span, splines in zip(spans(len(self.points)), self._of_points(), strict=True):
             part = (matrix[:, span].tocsr() @ splines).tocoo()
             total[part.row, part.col] += part.data
@@ -133,21 +149,21 @@ class SmoothColumns:
 
     def take(self, patterns: Codes) -> Floats:
         """The given patterns as a plain matrix."""
-        points = self.points[patterns if self.index is None else self.index[patterns]]
-        return self.splines.at(points) @ self.transform
+        points = patterns if self.index is None else self.index[patterns]
+        return self.splines_at(points) @ self.transform
 
 
-def _keep_level(curve: Floats, splines: Any, heights: Floats) -> None:
+def _keep_level(curve: Floats, splines: Any, heights: Floats, size: int) -> None:
     """Keep each value between its first and last spline's heights, where it is but for rounding.
 
-    So a monotone curve is level to the last digit wherever its constraint binds.
+    So a monotone curve is level to the last digit wherever its constraint binds. The first
+    ``size`` heights are the splines'.
     """
     first = heights[splines.indices[splines.indptr[:-1]]]
     last = heights[splines.indices[splines.indptr[1:] - 1]]
-    if (np.diff(heights) >= 0).all():
-        np.clip(curve, first, last, out=curve)
-    elif (np.diff(heights) <= 0).all():
-        np.clip(curve, last, first, out=curve)
+    steps = np.diff(heights[:size])
+    if (steps >= 0).all() or (steps <= 0).all():
+        np.clip(curve, np.minimum(first, last), np.maximum(first, last), out=curve)
 
 
 def _weighted_product(splines: Any, other: Any, weights: Floats) -> Floats:

@@ -9,12 +9,14 @@ from functools import lru_cache
 
 import numpy as np
 
+from hiercred.arrays import Floats
 from hiercred.errors import FormulaError
 from hiercred.formula.expressions.expression import Expression
-from hiercred.formula.expressions.syntax_tree import unsafe_part, uses_column
+from hiercred.formula.expressions.syntax_tree import read_tree, unsafe_part, uses_column
 from hiercred.formula.expressions.values import listed_numbers
 from hiercred.formula.syntax.terms import Terms
 
+MOST_SPECIAL = 200  # values of one argument
 _DIRECTIONS = {"increasing": 1, "decreasing": -1}
 
 
@@ -32,9 +34,12 @@ class _Function:
 _FUNCTIONS = {
     "s": _Function(
         noun="smooth",
-        options=("k", "shape", "tail"),
+        options=("k", "shape", "tail", "special"),
         least_k=3,
-        usage='Write s(x), s(x, k=20), s(x, tail=20), s(x, shape="increasing") or s(x, y).',
+        usage=(
+            'Write s(x), s(x, k=20), s(x, tail=20), s(x, shape="increasing"), '
+            "s(x, special=c(0, -1)) or s(x, y)."
+        ),
         interaction=(
             "Write s(x, y) for two numbers, s(x) + factor + shrink(x, factor) for a shrunk table "
             "of the pair, s(x) + factor:x for a slope in each level, or factor:bs(x, df=...) for "
@@ -43,11 +48,11 @@ _FUNCTIONS = {
     ),
     "shrink": _Function(
         noun="shrunk table",
-        options=("k", "shape", "cuts"),
+        options=("k", "shape", "cuts", "special"),
         least_k=2,
         usage=(
-            "Write shrink(x), shrink(x, z), shrink(x, k=8), shrink(x, cuts=c(25, 40)) or "
-            'shrink(x, shape="increasing").'
+            "Write shrink(x), shrink(x, z), shrink(x, k=8), shrink(x, cuts=c(25, 40)), "
+            'shrink(x, special=c(0, -1)) or shrink(x, shape="increasing").'
         ),
         interaction="Write shrink(x, z) for the table of a pair.",
     ),
@@ -61,11 +66,14 @@ class PenalisedCall:
     direction: int  # 1 for an increasing term, -1 for a decreasing one, and otherwise 0
     tail: int | None  # a curve is level where only so many rows with claims remain
     cuts: tuple[float, ...] | None  # the edges between a table's bands
+    special: tuple[
+        tuple[float, ...], ...
+    ]  # for each argument, its column's values that stand apart
 
 
 @lru_cache(maxsize=256)
 def read_call(expression: Expression) -> PenalisedCall:
-    name, call = expression.name, ast.parse(expression.code, mode="eval").body
+    name, call = expression.name, read_tree(expression.code)
     function = _FUNCTIONS[expression.function]
     assert isinstance(call, ast.Call)
     _refuse_nested(expression, expression.calls[:-1])
@@ -100,7 +108,44 @@ def read_call(expression: Expression) -> PenalisedCall:
         direction=_DIRECTIONS.get(str(shape), 0),
         tail=_whole(name, "tail", options.get("tail"), 1),
         cuts=cuts,
+        special=_special(expression, options.get("special"), len(arguments)),
     )
+
+
+def _special(
+    expression: Expression, node: ast.expr | None, arguments: int
+) -> tuple[tuple[float, ...], ...]:
+    """One list serves every argument. The table of a pair may have a list for each."""
+    if node is None or _literal(node) is None:
+        return ((),) * arguments
+    lists = [node] * arguments
+    is_pair = expression.is_shrunk and arguments == 2
+    is_nested = isinstance(node, ast.List) and all(isinstance(e, ast.List) for e in node.elts)
+    if isinstance(node, ast.List) and node.elts and is_nested and is_pair:
+        lists = node.elts
+    for_each = ", or a list for each axis, as in special=[[0, -1], []]" if is_pair else ""
+    refusal = FormulaError(
+        f"In {expression.name}, special must be finite numbers, as in special=c(0, -1){for_each}."
+    )
+    values = [_typed_numbers(expression.name, own, refusal) for own in lists]
+    if len(values) != arguments or not all(np.isfinite(own).all() for own in values):
+        raise refusal
+    if max(map(len, values)) > MOST_SPECIAL:
+        raise FormulaError(
+            f"{expression.name} has more special values than the limit of {MOST_SPECIAL}. Write "
+            "shrink(factor(x)) to give every value a relativity."
+        )
+    return tuple(tuple((np.unique(own) + 0.0).tolist()) for own in values)
+
+
+def _typed_numbers(name: str, node: ast.expr, refusal: FormulaError) -> Floats:
+    if uses_column(node) or unsafe_part(node) is not None:
+        raise refusal
+    try:
+        typed = Expression(name, ast.unparse(node), ()).evaluate(lambda column: None)
+        return listed_numbers("they", typed)
+    except TypeError:
+        raise refusal from None
 
 
 def _whole(name: str, option: str, node: ast.expr | None, least: int) -> int | None:
@@ -116,13 +161,7 @@ def _cuts(name: str, node: ast.expr | None) -> tuple[float, ...] | None:
         return None
     assert node is not None
     refusal = FormulaError(f"In {name}, cuts must be numbers that rise, as in cuts=c(25, 40, 60).")
-    if uses_column(node) or unsafe_part(node) is not None:
-        raise refusal
-    try:
-        typed = Expression(name, ast.unparse(node), ()).evaluate(lambda column: None)
-        cuts = listed_numbers("cuts", typed)
-    except TypeError:
-        raise refusal from None
+    cuts = _typed_numbers(name, node, refusal)
     if not np.isfinite(cuts).any() or (cuts[1:] <= cuts[:-1]).any():
         raise refusal
     return tuple(cuts[np.isfinite(cuts)].tolist())  # the outer bands are open in any case

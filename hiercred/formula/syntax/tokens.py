@@ -25,7 +25,7 @@ _ADVICE = {
     "min": "Write pmin(...) for the least of several values in each row.",
     "max": "Write pmax(...) for the greatest of several values in each row.",
     "as.character": "Write factor(...) to read a column as labels.",
-    "is.na": "A covariate cannot be missing. Fill the gaps, and flag them in another column.",
+    "is.na": 'Pass missing="level" to give blanks a level of their own.',
     "cbind": "The response is one column. Write I(claims / exposure), and pass weights=.",
     "te": "Write s(x, z) for a surface.",
     **dict.fromkeys(

@@ -8,9 +8,6 @@ from __future__ import annotations
 import numpy as np
 
 from hiercred.arrays import Codes, Floats, sum_by
-from hiercred.columns.bands import find_bands
-from hiercred.columns.labels import Coded
-from hiercred.columns.numbers import decode_numbers
 from hiercred.formula.design.variables import Variable
 from hiercred.formula.expressions.patterns import Patterns
 from hiercred.portfolio.read import Portfolio
@@ -44,7 +41,7 @@ def by_variable(portfolio: Portfolio, charged: Floats) -> dict[str, Experience]:
     variables = {
         name: variable
         for name, variable in design.variables.items()
-        if len(variable.weights) and name not in design.offsets
+        if _has_levels_or_bands(variable) and name not in design.offsets
     }
     if not variables:
         return {}
@@ -66,7 +63,10 @@ def _by_pattern(portfolio: Portfolio, charged: Floats) -> Totals:
     return _summed(portfolio, portfolio.cells.pattern, portfolio.entries.pattern, charged)
 
 
+def _has_levels_or_bands(variable: Variable) -> bool:
+    return variable.levels is not None or len(variable.span) > 0 or variable.expression.is_shrunk
+
+
 def _bands(variable: Variable, patterns: Patterns) -> Codes:
-    ((name, column),) = patterns.select(variable.expression.columns).items()
-    x = decode_numbers(column, f"Column {name!r}") if isinstance(column, Coded) else column
-    return find_bands(variable.edges[1:-1], x)
+    (column,) = patterns.select(variable.expression.columns).values()
+    return variable.bands(column)

@@ -11,6 +11,7 @@ from hiercred.columns.bands import find_bands
 from hiercred.errors import Note
 from hiercred.estimators.base.dispersion import of_sums_over_rows
 from hiercred.estimators.glm.evidence import table_evidence
+from hiercred.formula.design.apart import ORDINARY
 from hiercred.formula.design.shrunk import ShrunkVariable
 from hiercred.formula.design.smooth import TAIL, SmoothVariable, claims_range
 from hiercred.formula.matrices.smooth_columns import SmoothColumns
@@ -87,13 +88,19 @@ def _unshrunk(record: Record) -> list[Note]:
     return [Note(message)]
 
 
+def _on_curve(columns: SmoothColumns, values: Floats) -> Floats:
+    """Sum the patterns' values by point, with nothing at the points that stand apart."""
+    sums = columns.to_points(values)
+    return sums if columns.cells is None else np.where(columns.cells == ORDINARY, sums, 0.0)
+
+
 def _too_stiff(term: SmoothVariable, columns: SmoothColumns, residuals: _Misfit) -> list[Note]:
     """Look for what the residuals show on bands that are much finer than the knots."""
     knots = np.unique(term.splines.axes[0].knots)
     places = np.arange(_BANDS_PER_KNOT * (len(knots) - 1))[1:] / _BANDS_PER_KNOT
     band = find_bands(np.interp(places, np.arange(len(knots)), knots), columns.points[:, 0])
     actual, expected = (
-        sum_by(band, columns.to_points(values), len(places) + 1)
+        sum_by(band, _on_curve(columns, values), len(places) + 1)
         for values in (residuals.actual, residuals.expected)
     )
     if term.call.direction or np.count_nonzero(expected) <= term.splines.size:
@@ -113,7 +120,7 @@ def _thin_tail(
     term: SmoothVariable, columns: SmoothColumns, coefficients: Floats, claims: Floats
 ) -> list[Note]:
     """A curve's straight line has no penalty, so it runs on where few claims hold it."""
-    x, claims = columns.points[:, 0], columns.to_points(claims)
+    x, claims = columns.points[:, 0], _on_curve(columns, claims)
     if claims.sum() < 2 * TAIL:
         return []
     (first, last), notes = term.ranges[0], []

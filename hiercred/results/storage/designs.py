@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hiercred.columns.labels import blank_place
+from hiercred.formula.design.apart import Apart
 from hiercred.formula.design.design import Design
 from hiercred.formula.design.shrunk import ShrunkVariable, TableAxis, cell_count, shrunk_variable
 from hiercred.formula.design.smooth import SmoothVariable
@@ -17,7 +19,7 @@ from hiercred.formula.design.variables import Variable
 from hiercred.formula.expressions.expression import Expression
 from hiercred.formula.expressions.limits import MAX_COLUMNS
 from hiercred.formula.syntax.parse import Formula, parse_expression
-from hiercred.formula.syntax.penalised_call import read_call
+from hiercred.formula.syntax.penalised_call import MOST_SPECIAL, read_call
 from hiercred.io.values import Fields, write_array, write_labels
 from hiercred.results.storage.states import read_states
 
@@ -56,6 +58,9 @@ def _write_variable(variable: Variable) -> dict[str, Any]:
         "whole": variable.whole,
         "orders": {str(turn): write_labels(order) for turn, order in variable.orders.items()},
         "epochs": {name: write_labels(pd.Index([t])) for name, t in variable.epochs.items()},
+        "blanks": list(variable.apart.blanks),
+        "special": write_array(np.array(variable.apart.special)),
+        "in_ratios": variable.in_ratios,
     }
 
 
@@ -67,6 +72,7 @@ def _write_axis(axis: TableAxis) -> dict[str, Any]:
         "usual": write_array(np.array(axis.usual_range)) if is_number else None,
         "is_ordered": axis.is_ordered,
         "weights": write_array(axis.weights),
+        "rows_apart": write_array(axis.rows_apart),
     }
 
 
@@ -89,7 +95,7 @@ def read_design(written: dict[str, Any], formula: Formula) -> Design:
     if any(not subterm.variables for subterm in subterms[1:]):
         raise design.damage("blocks", "has an intercept after the first column")
     offsets = tuple(design.items("offsets", str))
-    if any(name not in variables or variables[name].width != 1 for name in offsets):
+    if any(name not in variables or variables[name].size != 1 for name in offsets):
         raise design.damage("offsets", "names something other than a column of numbers")
     if set(variables) != {*offsets, *(name for s in subterms for name in s.variables)}:
         raise design.damage("factors", "holds one that no term uses")
@@ -132,17 +138,20 @@ def _read_axis(written: Fields, argument: Expression) -> TableAxis:
         size = len(variable.levels)
     else:
         cuts, (low, high) = written.array("cuts", (None,)), written.array("usual", (2,))
-        size, usual_range = len(cuts) + 1, (float(low), float(high))
+        size, usual_range = len(cuts) + 1 + len(variable.apart), (float(low), float(high))
         if variable.width != 1 or (np.diff(cuts) <= 0).any():
             raise written.damage("cuts", "do not rise along one number")
     if ((weights := written.array("weights", (size,))) < 0).any():
         raise written.damage("weights", "holds a negative number")
+    is_ordered = written.flag("is_ordered")
+    outside = len(variable.apart) if is_ordered else 0
     return TableAxis(
         variable=variable,
         cuts=cuts,
         usual_range=usual_range,
-        is_ordered=written.flag("is_ordered"),
+        is_ordered=is_ordered,
         weights=weights,
+        rows_apart=written.array("rows_apart", (outside,)) if outside else np.zeros(0),
     )
 
 
@@ -169,11 +178,27 @@ def _read_variable(written: Fields, expression: Expression) -> Variable:
         whole=written.flag("whole"),
         orders=_read_orders(written.section("orders")) if "orders" in written else {},
         epochs=_read_epochs(written, kinds) if "epochs" in written else _epochs_in(states, kinds),
+        apart=_read_apart(written, expression, levels) if "blanks" in written else Apart(),
+        in_ratios="in_ratios" in written and written.flag("in_ratios"),
     )
-    lines = len(levels) if levels is not None else len(span) and len(variable.edges) - 1
+    if variable.in_ratios and not (len(span) and span[0] > 0):
+        raise written.damage("in_ratios", "needs a span above zero")
+    bands = len(variable.edges) - 1 if len(span) else 0
+    lines = len(levels) if levels is not None else bands + len(variable.apart)
     if len(variable.weights) != lines:
         raise written.damage("weights", f"has {len(variable.weights):,} values, not {lines:,}")
     return variable
+
+
+def _read_apart(written: Fields, expression: Expression, levels: pd.Index | None) -> Apart:
+    special, blanks = written.array("special", (None,)), written.items("blanks", str)
+    if not set(blanks) <= set(expression.columns):
+        raise written.damage("blanks", "names a column that the expression does not read")
+    if levels is not None and blank_place(levels) != (len(levels) - 1 if blanks else -1):
+        raise written.damage("blanks", "does not agree with the levels")
+    if len(special) > MOST_SPECIAL or (len(special) and levels is not None):
+        raise written.damage("special", "does not agree with the expression")
+    return Apart(tuple(special.tolist()), tuple(blanks))
 
 
 def _read_orders(written: Fields) -> dict[int, pd.Index]:
@@ -224,7 +249,7 @@ def _read_subterm(written: Fields, variables: dict[str, Variable]) -> Subterm:
             raise by_name.damage(name, "is given for numbers")
         contrast = None if levels is None else by_name.array(name, (len(levels), None))
         contrasts.append(contrast)
-        widths.append(variables[name].width if contrast is None else contrast.shape[1])
+        widths.append(variables[name].size if contrast is None else contrast.shape[1])
     start, stop = written.integer("start"), written.integer("stop")
     if stop - start != prod(widths):
         raise written.damage("stop", "does not agree with the factors' columns")

@@ -87,6 +87,8 @@ def _check_smooth(variable: Fields, expression: Expression, width: int) -> None:
     if len(states) != 1 or len(axes := states[0].sections("axes")) != len(arguments):
         raise variable.damage("states", "does not match the expression")
     _numbers(states[0], "transform", (None, width))
+    if states[0].has("rows"):
+        _numbers(states[0], "rows")
     for axis, argument in zip(axes, arguments, strict=True):
         _numbers(axis, "knots")
         axis.integer("degree")

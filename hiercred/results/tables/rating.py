@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from hiercred.arrays import Floats, Mask
+from hiercred.columns.missing import MISSING
+from hiercred.formula.design.apart import Apart
 from hiercred.formula.design.design import Design
 from hiercred.formula.design.jumps import midpoints, refine
+from hiercred.formula.design.smooth import SmoothVariable
 from hiercred.formula.design.subdesign import FEW, Subdesign, check_lines, crossing
 from hiercred.formula.design.variables import Variable
 from hiercred.formula.matrices.smooth_columns import SmoothColumns
@@ -78,12 +81,12 @@ def _grid(variable: Variable) -> Floats:
     They are the whole numbers, if those are few. Otherwise they lie so close together that a
     straight line between neighbours follows each of the variable's columns.
     """
-    (low, high), (column,) = variable.bounds, variable.expression.columns
+    low, high = variable.bounds
     if variable.whole and high - low < FEW:
         return np.union1d(np.arange(np.ceil(low), np.floor(high) + 1), [low, high])
 
     def columns_at(x: Floats) -> Floats:
-        return variable.evaluate({column: x})[0]
+        return _along(variable, x)
 
     def bends(points: Floats, heights: Floats, _: Floats) -> Mask:
         gaps = abs(columns_at(midpoints(points)) - midpoints(heights))
@@ -91,6 +94,16 @@ def _grid(variable: Variable) -> Floats:
 
     points, _ = refine(columns_at, np.unique(np.linspace(low, high, 101)), bends, rounds=40)
     return _whole(points) if variable.whole else points
+
+
+def _along(variable: Variable, x: Floats) -> Floats:
+    """The variable's columns at these values, as if none of them were special."""
+    (column,) = variable.expression.columns
+    if isinstance(variable, SmoothVariable) and variable.apart.special:
+        (argument,) = variable.arguments
+        values = replace(argument, apart=Apart()).evaluate({column: x})[0]
+        return variable.splines.at(values) @ variable.transform
+    return variable.evaluate({column: x})[0]
 
 
 def _whole(points: Floats) -> Floats:
@@ -110,9 +123,35 @@ def _axis(variable: Variable) -> tuple[pd.Index | None, np.ndarray]:
         return variable.levels.rename(name), np.arange(len(variable.levels))
     if _is_curve(variable):
         (column,), points = variable.expression.columns, _grid(variable)
-        return pd.Index(points, name=column), variable.evaluate({column: points})[0]
+        if not variable.apart:
+            return pd.Index(points, name=column), _along(variable, points)
+        points = np.setdiff1d(points, variable.apart.special)
+        cells = np.eye(variable.size)[variable.size - len(variable.apart) :]
+        lines = pd.Index([*points.tolist(), *variable.apart.labels], dtype=object, name=column)
+        return lines, np.vstack([_along(variable, points), cells])
+    if variable.apart:
+        own = [name] if variable.width == 1 else range(variable.width)
+        heading = "per unit of" if variable.width == 1 else f"column of {name}"
+        return pd.Index([*own, MISSING], dtype=object, name=heading), np.eye(variable.size)
     lines = pd.RangeIndex(variable.width, name=f"column of {name}") if variable.width > 1 else None
     return lines, np.eye(variable.width)
+
+
+def _rule_of_cells(variables: Iterable[Variable]) -> str:
+    """Say which lines stand apart from the ordinary values of these numbers."""
+    rule = ""
+    for variable in (variable for variable in variables if variable.levels is None):
+        if special := variable.apart.labels[: len(variable.apart.special)]:
+            rule += (
+                f" Where {' or '.join(variable.expression.columns)} is "
+                f"{' or '.join(map(str, special))}, take the line of that value, which is for it "
+                "alone."
+            )
+        if variable.apart.blanks:
+            rule += (
+                f" Where {' or '.join(variable.apart.blanks)} is blank, take the line {MISSING}."
+            )
+    return rule
 
 
 def _learnt(variables: Iterable[Variable]) -> str:
@@ -134,7 +173,7 @@ def curve(design: Design, column: str, coefficients: Floats) -> tuple[Floats, Fl
         for name, variable in design.variables.items()
         if variable.expression.columns == (column,) and len(variable.span)
     }
-    values = {name: variable.evaluate({column: points})[0] for name, variable in variables.items()}
+    values = {name: _along(variable, points) for name, variable in variables.items()}
     return points, Subdesign(design, variables, coefficients).at(values, len(points))[0]
 
 
@@ -185,6 +224,9 @@ def fixed_table(predictor: Predictor, term: str) -> RatingTable:
         )
     if term in design.smooths:
         rule += _HOLDS
+    rule += _rule_of_cells(variables)
+    if any(own[name].apart for name in numeric):
+        rule += " On that line the number counts as 1."
     if np.isnan(linear).any():
         rule += " A blank line cannot be priced."
     return RatingTable(keys_apart(table), rule)
@@ -206,7 +248,9 @@ def _shrunk_table(predictor: Predictor, term: str) -> RatingTable:
         rule += " A band includes its lower edge."
     if any(axis.cuts is None for axis in variable.axes):
         rule += " Skip this step if the level is not listed."
-    return RatingTable(keys_apart(table), rule + _learnt(variable.arguments))
+    return RatingTable(
+        keys_apart(table), rule + _rule_of_cells(variable.arguments) + _learnt(variable.arguments)
+    )
 
 
 def _surface_table(predictor: Predictor, term: str) -> RatingTable:
@@ -223,7 +267,14 @@ def _surface_table(predictor: Predictor, term: str) -> RatingTable:
         index=None,
         transform=smooth.transform,
     )
-    linear = columns.dot(design.padded(predictor.coefficients)[design.span(term)])
+    coefficients = design.padded(predictor.coefficients)[design.span(term)]
+    linear = columns.dot(coefficients)
+    if cells := smooth.apart.labels:
+        linear = np.append(linear, coefficients[-len(cells) :])
+        keys = [
+            pd.Index([*grid.get_level_values(j), *cells], dtype=object) for j in range(grid.nlevels)
+        ]
+        grid = pd.MultiIndex.from_arrays(keys, names=grid.names)
     table = pd.DataFrame(
         {"relativity": predictor.inverse_link(linear)},
         grid if grid.nlevels > 1 else grid.get_level_values(0),
@@ -234,4 +285,4 @@ def _surface_table(predictor: Predictor, term: str) -> RatingTable:
         for argument, axis in zip(smooth.call.arguments, axes, strict=True)
         for state in axis["states"]
     )
-    return RatingTable(keys_apart(table), rule + _HOLDS + learnt)
+    return RatingTable(keys_apart(table), rule + _HOLDS + _rule_of_cells([smooth]) + learnt)

@@ -72,11 +72,10 @@ def _levels(term: Effects, columns: list[_JoinedLabels]) -> tuple[Codes, Codes]:
 
 def _merge(old: pd.Index, column: Coded, name: str) -> _JoinedLabels:
     labels = union(name, [old, column.trimmed().labels])
-    place, of_old = match(column, old, name), np.arange(len(old))
     if len(labels) == len(old):
-        return _JoinedLabels(old, of_old, place)
-    is_new = place < 0
-    place[is_new] = len(old) + column.take(is_new).trimmed().codes
+        return _JoinedLabels(old, np.arange(len(old)), match(column, old, name))
+    of_old = match(Coded(np.arange(len(old)), old), labels, name)
+    place = match(column, labels, name)
     order = np.arange(len(labels))
     if len(kinds(labels)) == 1 and old.is_monotonic_increasing:  # a category keeps its own order
         order = labels.argsort()

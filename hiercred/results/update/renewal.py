@@ -16,9 +16,6 @@ from typing import Any
 import numpy as np
 
 from hiercred.arrays import Codes, Floats, sum_by
-from hiercred.columns.bands import find_bands
-from hiercred.columns.labels import Coded
-from hiercred.columns.numbers import decode_numbers
 from hiercred.errors import DataError, HiercredError, Note, counted, preview, warn
 from hiercred.estimators.credibility.recursion import LeafSums
 from hiercred.formula.design.shrunk import ShrunkVariable
@@ -290,11 +287,7 @@ def _places(variable: Variable, patterns: Patterns) -> Codes:
     """Each entry's level, band or cell. One that the fit lacks gets the number after the last."""
     columns = patterns.select(variable.expression.columns)
     if len(variable.span):
-        ((name, column),) = columns.items()
-        x = decode_numbers(column, f"Column {name!r}") if isinstance(column, Coded) else column
-        low, high = variable.span
-        place = find_bands(variable.edges[1:-1], x)
-        place[(x < low) | (x > high)] = len(variable.weights)
+        place = variable.bands(*columns.values())
     elif isinstance(variable, ShrunkVariable):
         place = variable.cells(columns)[0]
     else:
