@@ -43,7 +43,7 @@ TERMS = [
     "s(x, z, k=4, special=c(0, -1))",
     "s(log(x), special=c(0, -1))",
     "area + s(x, special=c(0, -1)) + shrink(x, area, k=4, special=c(0, -1))",
-    "shrink(x, z, k=3, special=[[0, -1], []]) + shrink(x, special=c(0, -1)) + shrink(area, grade)",
+    "shrink(x, z, k=3, special=[[0, -1], []]) + shrink(x, special=c(0, -1)) + shrink(z, grade)",
 ]
 
 
@@ -247,7 +247,7 @@ def test_neither_the_types_nor_the_order_of_the_rows_matter(number, label, seed)
 
 def test_dates_and_truth_values_can_be_blank():
     data = SMALL.assign(
-        day=pd.Timestamp("2020-01-01") + pd.to_timedelta(SMALL["x"], "D"),
+        day=pd.Timestamp("1970-01-01") + pd.to_timedelta(SMALL["x"], "D"),
         flag=(SMALL["z"] > 5).astype("boolean").mask(SMALL["z"].isna()),
         label=np.select([SMALL["z"] > 5, SMALL["z"] <= 5], ["b", "a"], "c"),
     )
