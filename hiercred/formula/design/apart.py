@@ -49,7 +49,7 @@ class Apart:
         """The same for a variable that reads only these of the columns."""
         return replace(self, blanks=tuple(name for name in self.blanks if name in columns))
 
-    def split(self, columns: Mapping[str, Column]) -> Split:
+    def split(self, columns: Mapping[str, Column]) -> SplitEntries:
         cells, flaws = np.full(size_of(dict(columns)), ORDINARY, np.int16), []
         for name, column in columns.items() if self.special else ():
             x = numbers_in(column, name)
@@ -70,11 +70,11 @@ class Apart:
         }
         if not is_ordinary.all():
             own = {name: take(column, is_ordinary) for name, column in own.items()}
-        return Split(own, is_ordinary, cells, len(self), flaws)
+        return SplitEntries(own, is_ordinary, cells, len(self), flaws)
 
 
 @dataclass(frozen=True)
-class Split:
+class SplitEntries:
     """Some entries, parted into the ordinary ones and the others."""
 
     columns: dict[str, Column]  # of the ordinary entries

@@ -25,7 +25,7 @@ from hiercred.columns.numbers import (
     refuse_numbers_as_text,
 )
 from hiercred.errors import DataError, FormulaError, Note, preview
-from hiercred.formula.design.apart import Apart, Split
+from hiercred.formula.design.apart import Apart, SplitEntries
 from hiercred.formula.design.contrasts import checked_contrast
 from hiercred.formula.design.jumps import find_jumps
 from hiercred.formula.expressions.evaluation import Evaluation, epochs_of, is_categorical, size_of
@@ -206,7 +206,7 @@ def are_ordinary(values: Floats) -> Mask:
     return ~values[:, 1:].any(axis=1)
 
 
-def refuse_all_apart(expression: Expression, apart: Apart, split: Split) -> None:
+def refuse_all_apart(expression: Expression, apart: Apart, split: SplitEntries) -> None:
     if not split.is_ordinary.any():
         what = "blank or special" if apart.special else "blank"
         raise DataError(

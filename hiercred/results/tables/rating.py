@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,6 +32,8 @@ _HOLDS = " Beyond the table, take its nearest line."
 class RatingTable:
     table: pd.DataFrame
     rule: str  # how to apply it
+    # For a fixed term's intervals: its lines × the design's columns in the term's span.
+    columns: Callable[[], Floats] | None = None
 
 
 def rating_tables(record: Record) -> dict[str, RatingTable]:
@@ -126,15 +128,19 @@ def _axis(variable: Variable) -> tuple[pd.Index | None, np.ndarray]:
         if not variable.apart:
             return pd.Index(points, name=column), _along(variable, points)
         points = np.setdiff1d(points, variable.apart.special)
-        cells = np.eye(variable.size)[variable.size - len(variable.apart) :]
         lines = pd.Index([*points.tolist(), *variable.apart.labels], dtype=object, name=column)
-        return lines, np.vstack([_along(variable, points), cells])
+        return lines, np.vstack([_along(variable, points), _cell_columns(variable)])
     if variable.apart:
         own = [name] if variable.width == 1 else range(variable.width)
         heading = "per unit of" if variable.width == 1 else f"column of {name}"
         return pd.Index([*own, MISSING], dtype=object, name=heading), np.eye(variable.size)
     lines = pd.RangeIndex(variable.width, name=f"column of {name}") if variable.width > 1 else None
     return lines, np.eye(variable.width)
+
+
+def _cell_columns(variable: Variable) -> Floats:
+    """The variable's columns in each cell that stands apart."""
+    return np.eye(variable.size)[variable.size - len(variable.apart) :]
 
 
 def _rule_of_cells(variables: Iterable[Variable]) -> str:
@@ -229,7 +235,10 @@ def fixed_table(predictor: Predictor, term: str) -> RatingTable:
         rule += " On that line the number counts as 1."
     if np.isnan(linear).any():
         rule += " A blank line cannot be priced."
-    return RatingTable(keys_apart(table), rule)
+    parts = [subterm for subterm in design.subterms if subterm.term == term]
+    return RatingTable(
+        keys_apart(table), rule, lambda: np.hstack([p.build(values, len(lines)) for p in parts])
+    )
 
 
 def _shrunk_table(predictor: Predictor, term: str) -> RatingTable:
@@ -248,9 +257,8 @@ def _shrunk_table(predictor: Predictor, term: str) -> RatingTable:
         rule += " A band includes its lower edge."
     if any(axis.cuts is None for axis in variable.axes):
         rule += " Skip this step if the level is not listed."
-    return RatingTable(
-        keys_apart(table), rule + _rule_of_cells(variable.arguments) + _learnt(variable.arguments)
-    )
+    rule += _rule_of_cells(variable.arguments) + _learnt(variable.arguments)
+    return RatingTable(keys_apart(table), rule, lambda: variable.root)
 
 
 def _surface_table(predictor: Predictor, term: str) -> RatingTable:
@@ -285,4 +293,8 @@ def _surface_table(predictor: Predictor, term: str) -> RatingTable:
         for argument, axis in zip(smooth.call.arguments, axes, strict=True)
         for state in axis["states"]
     )
-    return RatingTable(keys_apart(table), rule + _HOLDS + _rule_of_cells([smooth]) + learnt)
+    rule += _HOLDS + _rule_of_cells([smooth]) + learnt
+    on_grid, of_cells = np.arange(len(columns.points)), _cell_columns(smooth)
+    return RatingTable(
+        keys_apart(table), rule, lambda: np.vstack([columns.take(on_grid), of_cells])
+    )
