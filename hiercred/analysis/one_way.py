@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hiercred.analysis.levels import Split, split
-from hiercred.analysis.plots.one_way import Chart, draw_one_way
+from hiercred.analysis.plots.one_way import OneWayChart, draw_one_way
 from hiercred.analysis.relativities.fit_terms import special_values
 from hiercred.analysis.scoring import holdout
 from hiercred.analysis.scoring.members import Member, read_members
@@ -38,7 +38,7 @@ class OneWay(pd.DataFrame):
     """The result of `one_way`: a DataFrame with a `plot` of its own."""
 
     _metadata = ["_chart"]  # noqa: RUF012 (pandas reads it)
-    _chart: Chart
+    _chart: OneWayChart
 
     @property
     def table(self) -> pd.DataFrame:
@@ -131,7 +131,7 @@ def one_way(
     result = OneWay(keys_apart(table.set_axis(_labelled(table.index, splits))), copy=True)
     title = ("Actual and expected" if named else "Observed") + " by "
     title += " and ".join(map(str, columns))
-    result._chart = Chart(
+    result._chart = OneWayChart(
         table=_tabulate(priced, shown, quantile) if is_pooled else table,
         columns=columns,
         names=[each.names for each in shown],

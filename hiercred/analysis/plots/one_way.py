@@ -15,7 +15,7 @@ _LINE_STYLES = ("-", "--", ":", "-.")  # of the members, where the colours are a
 
 
 @dataclass(frozen=True, kw_only=True)
-class Chart:
+class OneWayChart:
     table: pd.DataFrame  # as `one_way` gives it, but indexed by positions among the names
     columns: list[str]
     names: list[list[Any]]  # of each column's levels
@@ -29,7 +29,7 @@ class Chart:
         return self.table.columns[4:]
 
 
-def draw_one_way(chart: Chart, ax: Any) -> Any:
+def draw_one_way(chart: OneWayChart, ax: Any) -> Any:
     (ax,) = canvas.panels(ax)
     legend = _draw_one(ax, chart) if len(chart.columns) == 1 else _draw_two(ax, chart)
     exposure = chart.table["weight"].groupby(level=0).sum()
@@ -40,7 +40,7 @@ def draw_one_way(chart: Chart, ax: Any) -> Any:
     return figure
 
 
-def _draw_one(ax: Any, chart: Chart) -> list[Any]:
+def _draw_one(ax: Any, chart: OneWayChart) -> list[Any]:
     x = np.arange(len(chart.table))
     points = _draw_observed(ax, chart, chart.table, x, "black")
     legend = [(points, f"Observed, with {canvas.interval_name(chart.alpha)}")]
@@ -50,7 +50,7 @@ def _draw_one(ax: Any, chart: Chart) -> list[Any]:
     return legend
 
 
-def _draw_two(ax: Any, chart: Chart) -> list[Any]:
+def _draw_two(ax: Any, chart: OneWayChart) -> list[Any]:
     """A colour for each level of the second column, whose points stand side by side."""
     from matplotlib.lines import Line2D
 
@@ -68,7 +68,7 @@ def _draw_two(ax: Any, chart: Chart) -> list[Any]:
     return legend + [(Line2D([], [], color=canvas.GREY, linestyle=s), m) for m, s in styles.items()]
 
 
-def _draw_observed(ax: Any, chart: Chart, table: pd.DataFrame, x: Floats, colour: str) -> Any:
+def _draw_observed(ax: Any, chart: OneWayChart, table: pd.DataFrame, x: Floats, colour: str) -> Any:
     count = len(chart.table)
     size, width = 0.8 * np.sqrt(canvas.marker_size(count)), canvas.line_width(count) / 2
     (points,) = ax.plot(x, table["observed"].to_numpy(), "o", color=colour, ms=size, zorder=3)
@@ -76,7 +76,9 @@ def _draw_observed(ax: Any, chart: Chart, table: pd.DataFrame, x: Floats, colour
     return points
 
 
-def _draw_means(ax: Any, chart: Chart, means: pd.Series, x: Floats, style: dict[str, Any]) -> Any:
+def _draw_means(
+    ax: Any, chart: OneWayChart, means: pd.Series, x: Floats, style: dict[str, Any]
+) -> Any:
     """A line joins the levels that lie along a scale. Each of the others gets a dash."""
     is_joined, y = means.index.get_level_values(0) < chart.ordered, means.to_numpy()
     width = float(np.clip(200 / len(chart.table), 3, 18))

@@ -1,1 +1,1 @@
-"""What `plot_relativities` draws in one panel: a factor, a curve, or a fit's or a tariff's table."""
+"""What `plot_relativities` draws in one panel: a factor, a curve or a table."""

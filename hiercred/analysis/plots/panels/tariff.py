@@ -25,7 +25,7 @@ from hiercred.tariff.plan import Plan
 _MOST_LEVELS = 25  # of more labels the heaviest are shown, and more bands are drawn as steps
 _MOST_CELLS = 250_000  # of a heat map
 _BARS = 20  # of exposure, under steps
-# An axis is logarithmic if its ends are in this ratio, and half the exposure is in this share of it.
+# A log axis needs ends in this ratio, and half the exposure in this share of the range.
 _WIDE, _LOPSIDED = 50, 0.1
 
 
