@@ -12,6 +12,7 @@ import scipy
 from hiercred.arrays import Floats
 from hiercred.errors import FormulaError, Note
 from hiercred.formula.expressions.expression import Expression
+from hiercred.formula.expressions.syntax_tree import read_tree
 from hiercred.formula.syntax.parse import parse
 from hiercred.portfolio.table import evaluate_response
 from hiercred.results.pricer import Target
@@ -105,6 +106,6 @@ def divisions(expression: Expression) -> list[tuple[Expression, Expression]]:
         columns = tuple(name for name in expression.columns if f"Q({name!r})" in code)
         return Expression(expression.name, code, columns)
 
-    nodes = [node for node in ast.walk(ast.parse(expression.code)) if isinstance(node, ast.BinOp)]
+    nodes = [node for node in ast.walk(read_tree(expression.code)) if isinstance(node, ast.BinOp)]
     pairs = [(part(node.left), part(node.right)) for node in nodes if isinstance(node.op, ast.Div)]
     return [(above, below) for above, below in pairs if above.columns and below.columns]

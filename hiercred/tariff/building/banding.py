@@ -132,7 +132,7 @@ def _settled_axes(bundle: Bundle, domains: Domains, given: Mapping[str, Floats])
     for column in bundle.columns:
         domain = domains[column]
         if isinstance(domain, Labels):
-            axes[column] = Axis(key=domain, points=Coded(np.arange(len(domain)), domain.labels))
+            axes[column] = Axis(key=domain, points=Coded(np.arange(len(domain)), domain.levels))
         elif column in given:
             axes[column] = replace(_axis(domain, given[column]), is_given=True)
         elif domain.is_few and not bundle.is_shrunk:
@@ -175,12 +175,13 @@ def _parted(
     if len(points) > _SPARSE:
         return cuts
     logs = pd.Series(bundle.logs({c: points.coded(c) for c in bundle.columns}).sum(axis=1))
-    x = np.column_stack([points.numbers(column) for column in cuts])
+    x = np.nan_to_num(np.column_stack([points.numbers(column) for column in cuts]))
     widths = np.array(
         [profile.domain.high - profile.domain.low or 1.0 for profile in profiles.values()]
     )
     while True:
-        keys = [*(axis.key for axis in settled.values()), *(Bands(*pair) for pair in cuts.items())]
+        keys = [axis.key for axis in settled.values()]
+        keys += [profiles[column].domain.bands(own) for column, own in cuts.items()]
         cells = logs.groupby([key.code(points) for key in keys])
         is_uneven = cells.max() - cells.min() > error
         low, high = np.sort([x[cells.idxmin()[is_uneven]], x[cells.idxmax()[is_uneven]]], axis=0)
@@ -204,7 +205,8 @@ def _axis(domain: Range, cuts: Floats) -> Axis:
     low, high = np.clip(domain.low, first, last), np.clip(domain.high, first, last)
     is_sliver = high - low < 1e-8 * np.maximum(abs(low), 1)  # it ends just after x <= low fails
     middle = np.where(is_sliver, low, low / 2 + high / 2)
-    return Axis(key=Bands(domain.column, cuts), points=np.where(is_whole, np.floor(middle), middle))
+    points = domain.ordinary(np.where(is_whole, np.floor(middle), middle))
+    return Axis(key=domain.bands(cuts), points=np.append(points, domain.apart))
 
 
 def _profile(bundle: Bundle, domain: Range, domains: Domains) -> Profile:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hiercred.arrays import Floats, sum_by
+from hiercred.columns.missing import MISSING
 from hiercred.errors import HiercredError, nearest, preview
 from hiercred.tariff.keys import Bands, Columns, Key, Labels
 from hiercred.tariff.lookup import Lookup
@@ -66,8 +67,14 @@ def _code(key: Key, value: Any) -> int:
 
 
 def _value(key: Any, code: int) -> Any:
+    """A value that has this code."""
+    if code == key.missing_code:
+        return MISSING
     if not isinstance(key, Bands):
         return key.labels[code]
-    if not len(key.cuts):
-        return 0.0
-    return key.cuts[code - 1] if code else key.cuts[0] - 1e-6 * max(abs(key.cuts[0]), 1)
+    if code >= key.band_count:
+        return key.special[code - key.band_count]
+    value = 0.0
+    if len(key.cuts):
+        value = key.cuts[code - 1] if code else key.cuts[0] - 1e-6 * max(abs(key.cuts[0]), 1)
+    return np.nextafter(value, np.inf) if value in key.special else value

@@ -89,14 +89,18 @@ def _read_business(fits: Mapping[str, Fit], source: Any, weights: Any, response:
     if weights is None:
         weights = _part_with_exposure(fits)._target().weights_for(source)
     targets = [fit._target() for fit in fits.values()]
-    missing = "drop" if any(target.missing == "drop" for target in targets) else "raise"
+    rules = {target.missing for target in targets}
+    missing = next(rule for rule in ("drop", "level", "raise") if rule in rules)
+    columns = list(dict.fromkeys(column for target in targets for column in target.columns or ()))
+    filled = {c for target in targets if target.missing != "level" for c in target.columns or ()}
     book = read_book(
         source,
-        list(dict.fromkeys(column for target in targets for column in target.columns or ())),
+        columns,
         weights=weights,
         response=response,
         missing=missing,
         purpose="Tariff.from_fits",
+        may_be_blank=set(columns) - filled,
     )
     prices = [_prices(part, record_of(fit).predictor, book.rows) for part, fit in fits.items()]
     unit, is_weighted = _unit_of_premiums(fits, book, weights), weights is not None

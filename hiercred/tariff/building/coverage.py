@@ -28,9 +28,11 @@ def find_coverage(
     """``axes`` are the column's own, from every table that has it."""
     own = [bundle for bundle in bundles if domain.column in bundle.columns]
     curves = Sections.across(own, domain, domains, _CURVES)
-    points = np.concatenate([[domain.low, domain.high], *(axis.points for axis in axes)])
+    of_bands = [np.asarray(axis.points)[: len(axis.key) - len(domain.apart)] for axis in axes]
+    points = np.concatenate([[domain.low, domain.high], *of_bands])
     low, high = float(points.min()), float(points.max())  # the user's bands may reach further
-    middle = float(np.median(rows.numbers(domain.column)))
+    x = rows.numbers(domain.column)
+    middle = float(np.nanmedian(x[~np.isin(x, domain.special)]))
     by_user = any(axis.is_given for axis in axes)
     cuts = np.concatenate([axis.key.cuts for axis in axes if isinstance(axis.key, Bands)])
     span = high - low or max(abs(low), 1.0)

@@ -9,12 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from hiercred.arrays import Floats
-from hiercred.columns.labels import Coded, kinds, union
+from hiercred.columns.labels import Coded, kinds, union, without_blank
+from hiercred.errors import DataError
 from hiercred.formula.design.shrunk import ShrunkVariable, TableAxis
 from hiercred.formula.design.subdesign import FEW
 from hiercred.formula.design.variables import Variable
 from hiercred.formula.expressions.patterns import Column
-from hiercred.tariff.keys import Columns, Labels
+from hiercred.formula.expressions.syntax_tree import read_tree
+from hiercred.tariff.keys import Bands, Columns, Labels
 
 _SAMPLE = 200  # rows on which to try whether a factor takes numbers between its levels
 
@@ -27,8 +29,22 @@ class Range:
     low: float
     high: float
     whole: bool
-    values: Floats  # the data's distinct values, in increasing order
+    values: Floats  # the data's distinct ordinary values, in increasing order
     marks: Floats  # where a term may jump or bend
+    special: Floats  # the values that some term prices apart
+    has_missing: bool  # every term prices a blank
+
+    @property
+    def apart(self) -> Floats:
+        """A value for each code after the bands: the special ones, and NaN for the blank."""
+        return np.append(self.special, [np.nan] if self.has_missing else [])
+
+    def bands(self, cuts: Floats) -> Bands:
+        return Bands(self.column, cuts, special=self.special, has_missing=self.has_missing)
+
+    def ordinary(self, x: Floats) -> Floats:
+        """The bands run through the special values, so the next float stands in for each."""
+        return np.where(np.isin(x, self.special), np.nextafter(x, np.inf), x)
 
     @property
     def is_few(self) -> bool:
@@ -56,10 +72,13 @@ def find_domains(variables: list[Variable], rows: Columns) -> dict[str, Labels |
             domains[column] = _range(column, readers, _edges(column, axes), rows)
         else:
             known = [v.levels for v in readers if _lists_labels(v, column)]
-            domains[column] = Labels(
-                column, union(column, [*known, rows.coded(column).trimmed().labels])
-            )
+            labels = without_blank(union(column, [*known, rows.levels(column)[0].labels]))
+            domains[column] = Labels(column, labels, has_missing=_price_blanks(readers, column))
     return domains
+
+
+def _price_blanks(readers: list[Variable], column: str) -> bool:
+    return all(column in variable.apart.blanks for variable in readers)
 
 
 def takes_new_labels(variables: list[Variable], domains: Domains) -> bool:
@@ -79,7 +98,11 @@ def _takes_as_label(variable: Variable, column: str, rows: Columns) -> bool:
     if variable.levels is None:
         return False
     x = rows.numbers(column)
-    sample = np.append(np.linspace(0, len(x) - 1, _SAMPLE).astype(int), [x.argmin(), x.argmax()])
+    is_blank = np.any([rows.coded(name).blanks() for name in variable.expression.columns], axis=0)
+    if not len(filled := np.flatnonzero(~is_blank)):
+        return _lists_labels(variable, column)
+    spaced = np.linspace(0, len(filled) - 1, _SAMPLE).astype(int)
+    sample = filled[[*spaced, x[filled].argmin(), x[filled].argmax()]]
     columns: dict[str, Column] = {
         name: rows.coded(name).take(sample) for name in variable.expression.columns
     }
@@ -105,7 +128,13 @@ def _lists_labels(variable: Variable, column: str) -> bool:
 
 def _range(column: str, readers: list[Variable], edges: Floats, rows: Columns) -> Range:
     values = np.unique(rows.numbers(column))
-    values = values[np.isfinite(values)]
+    special = np.unique([value for variable in readers for value in variable.apart.special])
+    values = np.setdiff1d(values[np.isfinite(values)], special)
+    if not len(values):
+        raise DataError(
+            f"Column {column!r} is blank or special in every row, so there are no values to make "
+            "its bands on. Pass the data that were fitted."
+        )
     fitted = [variable for variable in readers if len(variable.span)]
     ends = np.concatenate([values[:1], values[-1:], *(variable.bounds for variable in fitted)])
     steps = np.append(_steps(column, readers, ends.min(), ends.max()), edges)
@@ -121,6 +150,8 @@ def _range(column: str, readers: list[Variable], edges: Floats, rows: Columns) -
         marks=np.array(
             [0.0, *steps, *(mark for variable in readers for mark in _constants(variable))]
         ),
+        special=special,
+        has_missing=_price_blanks(readers, column),
     )
 
 
@@ -144,6 +175,6 @@ def _steps(column: str, readers: list[Variable], low: float, high: float) -> Flo
 
 
 def _constants(variable: Variable) -> list[float]:
-    nodes = ast.walk(ast.parse(variable.expression.code))
+    nodes = ast.walk(read_tree(variable.expression.code))
     values = [node.value for node in nodes if isinstance(node, ast.Constant)]
     return [sign * v for v in values if isinstance(v, int | float) for sign in (1.0, -1.0)]

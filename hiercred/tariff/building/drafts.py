@@ -11,7 +11,7 @@ import pandas as pd
 
 from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.columns.keys import combine
-from hiercred.columns.labels import Coded, match, union
+from hiercred.columns.labels import Coded, blank_place, match, union, without_blank
 from hiercred.errors import counted, warn
 from hiercred.formula.design.subdesign import check_lines, crossing
 from hiercred.formula.expressions.patterns import Column, take
@@ -144,20 +144,19 @@ def _lookup(keys: Sequence[Key], codes: Codes, logs: Floats, bundle: Bundle) -> 
 
 def _draft_random(bundle: Bundle) -> Lookup:
     """Every level that a part has seen, and a default that leaves the parent's premium as it is."""
-    keys = tuple(
-        Labels(column, union(column, [piece.labels[column] for piece in bundle.random]))
-        for column in bundle.columns
-    )
-    coded = []
+    keys, coded = [], []
+    for column in bundle.columns:
+        levels = union(column, [piece.labels[column] for piece in bundle.random])
+        keys.append(Labels(column, without_blank(levels), has_missing=blank_place(levels) >= 0))
     for key in keys:
         own = [
             Coded(p.effects.keys[:, p.effects.grouping.index(key.column)], p.labels[key.column])
             for p in bundle.random
         ]
-        codes = np.concatenate([match(column, key.labels, key.column) for column in own])
+        codes = np.concatenate([match(each, key.levels, key.column) for each in own])
         coded.append((codes, len(key)))
     _, lines = combine(coded, len(coded[0][0]))
-    logs = bundle.logs({k.column: Coded(c, k.labels) for k, c in zip(keys, lines.T, strict=True)})
+    logs = bundle.logs({k.column: Coded(c, k.levels) for k, c in zip(keys, lines.T, strict=True)})
     return _lookup(keys, lines, np.pad(logs, ((0, 1), (0, 0))), bundle)
 
 
@@ -208,14 +207,15 @@ def _average_rows(
 def _fill_gaps(name: str, grid: Floats, keys: list[Labels | Bands]) -> Floats:
     """Bands leave no gap, so one that the fits cannot price takes its neighbour's relativity."""
     undetermined = np.zeros(grid.shape[:-1], bool)
-    for position in (k for k, key in enumerate(keys) if isinstance(key, Bands)):
-        moved = np.moveaxis(grid, position, 0)
-        flat = pd.DataFrame(moved.reshape(len(moved), -1))
-        filled = np.moveaxis(flat.ffill().bfill().to_numpy().reshape(moved.shape), 0, position)
+    for position, key in enumerate(keys):
+        if not isinstance(key, Bands):
+            continue
+        filled = np.moveaxis(_filled(np.moveaxis(grid, position, 0), key), 0, position)
         is_gap = np.isnan(grid[..., 0])
         others = tuple(k for k in range(len(keys)) if k != position)
         is_priced = ~is_gap.all(axis=others, keepdims=True)  # for some value of the other keys
-        seen = np.cumsum(is_priced, position)
+        is_band = (np.arange(len(key)) < key.band_count).reshape(is_priced.shape)
+        seen = np.cumsum(is_priced & is_band, position)
         is_inside = (seen > 0) & (is_priced | (seen < seen.max()))
         undetermined |= is_gap & ~np.isnan(filled[..., 0]) & is_inside
         grid = filled
@@ -227,7 +227,18 @@ def _fill_gaps(name: str, grid: Floats, keys: list[Labels | Bands]) -> Floats:
     return grid
 
 
+def _filled(grid: Floats, key: Bands) -> Floats:
+    """Fill along the first axis. A special value takes its band's figure, and a blank none."""
+    bands, special, blank = np.split(grid, [key.band_count, key.band_count + len(key.special)])
+    flat = pd.DataFrame(bands.reshape(len(bands), -1))
+    bands = flat.ffill().bfill().to_numpy().reshape(bands.shape)
+    around = bands[np.searchsorted(key.cuts, key.special, "right")]
+    return np.concatenate([bands, np.where(np.isnan(special), around, special), blank])
+
+
 def _join_equal_bands(grid: Floats, position: int, key: Bands) -> tuple[Floats, Bands]:
-    moved = np.moveaxis(grid, position, 0)
+    moved = np.moveaxis(grid, position, 0)[: key.band_count]
     differs = (abs(np.diff(moved.reshape(len(moved), -1), axis=0)) > _SAME).any(axis=1)
-    return grid.compress(np.append(True, differs), position), Bands(key.column, key.cuts[differs])
+    is_kept = np.ones(len(key), bool)
+    is_kept[1 : key.band_count] = differs
+    return grid.compress(is_kept, position), replace(key, cuts=key.cuts[differs])

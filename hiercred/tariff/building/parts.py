@@ -17,6 +17,7 @@ from hiercred.formula.design.subdesign import Subdesign
 from hiercred.formula.design.variables import Variable
 from hiercred.formula.expressions.expression import Expression
 from hiercred.formula.expressions.patterns import Column, take
+from hiercred.formula.expressions.syntax_tree import read_tree
 from hiercred.formula.syntax.parse import columns_of
 from hiercred.results.fit import Fit, record_of
 from hiercred.results.predictor import Effects, Predictor
@@ -53,7 +54,7 @@ def read_parts(parts: Any) -> dict[str, Fit]:
 
 
 def _is_log_of_column(expression: Expression) -> bool:
-    code = ast.unparse(ast.parse(expression.code)).removeprefix("np.")
+    code = ast.unparse(read_tree(expression.code)).removeprefix("np.")
     return code == f"log(Q({expression.columns[0]!r}))"
 
 
@@ -72,7 +73,10 @@ class RandomPiece:
 
     def __call__(self, columns: Mapping[str, Any]) -> Floats:
         """The log relativities; zero for a level that the fit has not seen."""
-        codes = [match(columns[name], self.labels[name], name) for name in self.effects.grouping]
+        codes = [
+            match(columns[name].with_blank_level(), self.labels[name], name)
+            for name in self.effects.grouping
+        ]
         level = locate(np.column_stack(codes), self.effects.keys)
         return np.where(level < 0, 0.0, self.effects.values[level, 0])
 

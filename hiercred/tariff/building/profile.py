@@ -29,7 +29,7 @@ class Sections:
     """Log relativities along one column: a curve for each choice of the remaining columns."""
 
     bundles: Sequence[Bundle]
-    column: str
+    domain: Range
     others: dict[str, Column]  # the values to try of each remaining column
     probes: Codes  # curves × remaining columns: positions among those values
 
@@ -42,24 +42,25 @@ class Sections:
         sizes = []
         for column in dict.fromkeys(name for bundle in bundles for name in bundle.columns):
             if isinstance(other := domains[column], Labels):
-                others[column] = Coded(np.arange(len(other)), other.labels)
+                others[column] = Coded(np.arange(len(other)), other.levels)
                 sizes.append(len(other))
             elif other is not domain:
                 places = np.linspace(0, len(other.values) - 1, 16).astype(int)
                 points = np.union1d(np.linspace(other.low, other.high, 33), other.values[places])
-                others[column] = points = np.unique(np.round(points)) if other.whole else points
-                sizes.append(len(points))
+                points = other.ordinary(np.unique(np.round(points)) if other.whole else points)
+                others[column] = np.append(points, other.apart)
+                sizes.append(len(points) + len(other.apart))
         if prod(sizes) <= most:
-            return cls(bundles, domain.column, others, crossing(sizes))
+            return cls(bundles, domain, others, crossing(sizes))
         sample = np.random.default_rng(0).integers(0, sizes, (most, len(sizes)))
-        return cls(bundles, domain.column, others, sample)
+        return cls(bundles, domain, others, sample)
 
     def __call__(self, x: Floats) -> Floats:
         columns = {
             name: take(values, np.tile(codes, len(x)))
             for (name, values), codes in zip(self.others.items(), self.probes.T, strict=True)
         }
-        columns[self.column] = np.repeat(x, len(self.probes))
+        columns[self.domain.column] = np.repeat(self.domain.ordinary(x), len(self.probes))
         logs = np.sum([bundle.logs(columns).sum(axis=1) for bundle in self.bundles], axis=0)
         return logs.reshape(len(x), len(self.probes))
 

@@ -12,6 +12,7 @@ import numpy as np
 from hiercred.arrays import Floats
 from hiercred.errors import DataError, warn
 from hiercred.formula.expressions.expression import Expression
+from hiercred.formula.expressions.syntax_tree import read_tree
 from hiercred.results.fit import Fit
 from hiercred.results.totals import divisions
 from hiercred.tariff.book import Book
@@ -54,7 +55,7 @@ def _times(response: Expression, unit: str) -> str:
     """The name of a rate times its exposure. ``I(loss / exposure)`` gives ``loss``."""
     quoted = unit if unit.isidentifier() else f"`{unit}`"
     ratio = re.fullmatch(rf"I\((.+?) ?/ ?{re.escape(quoted)}\)", response.name)
-    operations = [n for n in ast.walk(ast.parse(response.code)) if isinstance(n, ast.BinOp)]
+    operations = [n for n in ast.walk(read_tree(response.code)) if isinstance(n, ast.BinOp)]
     if ratio and operations and ast.unparse(operations[0].right) == f"Q({unit!r})":
         return ratio[1] if ratio[1].isidentifier() else f"I({ratio[1]})"
     return f"I({response.name} * {quoted})"
