@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hiercred.analysis.levels import split
+from hiercred.analysis.relativities.readings import special_values
 from hiercred.analysis.scoring import holdout
 from hiercred.analysis.scoring.members import Member, read_member
 from hiercred.analysis.scoring.statsmodels_results import StatsmodelsResult
@@ -92,7 +94,8 @@ def balance_property(
         Columns of ``data`` by whose levels to split the totals. Without ``data``, a random term.
     bins : int or list of float, optional
         Cut the numeric columns of ``by`` into so many bands of equal weight, or at these edges. A
-        band includes its lower edge, and rows beyond the edges get open bands of their own.
+        band includes its lower edge, and rows beyond the edges get open bands of their own. So
+        does each special value of the model, and its blank level, ``hc.MISSING``.
     response : str, optional
         The response in ``data``; by default that of the fit.
     weights : str or array, optional
@@ -121,11 +124,11 @@ def balance_property(
     if data is None and not (as_fitted and bins is None):
         raise HiercredError("weights=, response= and bins= belong with data=.")
     if member.foreign is not None and as_fitted:
-        parts = _summed(_fitted_rows(member.foreign, data, names), names, bins)
+        parts = _summed(_fitted_rows(member.foreign, data, names), names, bins, member)
     elif data is None:
         parts = _of_levels(member, names)
     else:
-        parts = _summed(_priced(member, data, names, response, weights), names, bins)
+        parts = _summed(_priced(member, data, names, response, weights), names, bins, member)
 
     def judge(observed: Any, predicted: Any, size: Any) -> tuple[Any, Any]:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -202,7 +205,7 @@ def _refuse_other_unit(member: Member, response: str | None) -> None:
         )
 
 
-def _summed(entries: holdout.Priced, names: list[str], bins: Any) -> pd.DataFrame:
+def _summed(entries: holdout.Priced, names: list[str], bins: Any, member: Member) -> pd.DataFrame:
     """The totals by level, or by entry if no column is named."""
     weights, (premiums,) = entries.weights, entries.premiums.values()
     amounts = {
@@ -211,4 +214,12 @@ def _summed(entries: holdout.Priced, names: list[str], bins: Any) -> pd.DataFram
         "predicted": weights * premiums,
     }
     keys = bands.banded(entries.frame[names], weights, bins)
+    for place, name in enumerate(names):
+        column, special = entries.frame[name], special_values([member.given], name)
+        if (special and bins is not None) or (member.target.missing == "level" and column.hasnans):
+            own_bins = bins if bands.is_numeric(column) else None
+            levels = split(column, weights, own_bins, len(column), special)
+            keys[place] = pd.Series(
+                pd.Categorical.from_codes(levels.codes, levels.labels), name=name
+            )
     return bands.totals_by(keys, amounts) if keys else pd.DataFrame(amounts)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from hiercred.analysis.levels import Split, split
 from hiercred.analysis.plots.one_way import OneWayChart, draw_one_way
-from hiercred.analysis.relativities.fit_terms import special_values
+from hiercred.analysis.relativities.readings import special_values
 from hiercred.analysis.scoring import holdout
 from hiercred.analysis.scoring.members import Member, read_members
 from hiercred.arrays import Codes, Floats, sum_by
@@ -121,8 +121,9 @@ def one_way(
     priced = _price(named, data, columns, response, weights)
     priced = priced.neutral(neutral) if named else priced
 
+    models = [member.given for member in named.values()]
     splits = [
-        split(priced.frame[name], priced.weights, own, most, special_values(named, name))
+        split(priced.frame[name], priced.weights, own, most, special_values(models, name))
         for (name, own), most in zip(_bins_of(priced, columns, bins), MOST_VALUES, strict=False)
     ]
     shown = [s.pooled(priced.weights, most) for s, most in zip(splits, MOST_LABELS, strict=False)]
@@ -136,7 +137,7 @@ def one_way(
         columns=columns,
         names=[each.names for each in shown],
         ordered=shown[0].ordered,
-        title=f"{title}, at the observed total" if neutral and named else title,
+        title=f"{title},\nat the observed total" if neutral and named else title,
         response=str(response or holdout.first_response(named)),
         alpha=alpha,
     )

@@ -13,7 +13,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 GREY, PALE, LIGHT = "#6B7280", "#E5E7EB", "#9CC3DF"
 MAX_LABELS = 50
 _LETTERS_PER_INCH, _HANDLE = 18, 6  # in a legend, where a symbol is as wide as so many letters
-SHRUNK_TO_NOTHING = "shrunk to nothing: no effect was found,\nthough a small one may exist"
+SHRUNK_TO_NOTHING = "shrunk to nothing, but\nnot known to be flat"
 LEAST_REACH = 0.02  # a scale of relativities spans at least this, so that a tiny effect looks tiny
 
 
@@ -125,11 +125,6 @@ def line_width(count: int) -> float:
 
 def interval_name(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}% interval"
-
-
-def chance_name(alpha: float) -> str:
-    """What stands in the place of an interval, for a term that is shrunk to nothing."""
-    return f"{100 * (1 - alpha):g}% range of chance"
 
 
 def remark(ax: Any, text: str) -> None:

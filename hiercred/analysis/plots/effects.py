@@ -9,7 +9,7 @@ import pandas as pd
 
 from hiercred.analysis.plots import canvas
 from hiercred.analysis.plots.canvas import COLOURS, GREY, LIGHT, MAX_LABELS, PALE
-from hiercred.analysis.relativities.fit_terms import are_shrunk_to_nothing, own_errors
+from hiercred.analysis.relativities.fit_terms import are_shrunk_to_nothing, effect_errors
 from hiercred.arrays import Codes, Floats
 from hiercred.errors import HiercredError, choose
 from hiercred.results.fit import Fit, normal_quantile, record_of
@@ -47,7 +47,7 @@ def plot_ranef(
     Up to 50 levels are all named. Of more, the parents are named, and the levels that stand out:
     the two extremes, and on each side the six whose intervals lie farthest from no effect. Of
     more than 500, only these and 80 evenly spaced ones show their intervals. A term that is
-    shrunk to nothing says so, and shows how far chance alone would move each level's experience.
+    shrunk to nothing says so, and its intervals allow for what the data could have missed.
 
     Parameters
     ----------
@@ -77,12 +77,7 @@ def plot_ranef(
     choose("coefficient", coefficient, effects.columns)
     column = effects.columns.index(coefficient)
     value = effects.values[:, column]
-    margin = normal_quantile(alpha) * record.estimates[position].effect_se[:, column]
-    interval = canvas.interval_name(alpha)
-    is_nothing = len(effects.columns) == 1 and are_shrunk_to_nothing(record, [effects.name])
-    if is_nothing:
-        seen, interval = record.experience[position], canvas.chance_name(alpha)
-        margin = normal_quantile(alpha) * own_errors(record, seen.weight, seen.fitted)
+    margin = normal_quantile(alpha) * effect_errors(record, position)[:, column]
     count, line = len(value), np.arange(len(value))
 
     # Group under the lowest parent that has few enough levels to be named.
@@ -116,9 +111,9 @@ def plot_ranef(
         canvas.log_axis(ax, "x")
     title = f"{effects.name}: {count:,} levels" + ("" if parent is None else f", by {parent.name}")
     among = "" if count <= _CROWDED else f" for {len(drawn)} of the levels"
-    if is_nothing:
+    if are_shrunk_to_nothing(record, [effects.name]):
         canvas.remark(ax, canvas.SHRUNK_TO_NOTHING)
-    return canvas.finish(ax, title, f"{unit}, with {interval}{among}", "")
+    return canvas.finish(ax, title, f"{unit}, with {canvas.interval_name(alpha)}{among}", "")
 
 
 def _evenly_spaced(count: int) -> Codes:

@@ -53,8 +53,8 @@ def plot_relativities(
     average. Interactions with a numeric column are left out, and `plot_map` shows surfaces.
 
     The table of a pair gets a line per level, or a heat map if both sides have over six. It shows
-    the interaction alone, which multiplies the two columns' own panels. A fit's table that is
-    shrunk to nothing says so, and shows how far chance alone would move each level's experience.
+    the interaction alone, which multiplies the two columns' own panels. A table that is
+    shrunk to nothing says so, and its intervals allow for what the data could have missed.
 
     Parameters
     ----------

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hiercred.analysis.scoring.members import Member
 from hiercred.arrays import Floats
+from hiercred.columns.missing import MISSING
 from hiercred.formula.design.design import Design
 from hiercred.formula.design.shrunk import ShrunkVariable
 from hiercred.formula.design.variables import Variable
 from hiercred.formula.expressions.patterns import read_covariate
 from hiercred.formula.syntax.parse import columns_of
+from hiercred.results.intervals.fixed_errors import FixedErrors
+from hiercred.results.intervals.random_errors import intercept_errors
 from hiercred.results.record import Record
 from hiercred.results.tables import by_term
 
@@ -23,9 +25,16 @@ _LOGARITHMS = ("log", "log2", "log10", "log1p")
 _NOTHING = 0.25  # a term with fewer effective degrees of freedom counts as shrunk to nothing
 
 
-def special_values(members: Mapping[str, Member], column: str) -> list[float]:
-    """The values of a column that some member prices apart from their neighbours."""
-    return []
+def labels_apart(variables: Iterable[Variable]) -> list[Any]:
+    """The special values of one column's variables, and then MISSING if it can be blank."""
+    variables = list(variables)
+    special = sorted({value for variable in variables for value in variable.apart.special})
+    return [*special, MISSING] if any(variable.apart.blanks for variable in variables) else special
+
+
+def rows_at(column: str, values: Iterable[Any]) -> pd.DataFrame:
+    """Rows of data with these values, of which MISSING is a blank."""
+    return pd.DataFrame({column: [None if value is MISSING else value for value in values]})
 
 
 def listed_values(table: ShrunkVariable) -> Floats | None:
@@ -33,11 +42,12 @@ def listed_values(table: ShrunkVariable) -> Floats | None:
     axis, *others = table.axes
     if others or axis.cuts is not None or list(table.kinds.values()) != [["numbers"]]:
         return None
-    if axis.labels.dtype.kind not in "iuf":
+    labels = pd.Index([label for label in axis.labels if label is not MISSING])
+    if labels.dtype.kind not in "iuf":
         return None
-    values = axis.labels.to_numpy(float)
+    values = labels.to_numpy(float)
     codes = axis.codes({table.expression.columns[0]: values})[0]
-    is_itself = np.array_equal(codes, np.arange(axis.size)) and (np.diff(values) > 0).all()
+    is_itself = np.array_equal(codes, np.arange(len(values))) and (np.diff(values) > 0).all()
     return values if is_itself else None
 
 
@@ -113,7 +123,10 @@ def standard_errors(record: Record, combinations: Floats) -> Floats:
     is_open, combinations = np.isnan(combinations).any(axis=1), np.nan_to_num(combinations)
     used = combinations.any(axis=0)
     combinations = combinations[:, used]
-    covariance = record.statistics.covariance[np.ix_(used, used)]
+    covariance = record.statistics.covariance
+    if record.predictor.design.shrunk and not np.isnan(covariance).any():
+        covariance = FixedErrors.of(record).covariance  # a table without differences is not certain
+    covariance = covariance[np.ix_(used, used)]
     is_known, involved = np.isfinite(covariance), (combinations != 0).astype(float)
     variance = ((combinations @ np.where(is_known, covariance, 0)) * combinations).sum(axis=1)
     lacks = ((involved @ ~is_known) * involved).any(axis=1)
@@ -121,23 +134,14 @@ def standard_errors(record: Record, combinations: Floats) -> Floats:
 
 
 def are_shrunk_to_nothing(record: Record, terms: Collection[str]) -> bool:
-    """Whether the terms' variances are about zero, so that their errors are about zero too.
-
-    Those errors take the variance as known. They do not say that the levels are known to be alike.
-    """
+    """Whether the terms have next to no degrees of freedom."""
     edf = by_term.edf(record).groupby(level=0).sum(min_count=1).reindex(list(terms))
     return bool(len(edf) and edf.sum(skipna=False) < _NOTHING)
 
 
-def own_errors(record: Record, weights: Floats, means: Floats | None = None) -> Floats:
-    """The standard errors, on the link scale, of the effects that levels' own experience gives.
-
-    ``means`` are the levels' mean premiums, by default the whole book's.
-    """
-    statistics = record.statistics
-    means = record.total.fitted if means is None else means
-    dispersion, power = statistics.scale, statistics.power
-    if dispersion is None or power is None:
-        dispersion, power = statistics.within or np.nan, 0
-    errors = np.sqrt(dispersion * abs(means) ** power / np.where(weights > 0, weights, np.nan))
-    return errors / means if record.predictor.log_link else errors
+def effect_errors(record: Record, position: int) -> Floats:
+    """Levels × coefficients: a random term's errors, as the rating tables have them."""
+    errors, widened = record.estimates[position].effect_se, intercept_errors(record).get(position)
+    if widened is None or not widened.is_widened:
+        return errors
+    return np.maximum(errors, np.sqrt(widened.complement * widened.variance)[:, None])

@@ -72,18 +72,22 @@ def _compared(
     curves = [variable for variable in variables if len(variable.span)]
     factors = [variable for variable in variables if _lists_its_column(variable)]
     is_log = fit_terms.is_logarithmic(curves)
+    apart = fit_terms.labels_apart(variables)
     if factors:
-        labels = [pd.Series(variable.weights, variable.levels) for variable in factors]
-        weights = pd.concat(labels).groupby(level=0, sort=bool(curves), observed=True).sum()
+        weights = pd.concat([pd.Series(variable.weights, variable.levels) for variable in factors])
+        weights = weights[~weights.index.isin(apart)]
+        weights = weights.groupby(level=0, sort=bool(curves), observed=True).sum()
         values, base = list(weights.index), int(weights.argmax())
     elif curves:
         points = _round_figures(fit_terms.curve_points(curves[0], is_log))
-        shares = np.cumsum(np.append(0, curves[0].weights)) / curves[0].weights.sum()
-        middle = np.interp(0.5, shares, curves[0].edges)
+        points, edges = points[~pd.Index(points).isin(apart)], curves[0].edges
+        below = np.cumsum(np.append(0, curves[0].weights))[: len(edges)]
+        middle = np.interp(below[-1] / 2, below, edges)
         values, base = list(points), int(abs(points - middle).argmin())
     else:
         return None
-    rows, table = pd.DataFrame({column: values}), {}
+    along, values = len(values) if curves else 0, [*values, *apart]
+    rows, table = fit_terms.rows_at(column, values), {}
     for name, record in records.items():
         try:
             columns = fit_terms.columns_at_rows(record.predictor.design, terms[name], rows)
@@ -91,7 +95,6 @@ def _compared(
             return None
         table[name] = np.exp((columns - columns[base]) @ record.predictor.coefficients)
     names = pd.Index([name_of(value) for value in values], dtype=object, name=column)
-    along = len(values) if curves else 0
     return ColumnEffects(pd.DataFrame(table, names), names[base], along, is_log)
 
 

@@ -119,7 +119,9 @@ class _PartTerms:
             keys = rows[list(effects.grouping)].astype(object).fillna(MISSING)
             known = predictor.index(effects).to_frame(index=False).astype(object)
             level = pd.MultiIndex.from_frame(known).get_indexer(pd.MultiIndex.from_frame(keys))
-            own = np.append(self.record.estimates[position].effect_se[:, 0] ** 2, np.nan)[level]
+            own = np.append(fit_terms.effect_errors(self.record, position)[:, 0] ** 2, np.nan)[
+                level
+            ]
             variance += np.where(level == level[-1], 0, own + own[-1]) if against_last else own
         return variance
 

@@ -2,27 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hiercred.analysis.levels import name_of
 from hiercred.analysis.plots import canvas
 from hiercred.analysis.plots.canvas import COLOURS, GREY, LIGHT
 from hiercred.analysis.plots.panels import fixed_part
-from hiercred.analysis.relativities.fit_terms import (
-    POINTS,
-    are_shrunk_to_nothing,
-    columns_at,
-    columns_at_rows,
-    curve_points,
-    is_logarithmic,
-    listed_values,
-    own_errors,
-)
-from hiercred.arrays import Floats
+from hiercred.analysis.relativities import fit_terms
+from hiercred.arrays import Codes, Floats
+from hiercred.columns.missing import MISSING
 from hiercred.formula.design.smooth import SmoothVariable
-from hiercred.results.record import Record
+from hiercred.results.record import Experience, Record
 
 _APART = 0.13  # the room for each level that stands beside a curve, as a share of the curve's
 
@@ -30,41 +24,76 @@ _APART = 0.13  # the room for each level that stands beside a curve, as a share 
 def draw_curve(ax: Any, record: Record, terms: list[str], alpha: float) -> list[Any]:
     """Draw the sum of a column's terms, relative to where its exposure is heaviest."""
     design = record.predictor.design
-    variables = {name: design.variables[name] for term in terms for name in design.terms()[term]}
-    name, variable = next(iter(variables.items()))
-    is_log = is_logarithmic(variables.values())
-    (column,), edges, x = (
-        variable.expression.columns,
-        variable.edges,
-        curve_points(variable, is_log),
-    )
-    if is_log:
-        edges = edges.clip(min=x[0])
-    centres, widths = (edges[:-1] + edges[1:]) / 2, np.diff(edges)
-    for term in design.shrunk.keys() & terms:
-        if (listed := listed_values(design.shrunk[term])) is not None:
-            # Single values stand out, which bands of the experience would hide.
-            name, centres, x = term, listed, listed
-            widths = np.full(len(x), max(np.diff(x).min(initial=widths[0]), np.ptp(x) / 200))
-    experience = record.variable_experience.get(name)
-    weights = variables[name].weights if experience is None else experience.weight
-    columns = columns_at_rows(design, terms, pd.DataFrame({column: x}))
-    base = centres[weights.argmax()]
-    columns = columns - [np.interp(base, x, along) for along in columns.T]
-    curve = fixed_part.Relativities.of(record, columns, alpha)
-    if are_shrunk_to_nothing(record, terms):
-        errors = np.interp(x, centres[weights > 0], own_errors(record, weights[weights > 0]))
-        curve = curve.with_own_errors(errors, alpha)
+    variables = fit_terms.plain_variables(design, terms)
+    apart, is_log = fit_terms.labels_apart(variables), fit_terms.is_logarithmic(variables)
+    cells = _CurveCells.of(record, terms, apart, is_log)
+    (column,), x = variables[0].expression.columns, cells.points
+    columns = fit_terms.columns_at_rows(design, terms, fit_terms.rows_at(column, [*x, *apart]))
+    is_along = cells.apart < 0
+    base = cells.centres[np.where(is_along, cells.weights, -1).argmax()]
+    columns = columns - [np.interp(base, x, along) for along in columns[: len(x)].T]
+    every = fixed_part.Relativities.of(record, columns, alpha)
+    curve, beside = every.take(slice(len(x))), every.take(slice(len(x), None))
+    if fit_terms.are_shrunk_to_nothing(record, terms):
         canvas.remark(ax, canvas.SHRUNK_TO_NOTHING)
 
     legend = _draw_line(ax, x, curve)
-    on_curve = np.interp(centres, x, curve.linear)
-    legend += fixed_part.draw_observed(ax, curve, centres, on_curve, experience)
+    number_axis(ax, x, variables[0].whole, is_log)
+    places, widths = draw_apart(ax, beside, [name_of(label) for label in apart], x)
+
+    def by_cell(along: Floats, of_apart: Floats) -> Floats:
+        return np.where(is_along, along, np.append(of_apart, np.nan)[cells.apart])
+
+    centres = by_cell(cells.centres, places)
+    linear = by_cell(np.interp(cells.centres, x, curve.linear), beside.linear)
+    legend += fixed_part.draw_observed(ax, every, centres, linear, cells.experience)
     ax.set_ylabel(f"{ax.get_ylabel()}, against {canvas.short_number(float(f'{base:.5g}'))}")
-    number_axis(ax, x, variable.whole, is_log)
-    filled = weights > 0
-    canvas.draw_exposure(ax, centres[filled], weights[filled], 0.9 * widths[filled])
+    filled, widths = cells.weights > 0, by_cell(0.9 * cells.widths, widths)
+    canvas.draw_exposure(ax, centres[filled], cells.weights[filled], widths[filled])
     return legend
+
+
+@dataclass(frozen=True, kw_only=True)
+class _CurveCells:
+    """The bands or values of a column by which a fit has kept its experience."""
+
+    points: Floats  # at which the curve is drawn
+    centres: Floats
+    widths: Floats
+    apart: Codes  # a cell's place among the special values and the blank, or -1
+    weights: Floats
+    experience: Experience | None
+
+    @classmethod
+    def of(cls, record: Record, terms: list[str], apart: list[Any], is_log: bool) -> _CurveCells:
+        design = record.predictor.design
+        names = [name for term in terms for name in design.terms()[term]]
+        curves = [name for name in names if len(design.variables[name].span)]
+        name = max(curves, key=lambda name: len(design.variables[name].apart))
+        variable = design.variables[name]
+        special = [label for label in apart if label is not MISSING]
+        points = np.setdiff1d(fit_terms.curve_points(variable, is_log), special)
+        edges = variable.edges.clip(min=variable.span[0]) if is_log else variable.edges
+        centres, widths = (edges[:-1] + edges[1:]) / 2, np.diff(edges)
+        labels = [None] * len(centres) + variable.apart.labels
+        for term in design.shrunk.keys() & terms:
+            if (listed := fit_terms.listed_values(design.shrunk[term])) is not None:
+                # Single values stand out, which bands of the experience would hide.
+                name, centres, points = term, listed, np.setdiff1d(listed, special)
+                width = max(np.diff(points).min(initial=widths.max()), np.ptp(points) / 200)
+                widths, labels = (
+                    np.full(len(listed), width),
+                    list(design.shrunk[term].axes[0].labels),
+                )
+        experience, rest = record.variable_experience.get(name), (0, len(labels) - len(centres))
+        return cls(
+            points=points,
+            centres=np.pad(centres, rest),
+            widths=np.pad(widths, rest),
+            apart=pd.Index(apart, dtype=object).get_indexer(pd.Index(labels, dtype=object)),
+            weights=design.variables[name].weights if experience is None else experience.weight,
+            experience=experience,
+        )
 
 
 def number_axis(ax: Any, x: Floats, is_whole: bool, is_log: bool) -> None:
@@ -114,16 +143,18 @@ def draw_smooth(ax: Any, record: Record, terms: list[str], alpha: float) -> list
     """Draw a smooth of a date or of several columns along its argument, relative to its average."""
     design, (term,) = record.predictor.design, terms
     smooth = design.smooths[term]
-    x = np.linspace(*smooth.ranges[0], POINTS)
-    values = {term: smooth.splines.at(x[:, None]) @ smooth.transform}
-    columns = columns_at(design, terms, values, len(x))
-    curve = fixed_part.Relativities.of(record, columns, alpha)
-    legend = _draw_line(ax, _as_dates(smooth, x), curve)
-    curve.set_scale(ax)
+    x = np.linspace(*smooth.ranges[0], fit_terms.POINTS)
+    cells = np.eye(smooth.width)[smooth.width - len(smooth.apart) :]
+    values = np.vstack([smooth.splines.at(x[:, None]) @ smooth.transform, cells])
+    columns = fit_terms.columns_at(design, terms, {term: values}, len(values))
+    every = fixed_part.Relativities.of(record, columns, alpha)
+    legend = _draw_line(ax, _as_dates(smooth, x), every.take(slice(len(x))))
+    every.set_scale(ax)
     if _is_of_dates(smooth):
         from matplotlib.dates import ConciseDateFormatter
 
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    draw_apart(ax, every.take(slice(len(x), None)), smooth.apart.labels, x)
     return legend
 
 

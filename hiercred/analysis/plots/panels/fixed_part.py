@@ -32,11 +32,6 @@ class Relativities:
         linear = columns @ record.predictor.coefficients
         return cls(linear, margin, canvas.interval_name(alpha), record.predictor.log_link)
 
-    def with_own_errors(self, errors: Floats, alpha: float) -> Relativities:
-        """For a term that is shrunk to nothing, show how large an effect could have gone unseen."""
-        name = canvas.chance_name(alpha)
-        return replace(self, margin=normal_quantile(alpha) * errors, interval_name=name)
-
     def take(self, points: Codes | slice) -> Relativities:
         return replace(self, linear=self.linear[points], margin=self.margin[points])
 

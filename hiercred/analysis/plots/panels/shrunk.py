@@ -11,7 +11,7 @@ from hiercred.analysis.levels import name_of
 from hiercred.analysis.plots import canvas
 from hiercred.analysis.plots.panels.factors import draw_levels
 from hiercred.analysis.plots.panels.fixed_part import Relativities
-from hiercred.analysis.relativities.fit_terms import are_shrunk_to_nothing, columns_at, own_errors
+from hiercred.analysis.relativities.fit_terms import are_shrunk_to_nothing, columns_at
 from hiercred.arrays import Floats
 from hiercred.formula.design.shrunk import TableAxis
 from hiercred.results.record import Record
@@ -38,8 +38,6 @@ def draw_table(ax: Any, record: Record, terms: list[str], alpha: float) -> list[
     columns = columns_at(design, terms, {term: table.root}, len(table.root))
     cells = Relativities.of(record, columns, alpha)
     if are_shrunk_to_nothing(record, terms):
-        means = None if experience is None else experience.fitted
-        cells = cells.with_own_errors(own_errors(record, table.weights, means), alpha)
         canvas.remark(ax, canvas.SHRUNK_TO_NOTHING)
     first, *others = map(_side, table.axes)
     if others:
@@ -53,7 +51,8 @@ def draw_table(ax: Any, record: Record, terms: list[str], alpha: float) -> list[
 def _side(axis: TableAxis) -> PairSide:
     is_whole = axis.variable.whole and axis.variable.expression.is_column
     names = [name_of(label, is_whole) for label in axis.labels]
-    return PairSide(axis.variable.expression.name, names, axis.size if axis.is_ordered else 0)
+    ordered = axis.size - len(axis.rows_apart) if axis.is_ordered else 0
+    return PairSide(axis.variable.expression.name, names, ordered)
 
 
 def draw_pair(
@@ -67,21 +66,20 @@ def draw_pair(
     across, along = first, second
     if ranks[0] >= ranks[1]:
         across, along, place = second, first, place.T
-    legend = []
     if across.size <= MOST_LINES:
-        legend = _draw_lines(ax, cells, place, across, along.ordered)
+        _draw_lines(ax, cells, place, across, along.ordered)
         if weights is not None:
             canvas.draw_exposure(ax, np.arange(along.size), weights[place].sum(axis=0), 0.7)
     else:
         _draw_heat_map(ax, cells.linear[place], None if weights is None else weights[place], across)
     canvas.name_levels(ax, along.names)
     ax.set_xlabel(along.title)
-    return legend
+    return []
 
 
 def _draw_lines(
     ax: Any, cells: Relativities, place: np.ndarray, across: PairSide, ordered: int
-) -> list[Any]:
+) -> None:
     """A line joins only the levels that lie along a scale."""
     x, legend = np.arange(place.shape[1]), []
     for number, (name, own) in enumerate(zip(across.names, place, strict=True)):
@@ -92,12 +90,11 @@ def _draw_lines(
             for part, style in parts
             if len(part)
         ]
-        bars = ax.vlines(x + aside, *cells.interval[:, own], color=colour, alpha=0.25, linewidth=1)
+        ax.vlines(x + aside, *cells.interval[:, own], color=colour, alpha=0.25, linewidth=1)
         legend.append((lines[0], canvas.label(name)))
     cells.set_scale(ax)
     style = {"ncols": 3, "framealpha": 0.7, "columnspacing": 1, "handletextpad": 0.4}
     canvas.add_legend(ax, legend, loc="best", title=across.title, title_fontsize="small", **style)
-    return [(bars, cells.interval_name)] if cells.has_interval else []
 
 
 def _draw_heat_map(ax: Any, linear: Floats, weights: Floats | None, across: PairSide) -> None:

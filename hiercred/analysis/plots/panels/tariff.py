@@ -46,7 +46,7 @@ class TariffTable:
         """The relativities of these lines. A negative line stands for a cell that has none."""
         values = np.where(lines < 0, np.nan, self.table.relativity[lines])
         errors = np.full(len(lines), np.nan)
-        if with_errors and not self.is_shrunk_to_nothing:
+        if with_errors:
             errors[lines >= 0] = tariff_lines.line_errors(
                 self.plan, self.name, self.fits, lines[lines >= 0]
             )
@@ -54,13 +54,9 @@ class TariffTable:
         margin = normal_quantile(self.alpha) * errors
         return Relativities(linear, margin, canvas.interval_name(self.alpha))
 
-    @property
-    def is_shrunk_to_nothing(self) -> bool:
-        return tariff_lines.is_shrunk_to_nothing(self.plan, self.name, self.fits)
-
     def draw(self, ax: Any) -> list[Any]:
         first, *others = self.table.keys
-        if self.is_shrunk_to_nothing:
+        if tariff_lines.is_shrunk_to_nothing(self.plan, self.name, self.fits):
             canvas.remark(ax, canvas.SHRUNK_TO_NOTHING)
         if isinstance(first, Bands) and not others and len(first.cuts) >= _MOST_LEVELS:
             return self._draw_steps(ax, first)
