@@ -23,6 +23,7 @@ extensions = [
     "sphinx-mathjax-offline",  # the site carries MathJax, so it needs no network
     "contents",
     "interface",
+    "sample",
 ]
 
 # Markdown as GitHub reads it: ```math blocks, $inline$ mathematics, and links to headings.

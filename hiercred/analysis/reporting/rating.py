@@ -35,7 +35,7 @@ _FLAT = 1e-4  # a table that moves no premium by this share moves none
 
 
 @dataclass(frozen=True)
-class Listing:
+class CutTable:
     """A table, cut to fit the page."""
 
     frame: pd.DataFrame
@@ -49,7 +49,7 @@ class RatingItem:
     name: str
     columns: list[str]
     draw: Callable[..., Any] | None  # it takes ``ax``
-    listings: list[Listing]
+    listings: list[CutTable]
     low: float  # the range of its effects, for most of the exposure
     high: float
     spread: float  # their standard deviation on the scale of the link; 0 if it is flat
@@ -129,16 +129,16 @@ def _of_fit(fit: Fit, rows: pd.DataFrame, weights: Floats) -> list[RatingItem]:
     parts, tables = fit.explain(rows), fit.rating_tables(alpha=ALPHA if has_errors else None)
     (fixed, random), columns = part_names(predictor), columns_by_term(design)
 
-    def listing(heading: str, own_columns: list[str]) -> Listing:
+    def listing(heading: str, own_columns: list[str]) -> CutTable:
         table = tables[heading]
         is_along = None
         if "weight" not in table and table.index.nlevels == 1:
             is_number = pd.to_numeric(table.index.to_series(), errors="coerce").notna().to_numpy()
             is_along = is_number & ~table.index.isin(special_values([fit], own_columns[0]))
         if (grid := _as_grid(table, rows)) is not None:
-            return Listing(grid, heading, "relativities only", table.attrs["rule"])
+            return CutTable(grid, heading, "relativities only", table.attrs["rule"])
         shown, remark = cut(table, table.get("weight"), is_along)
-        return Listing(with_names(shown, rows), heading, remark, table.attrs["rule"])
+        return CutTable(with_names(shown, rows), heading, remark, table.attrs["rule"])
 
     def item(name: str, headings: list[str], columns: list[str], **others: Any) -> RatingItem:
         own = parts[headings].to_numpy()
@@ -195,7 +195,7 @@ def _of_tariff(
     return items
 
 
-def _tariff_listing(plan: Plan, table: Lookup, frame: pd.DataFrame, rows: pd.DataFrame) -> Listing:
+def _tariff_listing(plan: Plan, table: Lookup, frame: pd.DataFrame, rows: pd.DataFrame) -> CutTable:
     lines, (key, *others) = np.flatnonzero(table.listed()), table.keys
     frame, keyed = frame.loc[:, "relativity":].set_axis(lines), lines[lines < table.size]
     if len(others) == 1 and 0 < len(keyed) <= MOST_LINES**2:
@@ -204,7 +204,7 @@ def _tariff_listing(plan: Plan, table: Lookup, frame: pd.DataFrame, rows: pd.Dat
         )
         if (grid := _as_grid(frame.loc[keyed].set_axis(index), rows)) is not None:
             remark = f"the default is {table.relativity[-1]:.3f}" if table.has_default else ""
-            return Listing(grid, "Relativities", remark)
+            return CutTable(grid, "Relativities", remark)
     is_along = None
     if isinstance(key, Bands) and not others:
         is_along = np.isin(lines, np.flatnonzero(table.first[:, 0] < key.band_count))
@@ -212,7 +212,7 @@ def _tariff_listing(plan: Plan, table: Lookup, frame: pd.DataFrame, rows: pd.Dat
     shown, remark = cut(frame, frame["exposure"] if has_exposure else None, is_along)
     names = tariff_lines.line_names(plan, table, shown.index.to_numpy())
     index = pd.Index(names, object, name=" / ".join(table.columns), tupleize_cols=False)
-    return Listing(shown.set_axis(index), "Relativities", remark)
+    return CutTable(shown.set_axis(index), "Relativities", remark)
 
 
 def table_effects(tariff: Tariff, rows: pd.DataFrame) -> dict[str, Floats]:
