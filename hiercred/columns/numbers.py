@@ -107,7 +107,7 @@ def in_natural_order(column: Coded) -> Coded:
     Any other column stays as it is. It must have no blanks.
     """
     own = column.trimmed()
-    if not _is_mostly_numbers(own) or (order := _scale_order(own.labels)) is None:
+    if (order := _scale_order(own.labels)) is None or not _is_mostly_numbers(own):
         return column
     return replace(own, codes=np.argsort(order)[own.codes], labels=own.labels[order], ordered=True)
 

@@ -52,6 +52,10 @@ def with_gaps(data, *columns, seed=1):
     return data.assign(**{c: data[c].mask(rng.random(len(data)) < 0.15) for c in columns})
 
 
+def at_mean(x, weights):
+    return x.fillna((x * weights).sum() / (x.notna() * weights).sum())
+
+
 @every_model
 def test_a_blank_group_is_the_same_as_a_label(model):
     data = portfolio()
@@ -68,9 +72,8 @@ def test_a_blank_group_is_the_same_as_a_label(model):
 @with_covariates
 def test_blank_covariates_are_the_same_as_a_label_and_an_indicator(model):
     data = with_gaps(portfolio(), "area", "x")
-    filled = data.assign(
-        area=data["area"].fillna("zz"), lx=np.log(data["x"]).fillna(0), gap=data["x"].isna() * 1.0
-    )
+    filled = data.assign(area=data["area"].fillna("zz"), gap=data["x"].isna() * 1.0)
+    filled["lx"] = at_mean(np.log(data["x"]), data["w"])
     with quietly():
         fit = model.fit(data, "area * log(x)" + " + t" * ("t" in model.fixed), missing="level")
         by_hand = model.fit(filled, "area * (lx + gap)" + " + t" * ("t" in model.fixed))
@@ -81,7 +84,7 @@ def test_blank_covariates_are_the_same_as_a_label_and_an_indicator(model):
 
 def test_a_blank_slope_is_the_same_as_an_indicator():
     data = with_gaps(portfolio(), "x")
-    filled = data.assign(x=data["x"].fillna(0), gap=data["x"].isna() * 1.0)
+    filled = data.assign(x=at_mean(data["x"], 1), gap=data["x"].isna() * 1.0)
     with quietly():
         fit = hc.lmm("y ~ x + (1 + x | a)", data, missing="level")
         by_hand = hc.lmm("y ~ x + gap + (1 + x + gap | a)", filled)
@@ -178,11 +181,13 @@ def test_the_level_goes_all_the_way(terms, tmp_path):
         assert_allclose(loaded.refit(SMALL).fittedvalues, fit.fittedvalues, rtol=1e-10)
 
 
-@pytest.mark.parametrize("term", ["s(x, special=c(0, -1))", "shrink(x, special=c(0, -1))", "area"])
+@pytest.mark.parametrize(
+    "term", ["s(x, special=c(0, -1))", "shrink(x, special=c(0, -1))", "area", "x", "bs(x, df=4)"]
+)
 def test_the_rating_table_has_the_prices_of_the_cells(term):
     fit = hc.glm(f"y ~ {term}", SMALL, **COUNTS)
     tables = fit.rating_tables()
-    keys = [hc.MISSING] if term == "area" else [-1, 0, hc.MISSING]
+    keys = [-1, 0, hc.MISSING] if "special" in term else [hc.MISSING]
     quotes = pd.DataFrame({"x": [-1, 0, None], "area": None}).tail(len(keys))
     by_table = tables["base"]["rate"].item() * tables[term]["relativity"].loc[keys]
     assert_allclose(by_table, fit.predict(quotes), rtol=1e-10)
@@ -263,9 +268,13 @@ def test_an_empty_string_and_the_word_are_labels():
 
 
 def test_a_long_column_of_distinct_numbers_can_be_blank():
-    data = book(40_000)
-    fit = hc.glm("y ~ s(z) + shrink(z, area) + area + s(x, special=c(0, -1))", data, **COUNTS)
+    """It takes other paths: chunks of rows, and terms that share an index."""
+    data = book(70_000)
+    formula = "y ~ s(z) + shrink(z, area) + area + s(x, special=c(0, -1)) + (1 | g)"
+    with quietly():
+        fit = hc.glmc(formula, data, **COUNTS, method="cv")
     assert_allclose(fit.predict(data.head(500)), fit.fittedvalues.head(500), rtol=1e-10)
+    assert np.sqrt(np.mean(np.log(fit.fittedvalues / data["true"]) ** 2)) < 0.04
 
 
 @pytest.mark.parametrize(
@@ -289,6 +298,14 @@ def test_a_long_column_of_distinct_numbers_can_be_blank():
 def test_what_is_refused(formula, options, message):
     with pytest.raises(hc.HiercredError, match=message):
         hc.glm(formula, SMALL.assign(nothing=np.nan), **COUNTS | options)
+
+
+@pytest.mark.parametrize("term", ["flag", "C(flag, Sum)", "shrink(flag)", "I(z > 0)"])
+def test_a_factor_of_one_label_and_the_blank(term):
+    data = SMALL.assign(flag=SMALL["x"].notna().map({True: "yes"}), z=SMALL["x"] + 2)
+    means = data.groupby(data["x"].isna()).apply(lambda d: np.average(d["y"], weights=d["w"]))
+    fit = hc.glm(f"y ~ {term}", data, **COUNTS)
+    assert_allclose(fit.predict({"flag": ["yes", None], "z": [1, None]}), means, rtol=0.01)
 
 
 def test_a_fold_cannot_be_blank():

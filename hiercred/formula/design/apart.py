@@ -101,11 +101,12 @@ class SplitEntries:
         cells = self.cells.astype(np.intp)
         return np.where(cells == ORDINARY, self.spread(of_ordinary), first + cells)
 
-    def matrix(self, of_ordinary: Floats) -> Floats:
-        """Numbers for all entries, followed by an indicator column for each cell."""
+    def matrix(self, of_ordinary: Floats, means: Floats) -> Floats:
+        """Numbers for all entries, with these means in the cells, and each cell's indicator."""
         values = self.spread(of_ordinary)
         if not self.size:
             return values
+        values = np.where(self.cells[:, None] == ORDINARY, values, means)
         return np.hstack([values, self.cells[:, None] == np.arange(self.size)])
 
     def totals(self, values: Floats) -> Floats:

@@ -30,7 +30,7 @@ def equal_cuts(values: Floats, weights: Floats, bands: int) -> Floats:
         np.searchsorted(middles, edges + move).clip(1, len(distinct) - 1)
         for move in (-leeway, 0.0, leeway)
     )
-    cuts = map(_roundest, highest[first - 1], distinct[last], distinct[own])
+    cuts = map(_round_figure_near, highest[first - 1], distinct[last], distinct[own])
     return np.unique(np.array(list(cuts), float))
 
 
@@ -45,7 +45,7 @@ def _in_bands(weight: Floats, bands: int) -> Floats:
     return np.minimum(weight / per_band[fits.argmax()], 1.0)
 
 
-def _roundest(above: float, up_to: float, target: float) -> float:
+def _round_figure_near(above: float, up_to: float, target: float) -> float:
     """The figure with the fewest digits in (above, up_to], and of those the nearest the target."""
     if above < 0 <= up_to:
         return 0.0

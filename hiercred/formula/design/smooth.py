@@ -17,6 +17,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from hiercred.arrays import Floats
 from hiercred.columns.ranges import usual_range, usual_range_of
@@ -48,12 +49,11 @@ TAIL = 20  # with fewer claims than this, the end of a curve is a guess
 class SmoothVariable(PenalisedVariable):
     """Its one state has the `transform` from columns to splines, and the `axes`.
 
-    If some cells stand apart, it also has their numbers of `rows`.
-
     An axis has its `knots`, its `degree`, its `usual` range, whether it is `whole`, and the
-    `states` of the expression along it. In `orders`, the first expression's keys are the even
-    ones, and the second's the odd.
+    `states` of the expression along it. If cells stand apart, the state has their `rows` too.
     """
+
+    axis_orders: tuple[dict[int, pd.Index], ...] = ()  # the `orders` of each of those expressions
 
     def __post_init__(self) -> None:
         axes = self.splines.axes
@@ -96,7 +96,7 @@ class SmoothVariable(PenalisedVariable):
                 expression=argument,
                 kinds=self.kinds,
                 states=self.states[0]["axes"][number]["states"],
-                orders={key // 2: o for key, o in self.orders.items() if key % 2 == number},
+                orders=self.axis_orders[number],
                 epochs=self.epochs,
                 levels=None,
                 width=1,
@@ -206,7 +206,7 @@ def learn_smooth(
         cells=split.cells if apart else None,
     ).holding()
     transform = _transform(raw, split.spread(weights / weights.sum()), call.direction)
-    if apart:  # a constant then needs no column of its own
+    if apart:  # a curve has one column fewer than splines, so a constant has none
         transform = np.pad(transform[:, : splines.size - 1], [(0, 0), (0, len(apart))])
     state: State = {
         "axes": [
@@ -228,11 +228,7 @@ def learn_smooth(
         expression=expression,
         kinds={name: held for along in arguments for name, held in along.variable.kinds.items()},
         states=[state],
-        orders={
-            2 * turn + number: order
-            for number, along in enumerate(arguments)
-            for turn, order in along.variable.orders.items()
-        },
+        axis_orders=tuple(along.variable.orders for along in arguments),
         epochs={name: t for along in arguments for name, t in along.variable.epochs.items()},
         levels=None,
         width=transform.shape[1],

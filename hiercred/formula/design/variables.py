@@ -56,6 +56,9 @@ class Variable:
     orders: dict[int, pd.Index] = field(default_factory=dict)  # as in Scope
     epochs: dict[str, Any] = field(default_factory=dict)  # as in Evaluation
     apart: Apart = field(default_factory=Apart)
+    # A numeric variable's mean over the ordinary rows, if it has cells. It stands in for the value
+    # there, so that a cell's coefficient is its departure from the ordinary rows.
+    means: Floats = field(default_factory=lambda: np.zeros(1))
     in_ratios: bool = False  # it is the logarithm of that column, so the edges have equal ratios
 
     @property
@@ -121,7 +124,7 @@ class Variable:
         split = self.apart.split(columns)
         values, flaw = self._evaluate_ordinary(split.columns, refuses_unseen)
         if self.levels is None:
-            return split.matrix(values), split.flaw(flaw)
+            return split.matrix(values, self.means), split.flaw(flaw)
         return split.codes(values, len(self.levels) - len(self.apart)), split.flaw(flaw)
 
     def _evaluate_ordinary(
@@ -185,20 +188,15 @@ def learn(
     )
     if not apart:
         return learnt
-    variable, levels = learnt.variable, learnt.variable.levels
-    return replace(
-        learnt,
-        variable=replace(
-            variable,
-            apart=apart,
-            levels=with_blank(levels) if levels is not None and apart.blanks else levels,
-            weights=np.append(variable.weights, split.totals(weights)),
-        ),
-        values=split.matrix(learnt.values)
-        if levels is None
-        else split.codes(learnt.values, len(levels)),
-        flaw=split.flaw(learnt.flaw),
-    )
+    by_cell = np.append(learnt.variable.weights, split.totals(weights))
+    variable = replace(learnt.variable, apart=apart, weights=by_cell)
+    if (levels := variable.levels) is None:
+        means = np.average(learnt.values, axis=0, weights=split.ordinary(weights))
+        variable, values = replace(variable, means=means), split.matrix(learnt.values, means)
+    else:
+        variable = replace(variable, levels=with_blank(levels) if apart.blanks else levels)
+        values = split.codes(learnt.values, len(levels))
+    return replace(learnt, variable=variable, values=values, flaw=split.flaw(learnt.flaw))
 
 
 def are_ordinary(values: Floats) -> Mask:

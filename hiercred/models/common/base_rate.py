@@ -25,7 +25,7 @@ def _forgotten_logs(portfolio: Portfolio) -> list[Note]:
     notes = []
     for expression in portfolio.formula.offsets:
         values = portfolio.fixed.values[expression.name][:, 0]
-        if "log" in expression.code.partition("Q(")[0] or values.min() <= 0:
+        if any("log" in function for function in expression.calls) or values.min() <= 0:
             continue
         values = portfolio.patterns.to_patterns(values, expression.columns)
         is_wide = np.ptp(values) > _WIDE

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from math import prod
 from typing import Any
@@ -22,6 +23,9 @@ from hiercred.formula.syntax.parse import Formula, parse_expression
 from hiercred.formula.syntax.penalised_call import MOST_SPECIAL, read_call
 from hiercred.io.values import Fields, write_array, write_labels
 from hiercred.results.storage.states import read_states
+
+Orders = dict[int, pd.Index]  # as in Scope
+_MOST_AXES = 2  # of a smooth term
 
 
 def write_design(design: Design) -> dict[str, Any]:
@@ -48,6 +52,9 @@ def _write_variable(variable: Variable) -> dict[str, Any]:
     if isinstance(variable, ShrunkVariable):
         axes = list(map(_write_axis, variable.axes))
         return {"axes": axes, "weights": write_array(variable.weights)}
+    orders = variable.orders
+    if isinstance(variable, SmoothVariable):
+        orders = _orders_in_turn(variable.axis_orders)
     return {
         "kinds": variable.kinds,
         "states": variable.states,
@@ -56,12 +63,30 @@ def _write_variable(variable: Variable) -> dict[str, Any]:
         "weights": write_array(variable.weights),
         "span": write_array(variable.span),
         "whole": variable.whole,
-        "orders": {str(turn): write_labels(order) for turn, order in variable.orders.items()},
+        "orders": {str(turn): write_labels(order) for turn, order in orders.items()},
         "epochs": {name: write_labels(pd.Index([t])) for name, t in variable.epochs.items()},
         "blanks": list(variable.apart.blanks),
         "special": write_array(np.array(variable.apart.special)),
+        "means": write_array(variable.means),
         "in_ratios": variable.in_ratios,
     }
+
+
+def _orders_in_turn(by_axis: Sequence[Orders]) -> Orders:
+    """A file has one table for a smooth's orders. The first axis has its even keys."""
+    return {
+        _MOST_AXES * turn + axis: order
+        for axis, orders in enumerate(by_axis)
+        for turn, order in orders.items()
+    }
+
+
+def _orders_by_axis(in_turn: Orders) -> tuple[Orders, ...]:
+    by_axis: tuple[Orders, ...] = tuple({} for _ in range(_MOST_AXES))
+    for key, order in in_turn.items():
+        turn, axis = divmod(key, _MOST_AXES)
+        by_axis[axis][turn] = order
+    return by_axis
 
 
 def _write_axis(axis: TableAxis) -> dict[str, Any]:
@@ -181,6 +206,10 @@ def _read_variable(written: Fields, expression: Expression) -> Variable:
         apart=_read_apart(written, expression, levels) if "blanks" in written else Apart(),
         in_ratios="in_ratios" in written and written.flag("in_ratios"),
     )
+    if isinstance(variable, SmoothVariable):
+        variable = replace(variable, orders={}, axis_orders=_orders_by_axis(variable.orders))
+    elif variable.apart and levels is None:
+        variable = replace(variable, means=written.array("means", (width,)))
     if variable.in_ratios and not (len(span) and span[0] > 0):
         raise written.damage("in_ratios", "needs a span above zero")
     bands = len(variable.edges) - 1 if len(span) else 0

@@ -133,14 +133,17 @@ def _axis(variable: Variable) -> tuple[pd.Index | None, np.ndarray]:
     if variable.apart:
         own = [name] if variable.width == 1 else range(variable.width)
         heading = "per unit of" if variable.width == 1 else f"column of {name}"
-        return pd.Index([*own, MISSING], dtype=object, name=heading), np.eye(variable.size)
+        values = np.vstack([np.eye(variable.width, variable.size), _cell_columns(variable)])
+        return pd.Index([*own, MISSING], dtype=object, name=heading), values
     lines = pd.RangeIndex(variable.width, name=f"column of {name}") if variable.width > 1 else None
     return lines, np.eye(variable.width)
 
 
 def _cell_columns(variable: Variable) -> Floats:
     """The variable's columns in each cell that stands apart."""
-    return np.eye(variable.size)[variable.size - len(variable.apart) :]
+    cells = np.eye(variable.size)[variable.size - len(variable.apart) :]
+    cells[:, : variable.size - len(variable.apart)] = variable.means
+    return cells
 
 
 def _rule_of_cells(variables: Iterable[Variable]) -> str:

@@ -70,6 +70,17 @@ def test_parts_may_differ_in_their_special_values_and_in_their_rule():
         tariff.predict(data)
 
 
+def test_a_number_that_was_only_blank_beside_another_column_gets_its_mean():
+    data = SMALL.dropna().assign(z=lambda d: d["z"].round() + 20)
+    data.loc[data.index[:300], ["area", "z"]] = None
+    fit = hc.glm("y ~ area + z", data, **COUNTS)
+    quote, filled = {"area": "city", "z": None}, data.dropna()
+    with pytest.raises(hc.DataError, match="do not determine the price"):
+        fit.predict(quote)
+    typical = fit.predict(quote | {"z": np.average(filled["z"], weights=filled["w"])})
+    assert_allclose(hc.Tariff.from_fits(fit, data, decimals=None).predict(quote), typical)
+
+
 def test_the_blank_can_be_the_base():
     data = SMALL.assign(x=SMALL["x"].mask(SMALL["x"] > 40))
     fit = hc.glm(f"y ~ s(x, {SPECIAL}) + area", data, **COUNTS)
