@@ -190,6 +190,7 @@ def learn(
         return learnt
     by_cell = np.append(learnt.variable.weights, split.totals(weights))
     variable = replace(learnt.variable, apart=apart, weights=by_cell)
+    values: np.ndarray
     if (levels := variable.levels) is None:
         means = np.average(learnt.values, axis=0, weights=split.ordinary(weights))
         variable, values = replace(variable, means=means), split.matrix(learnt.values, means)
@@ -201,7 +202,7 @@ def learn(
 
 def are_ordinary(values: Floats) -> Mask:
     """Which entries of a number are in no cell, given its column and its indicators."""
-    return ~values[:, 1:].any(axis=1)
+    return np.asarray(~values[:, 1:].any(axis=1))
 
 
 def refuse_all_apart(expression: Expression, apart: Apart, split: SplitEntries) -> None:

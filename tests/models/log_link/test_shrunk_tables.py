@@ -251,3 +251,11 @@ def test_a_misuse_is_named(terms, message):
 def test_the_other_models_name_the_ones_that_can():
     with pytest.raises(hc.FormulaError, match="shrunk tables .* Use glm, glmc or glmm"):
         hc.lmm("y ~ shrink(age) + (1 | g)", book())
+
+
+def test_bands_have_equal_weight_and_not_equal_counts():
+    x = np.repeat(np.arange(40.0), 5)
+    y = np.random.default_rng(0).gamma(5, 1, len(x))
+    data = pd.DataFrame({"x": x, "y": y, "w": np.where(x < 10, 3.0, 1.0)})
+    table = hc.glm("y ~ shrink(x, k=2)", data, weights="w", power=2).rating_tables()
+    assert table["shrink(x, k=2)"]["weight"].tolist() == [150, 150]
