@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from dataclasses import replace
 from itertools import pairwise
@@ -33,6 +34,7 @@ _SINGLE = re.compile(rf"\s*{_PLAIN}\s*")
 _BETWEEN = re.compile(rf"\s*{_PLAIN}\s*(?:[-–]|to)\s*{_PLAIN}\s*")
 _FROM = re.compile(rf"\s*(?:{_PLAIN}\s*(?:\+|(?:or|and) (?:more|over))|(?:>=?|≥)\s*{_PLAIN})\s*")
 _UP_TO = re.compile(rf"\s*(?:<=?|≤|under|up to)\s*{_PLAIN}\s*")
+_STRICT = re.compile(r"\s*(?:[<>](?!=)|under)")  # the edge itself is left out
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     rf"""\s* (?: \d{{4}} ([-/.]) \d\d? \1 \d\d?
@@ -121,17 +123,29 @@ def _scale_order(labels: pd.Index) -> list[int] | None:
         return None
     order = sorted(range(len(edges)), key=edges.__getitem__)
     pairs = pairwise(edges[place] for place in order)
-    return order if all(one != next_ and one[1] <= next_[0] for one, next_ in pairs) else None
+    return order if all(_lies_below(one, following) for one, following in pairs) else None
+
+
+def _lies_below(one: tuple[float, float], other: tuple[float, float]) -> bool:
+    """Two bands may share an edge, as "0-5" and "5-10" do."""
+    are_bands = one[0] < one[1] and other[0] < other[1]
+    return one[1] <= other[0] if are_bands else one[1] < other[0]
 
 
 def _edges(label: str) -> tuple[float, float] | None:
+    """The least and the greatest number that a label covers."""
     if found := _SINGLE.fullmatch(label):
         return float(found[1]), float(found[1])
     if (found := _BETWEEN.fullmatch(label)) and float(found[1]) < float(found[2]):
         return float(found[1]), float(found[2])
+    is_strict = _STRICT.match(label)
     if found := _FROM.fullmatch(label):
-        return float(found[1] or found[2]), np.inf
-    return (-np.inf, float(found[1])) if (found := _UP_TO.fullmatch(label)) else None
+        low = float(found[1] or found[2])
+        return math.nextafter(low, math.inf) if is_strict else low, math.inf
+    if found := _UP_TO.fullmatch(label):
+        high = float(found[1])
+        return -math.inf, math.nextafter(high, -math.inf) if is_strict else high
+    return None
 
 
 def _is_mostly_numbers(column: Coded) -> bool:

@@ -67,9 +67,12 @@ def _write_variable(variable: Variable) -> dict[str, Any]:
         "epochs": {name: write_labels(pd.Index([t])) for name, t in variable.epochs.items()},
         "blanks": list(variable.apart.blanks),
         "special": write_array(np.array(variable.apart.special)),
-        "means": write_array(variable.means),
         "in_ratios": variable.in_ratios,
-    }
+    } | ({"means": write_array(variable.means)} if _has_means(variable) else {})
+
+
+def _has_means(variable: Variable) -> bool:
+    return bool(variable.apart) and variable.levels is None and not variable.expression.is_smooth
 
 
 def _orders_in_turn(by_axis: Sequence[Orders]) -> Orders:
@@ -176,7 +179,9 @@ def _read_axis(written: Fields, argument: Expression) -> TableAxis:
         usual_range=usual_range,
         is_ordered=is_ordered,
         weights=weights,
-        rows_apart=written.array("rows_apart", (outside,)) if outside else np.zeros(0),
+        rows_apart=written.array("rows_apart", (outside,))
+        if outside or "rows_apart" in written
+        else np.zeros(0),
     )
 
 
@@ -208,7 +213,7 @@ def _read_variable(written: Fields, expression: Expression) -> Variable:
     )
     if isinstance(variable, SmoothVariable):
         variable = replace(variable, orders={}, axis_orders=_orders_by_axis(variable.orders))
-    elif variable.apart and levels is None:
+    elif _has_means(variable):
         variable = replace(variable, means=written.array("means", (width,)))
     if variable.in_ratios and not (len(span) and span[0] > 0):
         raise written.damage("in_ratios", "needs a span above zero")
