@@ -14,8 +14,8 @@ ORDER = """
     formula.expressions formula.syntax formula.matrices formula.design portfolio
     estimators.base estimators.credibility estimators.glm estimators.glmc
     estimators.lmm estimators.glmm
-    results models.common models.classical models.log_link models.by_name searching
-    tariff premium analysis loading datasets simulate sklearn __init__
+    results models.common models.classical models.main_effects models.log_link
+    models.by_name searching tariff premium analysis loading datasets simulate sklearn __init__
 """
 TREES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))

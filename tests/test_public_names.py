@@ -13,12 +13,12 @@ FUNCTIONS = {
     "hierarchical": f"{COMMON} kind method mean variances k complement tol max_iter",
     "crossed": f"{COMMON} method mean variances compat tol max_iter",
     "regression": f"{COMMON} intercept method tol max_iter",
-    "glm": f"{COMMON} power balance tol max_iter cap",
+    "glm": f"{COMMON} power balance tol max_iter cap theta",
     "glmc": f"{COMMON} power method variances k folds collective covariance balance "
     "compat tol max_iter cap",
     "lmm": f"{COMMON} reml errors period tol max_iter",
     "glmm": f"{COMMON} power approximation balance tol max_iter progress cap",
-    "search": f"{COMMON} power cap pairs folds progress",
+    "search": f"{COMMON} power cap pairs folds progress select theta",
     "add1": "fit data columns weights",
     "bayes": "likelihood data parameters",
     "fixef": "fit",
@@ -57,13 +57,15 @@ FUNCTIONS = {
     "Fit.explain": "self data",
     "Fit.summary": "self max_levels",
     "Fit.to_statsmodels": "self data weights",
-    "Fit.rating_tables": "self",
-    "Fit.to_excel": "self path",
+    "Fit.rating_tables": "self alpha",
+    "Fit.to_excel": "self path alpha",
     "Fit.refit": "self data weights",
     "Fit.save": "self path",
     "Fit.cov_params": "self",
     "Fit.exhibit": "self term",
     "Fit.update": "self data weights decay",
+    "Fit.caps": "self data weights",
+    "Fit.predict_interval": "self data alpha",
     "Fit.influence": "self data weights",
     "Tariff": "base_rate tables",
     "Tariff.from_fits": "parts data weights response bands base decimals",
@@ -89,7 +91,7 @@ FUNCTIONS = {
 ATTRIBUTES = """aic approximation bse converged correlation covariances credibility_matrices
     deviance fittedvalues formula iterations llf mean model nobs on_boundary params power power_se
     raw_variances relative_variances resid scale variances edf k pvalues
-    cap cap_load selection"""
+    cap cap_load selection left_out theta"""
 TARIFF_ATTRIBUTES = "base_rate departure history load tables"
 PREMIUM_ATTRIBUTES = (
     "perils covers trend fixed variable off_balance current limits minimum decimals"

@@ -38,6 +38,7 @@ class Query:
     keys: dict[str, str]  # the name in the query -> the user's
     cap: Cap | None = None  # if there is one, y is capped, and two more columns say how
     keeps_blanks: bool = False  # a row counts even if a key is blank
+    apart: tuple[str, ...] = ()  # further columns by which the cells differ
 
     @classmethod
     def of(
@@ -89,9 +90,15 @@ class Query:
         rows = rows.with_columns(y=nw.when(nw.col("above") == 1).then(limit).otherwise(y))
         return replace(self, rows=rows, cap=cap)
 
+    def with_claims_apart(self) -> Query:
+        """The same rows, of which those with claims share a cell only if they are alike."""
+        claim_weight = nw.when(nw.col("y") > 0).then(nw.col("w")).otherwise(0.0)
+        rows = self.rows.with_columns(claim=nw.col("y"), claim_weight=claim_weight)
+        return replace(self, rows=rows, apart=("claim", "claim_weight"))
+
     def cells(self, counts_claims: bool) -> Table:
         """Sum the rows by cell."""
-        y, w, keys = nw.col("y"), nw.col("w"), [*self.keys, "fault"]
+        y, w, keys = nw.col("y"), nw.col("w"), [*self.keys, *self.apart, "fault"]
         rows, further = self.rows.with_columns(total=w * y), []
         if counts_claims:
             rows, further = rows.with_columns(claims=(y > 0).cast(nw.Int32)), ["claims"]

@@ -8,6 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from hiercred.arrays import Floats, Mask
 from hiercred.columns.labels import Coded, encode, lookalikes
@@ -65,11 +66,18 @@ class Checked:
     live: Mask | None
     sums: Sums  # of the capped response, as are the rows
     capping: Capping | None
-    claims: Floats | None  # each entry's rows with a claim; None unless the formula has a smooth
+    claims: Floats | None  # each entry's rows with a claim; None without a smooth or a cap
     covariates: dict[str, Column]
     labels: dict[str, Coded]
     rows: RowSource
     notes: list[Note]
+
+    @property
+    def is_in_memory(self) -> bool:
+        return self.table.counts is None
+
+    def live_frame(self) -> pd.DataFrame:
+        return self.table.frame if self.live is None else self.table.frame[self.live]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,7 +131,8 @@ def check(
     """
     labelled = list(dict.fromkeys([*formula.grouping, *extra]))
     keys = list(dict.fromkeys([*formula.covariates, *labelled, *carried]))
-    query, counts_claims = None, any(expression.is_smooth for expression in formula.expressions)
+    query, has_smooth = None, any(expression.is_smooth for expression in formula.expressions)
+    counts_claims = has_smooth or reading.cap is not None
     if is_lazy(source):
         query, table = _sum_in_engine(formula, source, reading, keys, counts_claims)
     else:
@@ -159,43 +168,50 @@ def check(
                 "into memory. Band or round continuous covariates to leave the work to the engine."
             )
         )
-    sums, capping = _capped(sums, table, live, reading.cap, query)
     claims = None
     if counts_claims:
         claims = (sums.mean > 0).astype(float) if query is None else _of_live(table.claims, live)
-    return Checked(
+    checked = Checked(
         table=table,
         live=live,
         sums=sums,
-        capping=capping,
+        capping=None,
         claims=claims,
         covariates=covariates,
         labels=labels,
         rows=query or RowsInMemory(sums.mean, sums.weight),
         notes=notes,
     )
+    if query is not None and query.cap is not None:
+        capped, above = _of_live(table.capped, live), _of_live(table.above, live)
+        return _with_capping(checked, query.cap, sums, capped, above)
+    if reading.cap is None or (query is not None and reading.cap.following is None):
+        return checked
+    cap = reading.cap.settled(checked.rows)
+    return checked if cap is None else with_cap(checked, cap)
 
 
 def _of_live(values: Any, live: Mask | None) -> Floats:
     return values if live is None else values[live]
 
 
-def _capped(
-    sums: Sums, table: Table, live: Mask | None, cap: Cap | None, query: Query | None
-) -> tuple[Sums, Capping | None]:
-    """Cap the rows in memory, or take the sums of those that the engine has capped."""
-    if cap is not None:
-        cap = cap.settled(RowsInMemory(sums.mean, sums.weight)) if query is None else query.cap
-    if cap is None or cap.amount is None:
-        return sums, None
-    if query is None:
-        capped = cap.apply(sums.mean, sums.weight)
-        above = (capped < sums.mean).sum()
-    else:
-        capped, above = _of_live(table.capped, live), _of_live(table.above, live).sum()
-    load = float(sums.weight @ sums.mean / (sums.weight @ capped)) if above else 1.0
-    capping = Capping(amount=cap.amount, rows_above=int(above), load=load, uncapped=sums.mean)
-    return replace(sums, mean=capped), capping
+def with_cap(checked: Checked, cap: Cap) -> Checked:
+    """The same entries under this cap, in the place of any other."""
+    sums = checked.sums
+    if checked.capping is not None:
+        sums = replace(sums, mean=checked.capping.uncapped)
+    frame = checked.table.frame if cap.following is None else checked.live_frame()
+    return _with_capping(checked, cap, sums, *cap.apply(frame, sums))
+
+
+def _with_capping(checked: Checked, cap: Cap, sums: Sums, capped: Floats, above: Floats) -> Checked:
+    assert cap.amount is not None
+    load = float(sums.weight @ sums.mean / (sums.weight @ capped)) if above.any() else 1.0
+    capping = Capping(
+        amount=cap.amount, following=cap.following, load=load, uncapped=sums.mean, above=above
+    )
+    rows = RowsInMemory(capped, sums.weight) if checked.is_in_memory else checked.rows
+    return replace(checked, sums=replace(sums, mean=capped), capping=capping, rows=rows)
 
 
 def _rows_in_memory(formula: Formula, source: Any, reading: Reading, keys: list[str]) -> Table:
@@ -214,7 +230,10 @@ def _sum_in_engine(
 
     def summed(source: Any) -> tuple[Query, Table]:
         query = Query.of(source, formula.response, reading.weights, keys, reading.support)
-        query = replace(query, keeps_blanks=reading.missing == "level").capped(reading.cap)
+        query = replace(query, keeps_blanks=reading.missing == "level")
+        if reading.cap is not None and reading.cap.following is not None:
+            return query, query.with_claims_apart().cells(counts_claims)  # capped in memory
+        query = query.capped(reading.cap)
         return query, query.cells(counts_claims)
 
     query, table = summed(source)
@@ -229,13 +248,22 @@ def read(
     source: Any,
     reading: Reading,
     extra: Sequence[str] = (),
+) -> Portfolio:
+    """Check the data, code them, and sum them into cells."""
+    return portfolio_of(formula, check(formula, source, reading, extra), reading, extra)
+
+
+def portfolio_of(
+    formula: Formula,
+    checked: Checked,
+    reading: Reading,
+    extra: Sequence[str] = (),
     in_patterns: Sequence[str] = (),
 ) -> Portfolio:
-    """Check the data, code them, and sum them into cells.
+    """Sum checked entries into the cells of a formula, which need not read all their columns.
 
     The patterns also tell apart the labels of the grouping columns ``in_patterns``.
     """
-    checked = check(formula, source, reading, extra)
     sums, size = checked.sums, len(checked.sums.weight)
     if reading.support != "any" and not sums.mean.any():
         raise DataError(
@@ -246,9 +274,9 @@ def read(
         remedy = "A fold or a period cannot be blank. Fill them in, or leave those rows out."
         flaw = Flaw(checked.labels[name].blanks(), f"Values of {name!r} are missing", remedy)
         refuse(checked.table, checked.live, flaw)
-    patterns = Patterns.of(
-        {name: checked.labels[name] for name in in_patterns} | checked.covariates, size
-    )
+    columns = checked.labels | checked.covariates  # a search may pair a grouping column
+    covariates = {name: columns[name] for name in formula.covariates}
+    patterns = Patterns.of({name: checked.labels[name] for name in in_patterns} | covariates, size)
     check_size(formula, patterns)
     grouping = {name: checked.labels[name] for name in formula.grouping}
     group, groups = find_groups(formula.random, grouping, size)

@@ -4,28 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from statistics import NormalDist
 from typing import Any
 
 import pandas as pd
 
 from hiercred.arrays import Floats
 from hiercred.errors import BoundaryWarning, HiercredError, choose
+from hiercred.formula.syntax.dot import with_dot_limited
 from hiercred.io.files import Destination, File
 from hiercred.io.report import Report
-from hiercred.portfolio.table import open_source
+from hiercred.portfolio.table import column_names, open_source
 from hiercred.results import sample
+from hiercred.results.intervals import premium_intervals, table_intervals
+from hiercred.results.intervals.limits import normal_quantile
 from hiercred.results.pricer import Target
 from hiercred.results.record import Record, Rows
 from hiercred.results.storage import fits as storage
 from hiercred.results.tables import (
     by_term,
+    caps,
     excel,
     exhibit,
     explain,
     influence,
     levels,
-    rating,
+    searched,
     summary,
 )
 
@@ -67,6 +70,7 @@ class Fit:
     aic = _statistic("aic", "Akaike's criterion for `lmm` and `glmm`, else None.")
     correlation = _statistic("correlation", "That of errors one period apart, or None.")
 
+    theta = _statistic("theta", "The θ that adds mean²/θ to each row's variance, or None.")
     approximation = _statistic("approximation", 'For `glmm`, "laplace" or "quadrature"; else None.')
 
     @property
@@ -81,7 +85,10 @@ class Fit:
 
     @property
     def cap(self) -> float | None:
-        """The amount at which large claims were capped, or None."""
+        """The amount at which large claims were capped, or None.
+
+        If the cap follows the typical claim, this is the median claim's, and `caps` has each row's.
+        """
         return self._record.cap
 
     @property
@@ -95,7 +102,15 @@ class Fit:
 
         The evidence approximates a log likelihood ratio. It is None for any other fit.
         """
-        return by_term.selection(self._record)
+        return searched.selection(self._record)
+
+    @property
+    def left_out(self) -> pd.DataFrame | None:
+        """Each ``column`` that `search` left out, with the ``reason`` and the ``evidence`` for it.
+
+        It is None for any other fit.
+        """
+        return searched.left_out(self._record)
 
     @property
     def on_boundary(self) -> bool:
@@ -332,6 +347,31 @@ class Fit:
 
         return Fit(update(self._record, self._rows, data, weights, decay), None, self._function)
 
+    def caps(self, data: Any, *, weights: Any = None) -> pd.Series:
+        """Give each row's cap on large claims.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Rows in memory. They need no response.
+        weights : str or array, optional
+            By default, those of the fit. They are read only if they move the cap.
+
+        Returns
+        -------
+        Series
+            The cap on the row's total loss or, from power 2 up, on its response. It is infinite
+            where none applies: in a fit without a cap, and for a row that is a sum of many claims.
+
+        Examples
+        --------
+        >>> cars = hc.datasets.motor()
+        >>> fit = hc.glm("loss_cost ~ area", cars, weights="exposure", power=1.5, cap=20_000)
+        >>> fit.caps(cars).unique().tolist()
+        [20000.0]
+        """
+        return caps.caps(self._record, self._rows, data, weights)
+
     def influence(self, data: Any, *, weights: Any = None) -> pd.DataFrame:
         """List rows in order of their share of Pearson's statistic, which large claims drive.
 
@@ -404,6 +444,36 @@ class Fit:
         log_variances = self.variances.to_dict() if prices_at_median else None
         predictor.check_unseen(rows, frame.index, unseen, log_variances)
         return pd.Series(predictor.price(rows), frame.index.copy(), copy=False)
+
+    def predict_interval(self, data: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """Price rows, with an interval for each one's expected value (not for its own losses).
+
+        It allows for the errors of the coefficients, the random effects and a cap's load. A level
+        that the fit has not seen gets its term's whole variance.
+
+        Parameters
+        ----------
+        data : DataFrame
+            As for `predict`.
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``premium``, ``lower`` and ``upper``, on the input's index.
+
+        Examples
+        --------
+        >>> data = hc.datasets.hachemeister()
+        >>> fit = hc.hierarchical("ratio ~ (1 | state)", data, weights="weight")
+        >>> fit.predict_interval({"state": [1, 4]}).round()
+           premium   lower   upper
+        0   2055.0  1983.0  2128.0
+        1   1443.0  1128.0  1758.0
+        """
+        quantile = normal_quantile(alpha)
+        return premium_intervals.around(self.predict(data), self._record, data, quantile)
 
     def explain(self, data: Any) -> pd.DataFrame:
         """Split each row's premium into its parts.
@@ -480,8 +550,13 @@ class Fit:
 
         return to_statsmodels(self._record, self._rows, data, weights)
 
-    def rating_tables(self) -> dict[str, pd.DataFrame]:
+    def rating_tables(self, alpha: float | None = None) -> dict[str, pd.DataFrame]:
         """Give the base rate and a look-up table per term, enough to price by hand.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One less a confidence level. With it, each table gains ``lower`` and ``upper``.
 
         Returns
         -------
@@ -497,12 +572,12 @@ class Fit:
         >>> list(fit.rating_tables())
         ['base', 'area', 'make']
         """
-        tables = rating.rating_tables(self._record)
+        tables = table_intervals.rating_tables(self._record, alpha)
         for each in tables.values():
             each.table.attrs["rule"] = each.rule
         return {name: each.table for name, each in tables.items()}
 
-    def to_excel(self, path: Destination) -> None:
+    def to_excel(self, path: Destination, alpha: float | None = None) -> None:
         """Write the rating tables and exhibits to a workbook. This needs the extra ``excel``.
 
         Parameters
@@ -510,13 +585,15 @@ class Fit:
         path : str, Path or binary buffer
             The .xlsx file. It gets an overview sheet, and one sheet per table. A random term's
             sheet also has its exhibit, to the right of the rating columns.
+        alpha : float, optional
+            As for `rating_tables`.
 
         Examples
         --------
         >>> fit = hc.hierarchical("ratio ~ (1 | state)", hc.datasets.hachemeister())
         >>> fit.to_excel("tariff.xlsx")
         """
-        excel.to_excel(self._record, path)
+        excel.to_excel(self._record, path, alpha)
 
     def save(self, path: File) -> None:
         """Write the fit as versioned JSON, atomically and without any policy rows.
@@ -535,6 +612,8 @@ class Fit:
 
     def refit(self, data: Any, *, weights: Any = None) -> Fit:
         """Fit the same function, formula and keywords to other data. A `search` is made again.
+
+        A dot in a search's formula stands for no columns beyond those that it stood for before.
 
         Parameters
         ----------
@@ -562,7 +641,10 @@ class Fit:
             )
         if weights is None:
             weights = sample.default_weights(record, self._rows, open_source(data))
-        formula = self.formula if record.search is None else record.search.formula
+        formula = self.formula
+        if (search := record.search) is not None:
+            columns = column_names(open_source(data))
+            formula = with_dot_limited(search.formula, columns, search.dot_columns)
         return self._function(
             formula, data, weights=weights, missing=record.missing, **record.keywords
         )
@@ -575,12 +657,6 @@ class Fit:
 
     def __repr__(self) -> str:
         return f"<hiercred.Fit: {self.model}({self.formula!r}), {self.nobs:,} rows>"
-
-
-def normal_quantile(alpha: float) -> float:
-    if not 0 < alpha < 1:
-        raise HiercredError(f"alpha must lie between 0 and 1, not {alpha!r}.")
-    return NormalDist().inv_cdf(1 - alpha / 2)
 
 
 def record_of(fit: Any) -> Record:

@@ -11,7 +11,10 @@ import pandas as pd
 from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.errors import HiercredError, Note
 from hiercred.estimators.credibility.recursion import LeafSums
-from hiercred.portfolio.large_claims import Cap
+from hiercred.estimators.glm.own_risk import OwnRisk
+from hiercred.portfolio.cells import Sums
+from hiercred.portfolio.large_claims import Cap, is_severity
+from hiercred.results.following_cap import FollowingCap
 from hiercred.results.predictor import Predictor
 
 FITTING_FUNCTIONS = ("hierarchical", "crossed", "regression", "lmm", "glm", "glmc", "glmm")
@@ -30,6 +33,7 @@ class TermEstimate:
     z: Floats | None = None
     relative_variance: float | None = None
     covariance: Floats | None = None  # for a term with slopes
+    effect_covariances: Floats | None = None  # of each level's slopes, were the fixed part known
     credibility_matrices: Floats | None = None  # for the regression model, as is the next
     individual: Floats | None = None  # each level's own coefficients
     k: float | None = None  # the credibility constant
@@ -105,10 +109,20 @@ class Statistics:
     # The percentage of the fixed part's deviance that the random terms remove from left-out rows.
     left_out_gain: float | None = None
     left_out_gain_se: float | None = None
+    theta: float | None = None  # it adds μ²/θ to each row's variance
 
     @property
     def bse(self) -> Floats:
         return np.sqrt(np.maximum(self.covariance.diagonal(), 0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeftOut:
+    """The columns that `search` was offered and did not use."""
+
+    columns: tuple[str, ...]
+    reasons: tuple[str, ...]
+    evidence: Floats  # NaN for a column that was not weighed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,6 +133,8 @@ class Searched:
     terms: tuple[str, ...]  # those that it added, in order
     evidence: Floats  # for each of them, when it was added
     threshold: Floats  # which that evidence had to pass
+    dot_columns: tuple[str, ...]  # those that a dot in the formula stood for
+    left_out: LeftOut
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,6 +158,7 @@ class Record:
     cap: float | None = None
     cap_load: float = 1.0  # the uncapped total over the capped one
     capped_rows: int = 0
+    following_cap: FollowingCap | None = None  # with it, `cap` is that of the median claim
     search: Searched | None = None
 
     @property
@@ -153,9 +170,23 @@ class Record:
         """Whether the recursion can run. K is zero only when the within variance is."""
         return all(estimate.k is None or estimate.k > 0 for estimate in self.estimates)
 
-    def capped(self, response: Floats, weights: Floats) -> Floats:
+    @property
+    def cap_rule(self) -> Cap:
+        """The cap, to apply to other rows. Its amount is None if the fit has no cap."""
+        return Cap(self.cap, is_severity(self.statistics.power), self.following_cap, self.cap_load)
+
+    def capped(self, frame: pd.DataFrame, response: Floats, weights: Floats) -> Floats:
         """Return the response of these rows as the estimators saw it."""
-        return Cap.at_power(self.cap, self.statistics.power).apply(response, weights)
+        rows = Sums(count=None, weight=weights, mean=response, squares=None)
+        return self.cap_rule.apply(frame, rows)[0]
+
+    def reduced(self, weights: Floats, premiums: Floats) -> Floats:
+        """Return what θ leaves of the weights of rows that have these final premiums."""
+        theta, scale, power = self.statistics.theta, self.statistics.scale, self.statistics.power
+        if theta is None or scale is None or power is None:
+            return weights
+        expected = weights * self.move(premiums, -self.balance_shift) ** (2 - power)
+        return weights * OwnRisk(scale, theta).kept(expected)
 
     def totals(self) -> tuple[float, float]:
         """Σwy and Σwŷ over the fitted rows."""

@@ -61,13 +61,13 @@ def to_statsmodels(record: Record, rows: Rows | None, data: Any, weights: Any) -
     offset = offset + sum(located.contribution(k) for k in range(len(predictor.terms)))
     columns = located.matrix.select(free).take(located.patterns.of_rows())
     log, power = families.links.Log(), record.statistics.power
-    response = record.capped(sample.response, sample.weights)
+    response = record.capped(sample.frame, sample.response, sample.weights)
     model = GLM(
         pd.Series(response, index, name=predictor.formula.response.name, copy=True),
         pd.DataFrame(columns, index, np.array(design.all_names)[free].tolist()),
         families.Gaussian(log) if power == 0 else families.Tweedie(log, power),
         offset=offset,
-        var_weights=sample.weights.copy(),
+        var_weights=record.reduced(sample.weights, predictor.price(located)).copy(),
     )
     model.data = _DataWithTerms(model.data, design, free)
     with np.errstate(divide="ignore", invalid="ignore"):  # its deviance takes a log(0), unused

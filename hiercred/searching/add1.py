@@ -12,12 +12,14 @@ from hiercred.errors import DataError, HiercredError, warn
 from hiercred.estimators.base.dispersion import of_sums_over_rows
 from hiercred.formula.expressions.patterns import Patterns
 from hiercred.formula.syntax.tokens import quoted
+from hiercred.models.main_effects.columns import ColumnValues
 from hiercred.portfolio.read import Reading, check
 from hiercred.portfolio.table import open_source, require_rows
 from hiercred.results.fit import Fit, record_of
 from hiercred.searching.axes import Argument, arguments_of, small_groupings
 from hiercred.searching.candidates import find_candidates, ranked, threshold
-from hiercred.searching.columns import MOST_COLUMNS, screen_column
+from hiercred.searching.objections import Screen
+from hiercred.searching.offer import MOST_COLUMNS
 
 
 def add1(
@@ -67,21 +69,22 @@ def add1(
     for note in checked.notes:
         warn(note.message, note.category)
 
-    frame = checked.table.frame if checked.live is None else checked.table.frame[checked.live]
+    frame = checked.live_frame()
     premiums, weight = fit.predict(frame).to_numpy(), checked.sums.weight
-    response = record.capped(checked.sums.mean, weight)
+    response = record.capped(frame, checked.sums.mean, weight)
     if not response.any():
         raise DataError("These rows have no claims, so they hold no evidence for any term.")
     power = 1.0 if fit.power is None else fit.power
-    expected = weight * premiums ** (2 - power)
+    expected = record.reduced(weight, premiums) * premiums ** (2 - power)
     actual = expected * response / premiums
     expected *= actual.sum() / expected.sum()  # the level of the premiums is no candidate
 
     groupings = small_groupings({name: checked.labels[name] for name in formula.grouping})
     coded = {**groupings, **{name: checked.labels[name] for name in new}, **checked.covariates}
     arguments = arguments_of(predictor.design, coded, groupings)
+    screen = Screen(checked, weights, fit.power)
     for name in new:
-        screen_column(name, checked.labels[name], checked, weights)
+        screen.refuse(ColumnValues.of(name, checked.labels[name], weight))
         arguments.append(Argument.of(quoted(name), [name]))
     patterns = Patterns.of(coded, len(weight))
     candidates = find_candidates(formula, predictor.design, arguments, patterns, weight)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hiercred.columns.labels import Coded, kinds
 from hiercred.columns.numbers import refuse_numbers_as_text
@@ -26,6 +26,7 @@ class Argument:
 
     text: str
     expression: Expression
+    special: tuple[float, ...] = ()  # values that its bands leave out
 
     @classmethod
     def of(cls, text: str, columns: Collection[str]) -> Argument:
@@ -59,12 +60,16 @@ def arguments_of(
         for name, variable in design.variables.items()
         if not variable.expression.is_penalised and name not in design.offsets
     ]
+    special: dict[str, tuple[float, ...]] = {}
     for term in design.penalised.values():
         if term.expression.is_shrunk or len(term.arguments) == 1:
             variables += term.arguments
+            listed = zip(term.call.arguments, term.call.special, strict=True)
+            special |= {argument.code: values for argument, values in listed if values}
     found: dict[frozenset[str], Argument] = {}
     for variable in sorted(variables, key=lambda v: (_is_by_label(v), v.expression.code)):
         if (argument := _argument(variable, coded)) is not None:
+            argument = replace(argument, special=special.get(argument.expression.code, ()))
             found.setdefault(frozenset(variable.expression.columns), argument)
     for name, column in groupings.items():
         found.setdefault(frozenset([name]), as_labels(name, column))

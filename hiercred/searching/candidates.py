@@ -26,11 +26,12 @@ from hiercred.formula.expressions.expression import Expression
 from hiercred.formula.expressions.patterns import Patterns
 from hiercred.formula.matrices.indexed import dense, tabulate
 from hiercred.formula.syntax.parse import Formula, parse_expression
+from hiercred.models.main_effects.columns import FEWEST_VALUES, written
 from hiercred.searching.axes import Argument
 
 MOST_CELLS = 700  # of a pair
-# A number with so many distinct values may get a relativity for each, beside its curve.
-FEWEST_VALUES, MOST_VALUES = 4, 300
+# A number with up to so many distinct values may get a relativity for each, beside its curve.
+MOST_VALUES = 300
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,11 @@ class Candidate:
 
     @property
     def text(self) -> str:
-        return f"shrink({', '.join(side.argument.text for side in self.sides)})"
+        arguments = [side.argument.text for side in self.sides]
+        if any(side.argument.special for side in self.sides):
+            by_side = ", ".join(f"[{written(side.argument.special)}]" for side in self.sides)
+            arguments.append(f"special=[{by_side}]")
+        return f"shrink({', '.join(arguments)})"
 
     @property
     def expression(self) -> Expression:
@@ -96,7 +101,9 @@ def find_candidates(
     sizes = PatternSizes(patterns.totals(np.ones(len(weights))), patterns.totals(weights), None)
 
     def side(argument: Argument) -> Side:
-        return Side(argument, learn_axis(argument.expression, patterns, sizes))
+        return Side(
+            argument, learn_axis(argument.expression, patterns, sizes, special=argument.special)
+        )
 
     # In the order of their names, so that the order of the formula's terms does not count.
     sides = [side(argument) for argument in sorted(arguments, key=lambda a: a.expression.columns)]

@@ -9,16 +9,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from hiercred.arrays import Floats
 from hiercred.estimators.base.deviance import Means
-from hiercred.estimators.base.dispersion import of_sums_over_rows
-from hiercred.estimators.glm.evidence import Evidence
+from hiercred.estimators.base.families import Tweedie
+from hiercred.estimators.glm.evidence import Evidence, Residuals
 from hiercred.estimators.glm.glm_step import FixedPart, GlmStep
 from hiercred.estimators.glm.kept_matrices import KeptMatrices
-from hiercred.estimators.glm.power import Family, fit_family
+from hiercred.estimators.glm.own_risk import OwnRisk, estimate_own_risk, own_risk_given
+from hiercred.estimators.glm.power import TweedieParameters, fit_parameters
 from hiercred.estimators.glmc.ohlsson import Settings
 from hiercred.estimators.glmc.tuning import TunedGlmc
 from hiercred.formula.design.shrunk import cell_count, shrunk_variable
@@ -27,12 +29,15 @@ from hiercred.formula.matrices.bundles import MANY_PATTERNS
 from hiercred.models.common.known import GIVE_RESIDUAL, known_variances, refuse_saturated
 from hiercred.models.log_link.folds import left_out_units
 from hiercred.models.log_link.shared import hierarchies
+from hiercred.portfolio.cells import Cells
 from hiercred.portfolio.claimless import with_token_claims
 from hiercred.portfolio.read import Portfolio
 from hiercred.searching.axes import arguments_of, small_groupings
 from hiercred.searching.candidates import Candidate, find_candidates, ranked, threshold
+from hiercred.searching.repeats import Repeats
 
-ROUNDS = 5
+_ROUNDS = 5
+_THETA_ROUNDS, _THETA_CHANGE = 4, 0.1  # fits in turn with θ, until log φθ moves by less than this
 _PER_ROUND = 3
 _SHARE_OF_BEST = 0.25  # a weaker candidate may only echo the best, so it waits for the next round
 _TOLERANCE = 0.02  # of a log mean
@@ -44,60 +49,134 @@ class Added:
     evidence: float
     threshold: float
 
+    @property
+    def name(self) -> str:
+        return self.candidate.expression.name
+
 
 class GrowingModel:
     """The working model, which grows by a few terms in each round."""
 
-    def __init__(self, portfolio: Portfolio, power: float | None, folds: str | None) -> None:
+    def __init__(
+        self,
+        portfolio: Portfolio,
+        power: float | None,
+        folds: str | None,
+        theta: float | str | None = None,
+        own_risk: OwnRisk | None = None,
+        repeats: Repeats | None = None,
+    ) -> None:
+        """``own_risk`` is where the estimate of a ``theta`` starts."""
         refuse_saturated(portfolio)
-        self.portfolio, self.folds = portfolio, folds
-        self.cells, _ = with_token_claims(portfolio)
+        self.portfolio, self.folds, self.theta, self.repeats = portfolio, folds, theta, repeats
+        self.own_risk = None if theta is None else own_risk
         self.basis = portfolio.fixed.basis
         self.added: list[Added] = []
         self.power = 1.5 if power is None else power
+        self._residuals: Residuals | None = None
         self.fixed, self.of_group = self._first_fit()
         if power is None:
-            family = Family.of(portfolio.rows.claims(), self.cells.sums.weight.sum(), None)
-            means = Means(self.cells, self.fixed.log_mean, self.of_group)
-            self.power = family.unpack(fit_family(family, means, tol=0.1).x)[1]
+            cells = self._cells
+            parameters = TweedieParameters.of(
+                portfolio.rows.claims(), cells.sums.weight.sum(), None
+            )
+            means = Means(cells, self.fixed.log_mean, self.of_group)
+            self.power = parameters.unpack(fit_parameters(parameters, means, tol=0.1).x)[1]
+            self.fixed, self.of_group = self._first_fit()
+        for _ in range(_THETA_ROUNDS):
+            if not self._renew_own_risk():
+                break
             self.fixed, self.of_group = self._first_fit()
         self.fixed = replace(self.fixed, matrices=KeptMatrices(self.basis.matrix, is_rough=True))
 
+    @cached_property
+    def _cells(self) -> Cells:
+        return with_token_claims(self.portfolio)[0]
+
+    @cached_property
+    def _rows(self) -> Cells:
+        """Under a θ, rows of unequal weight must stay apart."""
+        return with_token_claims(replace(self.portfolio, cells=self.portfolio.entries))[0]
+
+    def _step(self, start: FixedPart | None) -> GlmStep:
+        """From a start, the smoothness is held."""
+        inputs, holds = (self.basis, self.portfolio.fixed.offset), start is not None
+        if self.own_risk is None:
+            return GlmStep(self._cells, *inputs, self.power, start, holds)
+        return GlmStep(
+            self._rows, *inputs, Tweedie(self.power, self.own_risk.constant), start, holds
+        )
+
     def _first_fit(self) -> tuple[FixedPart, Floats]:
-        portfolio, offset = self.portfolio, self.portfolio.fixed.offset
+        portfolio = self.portfolio
         if not portfolio.formula.random:
-            step = GlmStep(self.cells, self.basis, offset, self.power)
+            step = self._step(None)
             step.fit_given(np.zeros(1), _TOLERANCE)
             return step.result(), np.zeros(1)
         known = known_variances(portfolio, None, GIVE_RESIDUAL)
         units = left_out_units(portfolio, self.folds, known)
-        inputs = self.cells, self.basis, offset, hierarchies(portfolio, known)
+        inputs = self._cells, self.basis, portfolio.fixed.offset, hierarchies(portfolio, known)
         solution = TunedGlmc(*inputs, Settings(tol=_TOLERANCE), units).fit(self.power, None)
         return solution.fixed, solution.means.of_group
 
-    def _refit(self) -> FixedPart:
+    def _refit(self) -> None:
         assert self.fixed.matrices is not None
-        start = replace(self.fixed, matrices=self.fixed.matrices.extended(self.basis.matrix))
-        offset = self.portfolio.fixed.offset
-        step = GlmStep(self.cells, self.basis, offset, self.power, start, hold_smoothness=True)
+        step = self._step(
+            replace(self.fixed, matrices=self.fixed.matrices.extended(self.basis.matrix))
+        )
         step.fit_given(self.of_group, _TOLERANCE, max_iter=30)
-        return step.result()
+        self.fixed, self._residuals = step.result(), None
+        if self.own_risk is not None:  # a true pair takes over some of what looked like own risk
+            self._renew_own_risk()
 
-    def run(self, may_interact: Collection[str] | None, tick: Callable[[], object]) -> list[Added]:
-        """Return the terms that the data support, in the order of their adding."""
-        candidates = self._candidates(may_interact)
-        for _ in range(ROUNDS):
+    def _experience(self) -> tuple[Floats, Floats, float]:
+        """Each row's a and b, and the degrees of freedom."""
+        means = Means(self.portfolio.entries, self.fixed.log_mean, self.of_group)
+        return means.actual(self.power), means.expected(self.power), float(self.fixed.edf.sum())
+
+    def _renew_own_risk(self) -> bool:
+        """Estimate it from the present fit, and say whether the rows' weights have changed much."""
+        if self.theta is None:
+            return False
+        before, experience = self.own_risk, self._experience()
+        if isinstance(self.theta, str):
+            self.own_risk = estimate_own_risk(*experience)
+        else:
+            self.own_risk = own_risk_given(self.theta, *experience)
+        if before is None or self.own_risk is None:
+            return before is not self.own_risk
+        return abs(np.log(self.own_risk.constant / before.constant)) > _THETA_CHANGE
+
+    def residuals(self) -> Residuals:
+        """Those of the present fit, with the weights and the dispersion that evidence needs."""
+        if self._residuals is None:
+            actual, expected, edf = self._experience()
+            if self.own_risk is not None:
+                kept = self.own_risk.kept(expected)
+                actual, expected = kept * actual, kept * expected
+            residuals = Residuals.of_rows(actual, expected, edf)
+            self._residuals = self.repeats.pooled(residuals) if self.repeats else residuals
+        return self._residuals
+
+    def run(
+        self,
+        may_interact: Collection[str] | None,
+        shaped: frozenset[str],
+        tick: Callable[[], object],
+    ) -> None:
+        """Add the terms that the data support. None may turn the premium in a shaped column."""
+        candidates = [c for c in self._candidates(may_interact) if not c.columns & shaped]
+        for _ in range(_ROUNDS):
             tick()
-            actual, expected, dispersion = self._residuals()
-            needed = threshold(candidates)
-            best = self._choose(ranked(candidates, actual, expected, dispersion), needed)
-            if not best:
+            residuals, totals = self.residuals(), self.portfolio.patterns.totals
+            dispersion, needed = residuals.dispersion, threshold(candidates)
+            sums = totals(residuals.actual), totals(residuals.expected)
+            if not (best := self._choose(ranked(candidates, *sums, dispersion), needed)):
                 break
             for candidate, evidence in best:
                 self._add(candidate, evidence, needed, dispersion)
                 candidates.remove(candidate)
-            self.fixed = self._refit()
-        return self.added
+            self._refit()
 
     def final_start(self) -> FixedPart | None:
         """Where the exact fit may start, if a start from scratch would take long.
@@ -124,14 +203,6 @@ class GrowingModel:
             portfolio.formula, design, arguments, patterns, weights, may_interact
         )
 
-    def _residuals(self) -> tuple[Floats, Floats, float]:
-        """Return each pattern's A and B, and the dispersion."""
-        patterns = self.portfolio.patterns
-        means = Means(self.portfolio.entries, self.fixed.log_mean, self.of_group)
-        actual, expected = means.actual(self.power), means.expected(self.power)
-        dispersion = of_sums_over_rows(actual, expected, float(self.fixed.edf.sum()))
-        return patterns.totals(actual), patterns.totals(expected), dispersion
-
     def _choose(
         self, ranking: list[tuple[Candidate, Evidence]], needed: float
     ) -> list[tuple[Candidate, Evidence]]:
@@ -156,12 +227,12 @@ class GrowingModel:
         variable = shrunk_variable(candidate.expression, candidate.axes, np.zeros(0))
         start, fixed = self.basis.matrix.shape[1], self.fixed
         columns = variable.columns_of_cells(candidate.cells())
-        self.basis = self.basis.extended(columns, variable.penalty(start))
+        self.basis = self.basis.extended(columns, *(penalties := variable.penalties(start)))
         smoothness = np.zeros(0) if fixed.smoothness is None else fixed.smoothness
         self.fixed = replace(
             fixed,
             coefficients=np.append(fixed.coefficients, np.zeros(variable.width)),
             edf=np.append(fixed.edf, np.full(variable.width, evidence.edf / variable.width)),
-            smoothness=np.append(smoothness, dispersion / evidence.variance),
+            smoothness=np.append(smoothness, [dispersion / evidence.variance] * len(penalties)),
         )
         self.added.append(Added(candidate=candidate, evidence=evidence.value, threshold=needed))

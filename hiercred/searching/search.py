@@ -8,24 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from hiercred.errors import DataError, FormulaError, HiercredError, held_back, nearest, warn
-from hiercred.formula.syntax.parse import Formula, parse
-from hiercred.models.common.arguments import check_power, fitting_function
-from hiercred.models.common.syntax import SEARCH
+from hiercred.errors import HiercredError, held_back, nearest, warn
+from hiercred.models.common.arguments import check_flag, check_power, fitting_function
 from hiercred.models.log_link.folds import fold_columns
-from hiercred.models.log_link.glm import fit_glm, glm
-from hiercred.models.log_link.glmc import glmc
 from hiercred.models.log_link.shared import reading_for
-from hiercred.portfolio.read import check, read, read_formula, with_more_terms
-from hiercred.portfolio.table import column_names, is_lazy
+from hiercred.models.log_link.theta import check_theta
 from hiercred.progress import progress_ticks
 from hiercred.results.fit import Fit
-from hiercred.results.record import Searched
-from hiercred.searching.axes import small_groupings
-from hiercred.searching.columns import MOST_COLUMNS, starting_formula
-from hiercred.searching.rounds import ROUNDS, Added, GrowingModel
-
-_LEAST_EDF = 0.5
+from hiercred.results.record import LeftOut, Searched
+from hiercred.searching.offer import Offer, read_offer
+from hiercred.searching.procedure import Found, Procedure, Wishes
 
 
 @fitting_function
@@ -40,6 +32,8 @@ def search(
     pairs: bool | Iterable[str] = True,
     folds: str | None = None,
     progress: bool | None = None,
+    select: bool | None = None,
+    theta: float | str | None = "auto",
 ) -> Fit:
     """Find the terms that the data support, and fit them.
 
@@ -50,9 +44,10 @@ def search(
     Parameters
     ----------
     formula : str
-        The columns to price by, at most 50, and any terms of your own:
-        ``"y ~ age + area + (1 | make/model)"``. A bare factor with over 300 levels becomes a random
-        term.
+        The columns to price by, and any terms of your own: ``"y ~ age + area + (1 | make/model)"``.
+        A dot stands for every other column, as in ``"y ~ . - sex"``, but for identifiers, dates and
+        leaks of the response. A bare factor with over 300 levels becomes a random term. The model
+        may have at most 50 columns.
     data : DataFrame
         From pandas or Polars, or a PyArrow table. For a lazy source, search on a sample in memory,
         and fit the resulting formula to the whole source with `glm` or `glmc`.
@@ -65,13 +60,20 @@ def search(
     progress : bool, optional
         Whether to show progress. By default it shows after two seconds, on a terminal or in a
         notebook.
+    select : bool, optional
+        Whether to leave out the bare columns that the data do not support. By default those of a
+        dot may go, and those that the formula names stay.
+    theta : float, "auto" or None
+        As for `glm`. "auto" estimates it if a few huge rows would otherwise decide the fit, and if
+        the model has no random term.
 
     Returns
     -------
     Fit
         Its ``formula`` is an ordinary one, which ``glmc(method="cv")`` fits to the same prices with
-        the same ``cap``, or `glm` if it has no random term. Its ``selection`` lists what was added.
-        Its ``refit`` searches again, so `cross_validate` judges the search itself.
+        the same ``cap`` and ``missing``, or `glm` with ``theta=fit.theta`` if it has no random
+        term. Its ``selection`` lists what was added, and its ``left_out`` what was not used. Its
+        ``refit`` searches again, so `cross_validate` judges the search itself.
 
     Examples
     --------
@@ -82,82 +84,48 @@ def search(
     """
     fixed_power = check_power(power, beyond=True)
     reading = reading_for(weights, missing, fixed_power, cap)
-    given, source = read_formula(formula, data)
-    _check(given, source)
-    may_interact = _may_interact(pairs, given)
-    extra, names = fold_columns(folds, data, is_tuned=True), column_names(source)
+    if select is not None:
+        check_flag("select", select)
+    if not (theta is None or (isinstance(theta, str) and theta == "auto")):
+        theta = check_theta(theta)
+    extra = [] if folds is None else fold_columns(folds, data, is_tuned=True)
 
     # Only the warnings of the last fit count, and it keeps them.
-    with progress_ticks("search", progress, ROUNDS + 1) as tick, held_back():
-        checked = check(given, source, reading, extra)
-        are_sums = not (fixed_power or 1) >= 2 and np.mean(checked.sums.mean > 0) > 0.5
-        start = starting_formula(given, names, checked, weights, bool(are_sums))
-        parsed = parse(start.formula, names)
-        if folds is not None and not parsed.random:
-            raise HiercredError(
-                "folds= is for the constants of random terms, but the formula has none."
-            )
-        labels: dict[str, Any] = {**checked.covariates, **checked.labels}
-        groupings = small_groupings({name: labels[name] for name in parsed.grouping})
-        portfolio = read(parsed, source, reading, extra, in_patterns=list(groupings))
-        model = GrowingModel(portfolio, fixed_power, folds)
-        added = model.run(may_interact, tick)
-        options = {"weights": weights, "missing": missing, "power": power, "cap": cap}
-        found = _with_terms(start.formula, added)
-        if parsed.random:
-            options |= {"method": "cv", "folds": folds}
-            fit = glmc(found, data, **options)
-        else:
-            portfolio = with_more_terms(portfolio, parse(found, names))
-            fit = fit_glm(portfolio, fixed_power, first=model.final_start())
-        tick()
-        # A term that only echoed another has next to no degrees of freedom beside it.
-        needed = [term for term in added if fit.edf[term.candidate.expression.name] > _LEAST_EDF]
-        if len(needed) < len(added):
-            added = needed
-            fit = (glmc if parsed.random else glm)(
-                _with_terms(start.formula, added), data, **options
-            )
+    with progress_ticks("search", progress) as tick, held_back():
+        offer = read_offer(formula, data, reading, extra, fixed_power, select)
+        may_interact = _may_interact(pairs, offer)
+        wishes = Wishes(power=fixed_power, theta=theta, folds=folds, may_interact=may_interact)
+        found = Procedure(offer, wishes, tick).run()
 
-    notes = (*start.notes, *fit._record.notes)
+    notes = (*offer.notes, *found.notes, *found.fit._record.notes)
     for note in notes:
         warn(note.message, note.category)
-    searched = Searched(
-        formula=given.text,
-        terms=tuple(term.candidate.expression.name for term in added),
-        evidence=np.array([term.evidence for term in added]),
-        threshold=np.array([term.threshold for term in added]),
+    record = replace(found.fit._record, search=_searched(formula, offer, found), notes=notes)
+    return Fit(record, found.fit._rows)
+
+
+def _searched(formula: str, offer: Offer, found: Found) -> Searched:
+    reasons = offer.unusable | dict.fromkeys(found.unsupported, "too little evidence")
+    return Searched(
+        formula=formula,
+        terms=tuple(term.name for term in found.added),
+        evidence=np.array([term.evidence for term in found.added]),
+        threshold=np.array([term.threshold for term in found.added]),
+        dot_columns=offer.dot_columns,
+        left_out=LeftOut(
+            columns=tuple(reasons),
+            reasons=tuple(reasons.values()),
+            evidence=np.array([found.unsupported.get(name, np.nan) for name in reasons]),
+        ),
     )
-    record = replace(fit._record, search=searched, notes=notes)
-    return Fit(record, fit._rows)
 
 
-def _with_terms(formula: str, added: list[Added]) -> str:
-    return " + ".join([formula, *(term.candidate.text for term in added)])
-
-
-def _check(formula: Formula, source: Any) -> None:
-    SEARCH.check(formula)
-    if (count := len({*formula.covariates, *formula.grouping})) > MOST_COLUMNS:
-        raise FormulaError(
-            f"search takes at most {MOST_COLUMNS} columns, and the formula has {count}. Search "
-            "with the likeliest ones, and let add1(fit, data, columns=...) weigh the others."
-        )
-    if is_lazy(source):
-        raise DataError(
-            "search needs the rows in memory, and will not collect a lazy source unasked. Collect "
-            "it, or a sample of it: with .collect() in Polars, .df() in DuckDB or .toPandas() in "
-            'Spark. Then fit.formula can be fitted to the whole source by glmc(method="cv"), or '
-            "by glm if it has no random term."
-        )
-
-
-def _may_interact(pairs: Any, formula: Formula) -> Collection[str] | None:
+def _may_interact(pairs: Any, offer: Offer) -> Collection[str] | None:
     if isinstance(pairs, bool | np.bool_):
         return None if pairs else ()
     if isinstance(pairs, str) or not isinstance(pairs, Collection):
         raise HiercredError(f"pairs must be True, False or a list of columns, not {pairs!r}.")
-    known = [*formula.covariates, *formula.grouping]
+    known = [*offer.formula.covariates, *offer.formula.grouping, *offer.dot_columns]
     for name in pairs:
         if not isinstance(name, str) or name not in known:
             raise HiercredError(

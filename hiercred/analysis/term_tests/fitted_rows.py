@@ -30,14 +30,16 @@ class FittedRows:
     """The rows with what the fit makes of them, on the scale of the link."""
 
     def __init__(self, record: Record, sample: Sample) -> None:
-        self.record, self.weights, predictor = record, sample.weights, record.predictor
-        self.response = record.capped(sample.response, sample.weights)
+        self.record, predictor = record, record.predictor
+        self.response = record.capped(sample.frame, sample.response, sample.weights)
         self.located = predictor.locate(sample.frame, list(predictor.terms))
         with held_back():  # these are the fit's own rows, however far out some of them lie
             predictor.check_unseen(self.located, sample.frame.index, "raise")
         self.design = self.located.matrix.select(predictor.design.kept)
         self.pattern = self.located.patterns.of_rows()
-        self.premiums = record.move(predictor.price(self.located), -record.balance_shift)
+        charged = predictor.price(self.located)
+        self.premiums = record.move(charged, -record.balance_shift)
+        self.weights = record.reduced(sample.weights, charged)
         self.levels = [level[self.located.group] for level in self.located.levels]
         self.effects = [self.located.contribution(k) for k in range(len(self.levels))]
         # A multiplicative hierarchical fit has no power; its tests do not depend on the right one.

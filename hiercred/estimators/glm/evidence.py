@@ -16,10 +16,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from hiercred.arrays import Floats
+from hiercred.estimators.base.dispersion import of_sums_over_rows
 
 _LOG2_VARIANCES = np.arange(-13.0, -1.0)  # of φ/K: standard deviations from 1% to 50%
 _FINER = np.linspace(-1, 1, 33)
 _RAKINGS = 5
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Each row's a and b, and the φ by which φB is the variance of a sum A."""
+
+    actual: Floats
+    expected: Floats
+    dispersion: float
+
+    @classmethod
+    def of_rows(cls, actual: Floats, expected: Floats, edf: float) -> Residuals:
+        return cls(actual, expected, of_sums_over_rows(actual, expected, edf))
 
 
 @dataclass(frozen=True)
@@ -52,6 +66,11 @@ def table_evidence(
     variance = float(2.0 ** near[values.argmax()])
     edf = float(np.sum(1 - 1 / (1 + variance * information)))
     return Evidence(float(values.max()), variance, edf)
+
+
+def score_evidence(square: float) -> float:
+    """The same maximum for one coefficient, from the square of its score's z."""
+    return float(square - 1 - np.log(square)) / 2 if square > 1 else 0.0
 
 
 def _raked(actual: Floats, expected: Floats, dispersion: float) -> Floats:

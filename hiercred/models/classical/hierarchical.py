@@ -62,8 +62,9 @@ def hierarchical(
         DataFrame.
     weights : str or array, optional
         Prior weights: a row's variance is the within variance over its weight.
-    missing : {"raise", "drop"}
-        What to do with rows that lack a value.
+    missing : {"raise", "level", "drop"}
+        Whether a blank is an error, a level of its own, or a reason to leave its row out. A blank
+        response, weight or offset cannot be a level.
     kind : {"additive", "multiplicative"}
         Whether an effect is child minus parent, or child over parent. The premiums are the same.
     method : {"ohlsson", "buhlmann-gisler", "iterative"}

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from hiercred.portfolio.checks import refuse
 from hiercred.portfolio.read import Portfolio
 from hiercred.portfolio.table import describe_rows
 from hiercred.results.fit import Fit
+from hiercred.results.following_cap import FollowingCap
 from hiercred.results.predictor import Effects, Located, Predictor
 from hiercred.results.record import Record, Rows, Statistics, TermEstimate
 
@@ -95,7 +97,11 @@ def assemble(
     notes += term_notes(portfolio, record, located, premiums)
     if (capping := portfolio.capping) is not None:
         record = replace(
-            record, cap=capping.amount, cap_load=capping.load, capped_rows=capping.rows_above
+            record,
+            cap=capping.amount,
+            cap_load=capping.load,
+            capped_rows=capping.rows_above,
+            following_cap=cast(FollowingCap | None, capping.following),
         ).loaded()
     if balance:
         record = record.balanced()

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hiercred.arrays import Floats, map_levels, sum_by
+from hiercred.arrays import Codes, Floats, map_levels, sum_by
 from hiercred.errors import Note
 from hiercred.estimators.lmm.components import CovarianceBlock
 from hiercred.estimators.lmm.factorisation import Layout
@@ -91,10 +91,20 @@ class RandomEffects:
                 effect_se=errors,
                 premium_se=premium_se,
                 covariance=matrix,
+                effect_covariances=None
+                if matrix is None
+                else self._errors(posterior, own, members),
                 edf=posterior.edf(own),
             )
             terms.append((effects, estimate))
         return terms
+
+    def _errors(self, posterior: Posterior, own: slice, members: Codes) -> Floats:
+        """The covariance matrix of each level's effects, were the fixed effects known."""
+        inverse, columns = posterior.factorisation.inverse, range(own.start, own.stop)
+        root = (self.to_user @ posterior.lambda_)[own, own]
+        spherical = np.array([[inverse[c, d][members] for d in columns] for c in columns])
+        return posterior.scale * root @ spherical.T @ root.T
 
     def singular_notes(self, singular: Sequence[bool]) -> list[Note]:
         starts = [

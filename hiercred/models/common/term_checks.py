@@ -27,6 +27,14 @@ _BANDS_PER_KNOT = 5
 _TWOFOLD = np.log(2)
 
 
+@dataclass(frozen=True, kw_only=True)
+class StiffCurve(Note):
+    """The warning of a curve that needs more splines, which a search heeds by itself."""
+
+    column: str
+    splines: int
+
+
 @dataclass(frozen=True)
 class _Misfit:
     """Each pattern's A and B, as `recursion` defines them, and the dispersion."""
@@ -50,7 +58,7 @@ def term_notes(
     if not design.penalised or statistics.power is None:
         return []
     sums, patterns = portfolio.entries.sums, portfolio.patterns
-    expected = sums.weight * premiums ** (2 - statistics.power)
+    expected = record.reduced(sums.weight, premiums) * premiums ** (2 - statistics.power)
     actual = expected * (sums.mean / premiums)
     dispersion = max(statistics.pearson_scale or statistics.scale or 0.0, 1e-10 * expected.mean())
     if sums.count is None:  # the larger of the two estimates gives the fewer false alarms
@@ -113,7 +121,7 @@ def _too_stiff(term: SmoothVariable, columns: SmoothColumns, residuals: _Misfit)
         f"departs from the premiums by about {spread:.0%}, beyond chance. Give it more splines, as "
         f"in s({argument}, k={k}), or add shrink(factor({argument})) if single values stand out."
     )
-    return [Note(message)]
+    return [StiffCurve(message, column=term.expression.columns[0], splines=k)]
 
 
 def _thin_tail(

@@ -24,8 +24,10 @@ from hiercred.models.common.assemble import assemble
 from hiercred.models.common.known import refuse_saturated
 from hiercred.models.common.syntax import GLM
 from hiercred.models.log_link import shared
+from hiercred.models.log_link.theta import check_theta, fit_with_theta
 from hiercred.portfolio.claimless import with_token_claims
 from hiercred.portfolio.read import Portfolio
+from hiercred.portfolio.table import open_source, require_rows
 from hiercred.results.fit import Fit
 from hiercred.results.record import Statistics
 
@@ -42,6 +44,7 @@ def glm(
     tol: float = 1e-7,
     max_iter: int = 100,
     cap: float | str | None = None,
+    theta: float | None = None,
 ) -> Fit:
     """Fit a log-link Tweedie GLM: the model with no random term, which the others must beat.
 
@@ -55,6 +58,10 @@ def glm(
         The iteration ends when no log mean moves by more than this.
     max_iter : int
         The most steps to take.
+    theta : float, optional
+        It adds mean²/theta to each row's variance, for a risk of the row's own that no volume
+        averages out. Then one huge row, such as a city among towns, cannot decide the fit. `search`
+        estimates it. The rows must be in memory.
 
     Returns
     -------
@@ -70,13 +77,17 @@ def glm(
     fixed_power = check_power(power, beyond=True)
     check_flag("balance", balance)
     check_iteration(tol, max_iter)
+    if theta is not None:
+        theta = check_theta(theta)
+        require_rows(open_source(data), "theta=")
     portfolio = shared.read_for(GLM, formula, data, weights, missing, fixed_power, cap=cap)
-    return fit_glm(portfolio, fixed_power, balance=balance, tol=tol, max_iter=max_iter)
+    return fit_glm(portfolio, fixed_power, theta, balance=balance, tol=tol, max_iter=max_iter)
 
 
 def fit_glm(
     portfolio: Portfolio,
     fixed_power: float | None,
+    theta: float | None = None,
     *,
     balance: bool = True,
     tol: float = 1e-7,
@@ -85,6 +96,8 @@ def fit_glm(
 ) -> Fit:
     """Fit a portfolio that has been read. The iteration starts from ``first``, if there is one."""
     refuse_saturated(portfolio)
+    if theta is not None:
+        return fit_with_theta(portfolio, fixed_power, theta, balance, tol, max_iter)
     cells, notes = with_token_claims(portfolio)
     basis, offset, no_effect = portfolio.fixed.basis, portfolio.fixed.offset, np.zeros(1)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -25,8 +26,11 @@ from hiercred.models.log_link import glmc_notes, overfit_check, shared
 from hiercred.models.log_link.folds import fold_columns, left_out_units
 from hiercred.models.log_link.glmc_estimates import fixed_covariance, term_estimates
 from hiercred.portfolio.claimless import with_token_claims
+from hiercred.portfolio.read import Portfolio
 from hiercred.results.fit import Fit
 from hiercred.results.record import Statistics
+
+_TOL, _MAX_ITER = 1e-9, 2000
 
 
 @fitting_function
@@ -45,8 +49,8 @@ def glmc(
     covariance: str | None = None,
     balance: bool = True,
     compat: str | None = None,
-    tol: float = 1e-9,
-    max_iter: int = 2000,
+    tol: float = _TOL,
+    max_iter: int = _MAX_ITER,
     cap: float | str | None = None,
 ) -> Fit:
     """Fit Ohlsson's combination of a log-link Tweedie GLM and multiplicative credibility.
@@ -89,8 +93,9 @@ def glmc(
     cap : float or "auto", optional
         A limit on each row's total loss, weight times response. From power 2 up it limits the
         response itself. The fit sees the capped losses, and the base rate is loaded to the uncapped
-        total. "auto" takes the 98th percentile of the losses. It sets no cap at power 1, nor below
-        power 2 if most rows have a loss, since such rows are sums.
+        total. "auto" takes the 98th percentile of the losses. Where that would misprice a class,
+        and the rows are in memory, each row's cap follows its typical claim. It sets no cap at
+        power 1, nor below power 2 if most rows have a loss, since such rows are sums.
 
     Returns
     -------
@@ -116,7 +121,46 @@ def glmc(
         raise HiercredError(f"compat={compat!r} needs a fixed power and a moment estimator.")
     extra = fold_columns(folds, data, is_tuned)
     portfolio = shared.read_for(GLMC, formula, data, weights, missing, fixed_power, extra, cap)
-    known = known_variances(portfolio, variances, GIVE_RESIDUAL, k)
+    options = _Options(
+        method=method,
+        variances=variances,
+        k=k,
+        folds=folds,
+        toward_glm=collective == "glm" or bool(compat),
+        is_joint=is_tuned if covariance is None else covariance == "joint",
+        balance=balance,
+        compat=compat,
+        tol=tol,
+        max_iter=max_iter,
+    )
+    return _fit(portfolio, fixed_power, options)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Options:
+    """The checked keywords of `glmc`. The defaults are those of ``method="cv"``."""
+
+    method: str = "cv"
+    variances: Mapping[str, float] | None = None
+    k: Mapping[str, float] | None = None
+    folds: str | None = None
+    toward_glm: bool = False
+    is_joint: bool = True
+    balance: bool = True
+    compat: str | None = None
+    tol: float = _TOL
+    max_iter: int = _MAX_ITER
+
+
+def fit_cross_validated(portfolio: Portfolio, fixed_power: float | None, folds: str | None) -> Fit:
+    """Fit a portfolio that has been read, as ``glmc(method="cv")`` does."""
+    return _fit(portfolio, fixed_power, _Options(folds=folds))
+
+
+def _fit(portfolio: Portfolio, fixed_power: float | None, options: _Options) -> Fit:
+    method, folds, compat = options.method, options.folds, options.compat
+    is_tuned, is_joint = method == "cv", options.is_joint
+    known = known_variances(portfolio, options.variances, GIVE_RESIDUAL, options.k)
     if is_tuned and known.within == 0:
         raise HiercredError(
             'A "Residual" variance of zero gives every level full credibility, so method="cv" has '
@@ -130,11 +174,11 @@ def glmc(
     cells, claimless = with_token_claims(portfolio)
     settings = Settings(
         method="ohlsson" if is_tuned else method,  # once tuned, no variance is left to estimate
-        toward_glm=collective == "glm" or bool(compat),
+        toward_glm=options.toward_glm,
         within=known.within,
         as_actuare_015=bool(compat),
-        tol=tol,
-        max_iter=max_iter,
+        tol=options.tol,
+        max_iter=options.max_iter,
     )
     inputs = cells, fixed.basis, fixed.offset, hierarchies, settings
     fit_at = TunedGlmc(*inputs, units_at).fit if is_tuned else partial(fit_glmc, *inputs)
@@ -143,14 +187,13 @@ def glmc(
     terms = term_estimates(portfolio, solution)
     estimates = [estimate for _, estimate in terms]
     pearson = shared.pearson_dispersion(portfolio, solution, law.power)
-    is_joint = is_tuned if covariance is None else covariance == "joint"
     constants = [step.constants() for step in solution.steps]
     by_fold = units_at if folds else None
     verdict = overfit_check.check(
         portfolio, solution.means, law.power, hierarchies, constants, units_at=by_fold
     )
     if verdict.overfits:
-        has_given = variances is not None or k is not None
+        has_given = options.variances is not None or options.k is not None
         verdict = verdict.blaming(glmc_notes.cause_of_overfitting(is_tuned, has_given))
     with np.errstate(over="ignore"):
         within = solution.within * np.exp(-solution.steps[0].power * solution.log_unit)
@@ -183,6 +226,6 @@ def glmc(
         statistics,
         notes,
         log_link=True,
-        balance=balance,
+        balance=options.balance,
         sums=[step.sums() for step in solution.steps],
     )

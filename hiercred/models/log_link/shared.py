@@ -14,13 +14,24 @@ from hiercred.estimators.credibility.jewell import Tier
 from hiercred.estimators.credibility.recursion import Hierarchy
 from hiercred.estimators.glm.power import Family, GivenPower, fit_family
 from hiercred.estimators.glmc.ohlsson import Solution
+from hiercred.formula.syntax.parse import Formula
 from hiercred.models.classical.hierarchical import tier_parents
 from hiercred.models.common.arguments import is_number
 from hiercred.models.common.known import Known
 from hiercred.models.common.syntax import Syntax
+from hiercred.models.main_effects.crowding import crowding_notes
+from hiercred.models.main_effects.typical_claim import with_following_cap
 from hiercred.portfolio.cells import Cells
 from hiercred.portfolio.large_claims import Cap
-from hiercred.portfolio.read import Portfolio, Reading, read, read_formula, refuse_constant
+from hiercred.portfolio.read import (
+    Checked,
+    Portfolio,
+    Reading,
+    check,
+    portfolio_of,
+    read_formula,
+    refuse_constant,
+)
 
 _Item = TypeVar("_Item")
 _Solution = TypeVar("_Solution", bound=GivenPower)
@@ -38,7 +49,20 @@ def read_for(
 ) -> Portfolio:
     parsed, source = read_formula(formula, data)
     syntax.check(parsed)
-    return read(parsed, source, reading_for(weights, missing, power, cap), extra)
+    reading = reading_for(weights, missing, power, cap)
+    checked = settle_cap(check(parsed, source, reading, extra), parsed, reading, power)
+    return portfolio_of(parsed, checked, reading, extra)
+
+
+def settle_cap(
+    checked: Checked, formula: Formula, reading: Reading, power: float | None
+) -> Checked:
+    """Let a flat cap follow the claim if it may and must, or else warn if it falls on one class."""
+    if checked.capping is None or reading.cap is None or not checked.capping.rows_above:
+        return checked
+    if reading.cap.amount is None and checked.is_in_memory:
+        return with_following_cap(checked, formula, reading.weights, power)
+    return replace(checked, notes=[*checked.notes, *crowding_notes(checked, formula)])
 
 
 def reading_for(weights: Any, missing: str, power: float | None, cap: Any) -> Reading:

@@ -23,12 +23,14 @@ from hiercred.errors import (
 from hiercred.estimators.credibility.recursion import LeafSums
 from hiercred.formula.design.design import Design
 from hiercred.formula.syntax.complement import with_complement
+from hiercred.formula.syntax.dot import without_dot
 from hiercred.formula.syntax.parse import Formula, RandomTerm, parse_leniently, parse_saved
 from hiercred.io import envelope
 from hiercred.io.files import File
 from hiercred.io.values import Fields, read_keywords, write_array, write_keywords, write_labels
+from hiercred.results.following_cap import Drivers, FollowingCap
 from hiercred.results.predictor import Effects, Predictor
-from hiercred.results.record import Experience, Record, Searched, Statistics, TermEstimate
+from hiercred.results.record import Experience, LeftOut, Record, Searched, Statistics, TermEstimate
 from hiercred.results.storage import schema
 from hiercred.results.storage.designs import read_design, write_design
 from hiercred.results.storage.migrations import migrate
@@ -47,16 +49,12 @@ def save(record: Record, path: File) -> None:
     _check_formula(predictor.formula, "saved")
     terms = zip(predictor.terms, record.estimates, record.experience, strict=True)
     fit = {
-        "formula": predictor.formula.text,
-        "columns": predictor.formula.columns,
-        "link": "log" if predictor.log_link else "identity",
+        **_write_fixed_part(predictor),
         **schema.write(schema.RECORD, record),
         "keywords": None if record.keywords is None else write_keywords(record.keywords),
         "statistics": schema.write(schema.STATISTICS, record.statistics),
         "warnings": [[note.category.__name__, note.message] for note in record.notes],
         "total": schema.write(schema.EXPERIENCE, record.total),
-        "design": write_design(predictor.design),
-        **schema.write(schema.PREDICTOR, predictor),
         "variable_experience": {
             name: schema.write(schema.EXPERIENCE, experience)
             for name, experience in record.variable_experience.items()
@@ -64,9 +62,33 @@ def save(record: Record, path: File) -> None:
         "labels": {name: write_labels(labels) for name, labels in predictor.labels.items()},
         "terms": [_write_term(*term) for term in terms],
         "sums": None if sums is None else [schema.write(schema.SUMS, each) for each in sums],
-        "search": record.search and schema.write(schema.SEARCH, record.search),
+        "search": record.search and _write_search(record.search),
+        "following_cap": record.following_cap and _write_cap(record.following_cap),
     }
     envelope.write(path, envelope.FIT, fit)
+
+
+def _write_fixed_part(predictor: Predictor) -> dict[str, Any]:
+    return {
+        "formula": predictor.formula.text,
+        "columns": predictor.formula.columns,
+        "link": "log" if predictor.log_link else "identity",
+        "design": write_design(predictor.design),
+        **schema.write(schema.PREDICTOR, predictor),
+    }
+
+
+def _write_search(search: Searched) -> dict[str, Any]:
+    left_out = schema.write(schema.LEFT_OUT, search.left_out)
+    return {**schema.write(schema.SEARCH, search), "left_out": left_out}
+
+
+def _write_cap(cap: FollowingCap) -> dict[str, Any]:
+    return {
+        **schema.write(schema.FOLLOWING_CAP, cap),
+        "typical": {**_write_fixed_part(cap.typical), "labels": {}, "terms": []},
+        "drivers": schema.write(schema.DRIVERS, cap.drivers),
+    }
 
 
 def _write_term(term: Effects, estimate: TermEstimate, experience: Experience) -> dict[str, Any]:
@@ -110,6 +132,7 @@ def read(content: Fields, version: int) -> Record:
         keywords=None if fit.raw("keywords") is None else read_keywords(fit.section("keywords")),
         sums=None if fit.raw("sums") is None else _read_sums(fit, predictor),
         search=None if fit.raw("search") is None else _read_search(fit, predictor),
+        following_cap=None if fit.raw("following_cap") is None else _read_cap(fit, predictor),
     )
 
 
@@ -198,10 +221,28 @@ def _read_search(fit: Fields, predictor: Predictor) -> Searched:
     terms = written.items("terms", str)
     if not set(terms) <= set(predictor.design.shrunk):
         raise written.damage("terms", "names one that the formula does not have")
-    search = Searched(**schema.read(schema.SEARCH, written, terms=len(terms)))
+    left_out = LeftOut(**_read_by_column(schema.LEFT_OUT, written.section("left_out")))
+    search = Searched(**schema.read(schema.SEARCH, written, terms=len(terms)), left_out=left_out)
     # `refit` runs this formula. It may name a column that the search left out.
-    _check_formula(parse_leniently(search.formula, predictor.formula.columns), "loaded")
+    columns = predictor.formula.columns
+    _check_formula(parse_leniently(without_dot(search.formula, columns, []), columns), "loaded")
     return search
+
+
+def _read_cap(fit: Fields, predictor: Predictor) -> FollowingCap:
+    written = fit.section("following_cap")
+    cap = FollowingCap(
+        **schema.read(schema.FOLLOWING_CAP, written),
+        typical=_read_predictor(written.section("typical"), None),
+        drivers=Drivers(**_read_by_column(schema.DRIVERS, written.section("drivers"))),
+    )
+    if not set(cap.typical.design.columns) <= {*predictor.formula.columns, cap.weight_column}:
+        raise written.damage("typical", "reads a column that the formula does not have")
+    return cap
+
+
+def _read_by_column(keys: schema.Schema, written: Fields) -> dict[str, Any]:
+    return schema.read(keys, written, columns=len(written.items("columns", str)))
 
 
 def _read_notes(fit: Fields) -> tuple[Note, ...]:

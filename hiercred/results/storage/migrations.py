@@ -76,7 +76,22 @@ def _from_2(fit: Fields) -> dict[str, Any]:
 
 
 def _from_3(fit: Fields) -> dict[str, Any]:
-    return fit.written
+    """Version 3 had no θ, no cap by row, no left-out columns, and no covariances of slopes."""
+    search = None
+    if fit.raw("search") is not None:
+        left_out = {"columns": [], "reasons": [], "evidence": write_array(np.zeros(0))}
+        search = fit.section("search").written | {"dot_columns": [], "left_out": left_out}
+    statistics = fit.section("statistics").written | {"theta": None}
+    terms = [
+        term.written | {"estimate": term.section("estimate").written | {"effect_covariances": None}}
+        for term in fit.sections("terms")
+    ]
+    return fit.written | {
+        "statistics": statistics,
+        "search": search,
+        "following_cap": None,
+        "terms": terms,
+    }
 
 
 _STEPS: dict[int, Callable[[Fields], dict[str, Any]]] = {1: _from_1, 2: _from_2, 3: _from_3}

@@ -49,6 +49,15 @@ def _array(*shape: str, finite: bool = True, signed: bool = True) -> Kind:
     return Kind(write_array, read_checked)
 
 
+def _texts(length: str) -> Kind:
+    def read_checked(fields: Fields, key: str, sizes: Sizes) -> Any:
+        if len(texts := fields.items(key, str)) != sizes[length]:
+            raise fields.damage(key, f"does not match the {length}")
+        return tuple(texts)
+
+    return Kind(list, read_checked)
+
+
 def _optional(kind: Kind) -> Kind:
     return Kind(
         lambda value: None if value is None else kind.write(value),
@@ -68,7 +77,7 @@ _FIGURE = _optional(_NUMBER)
 RECORD: Schema = {
     "weights": _optional(_text()),
     "weights_were_array": _FLAG,
-    "missing": _text("raise", "drop"),
+    "missing": _text("raise", "drop", "level"),
     "complement": _optional(_text()),
     "balance_shift": _FINITE,
     "cap": _optional(_FINITE),
@@ -100,6 +109,7 @@ STATISTICS: Schema = {
     "llf_is_bound": _FLAG,
     "left_out_gain": _FIGURE,
     "left_out_gain_se": _FIGURE,
+    "theta": _FIGURE,
 }
 ESTIMATE: Schema = {
     "raw_variance": _NUMBER,
@@ -108,6 +118,7 @@ ESTIMATE: Schema = {
     "z": _optional(_array("levels", finite=False)),
     "relative_variance": _FIGURE,
     "covariance": _optional(_array("width", "width", finite=False)),
+    "effect_covariances": _optional(_array("levels", "width", "width", finite=False)),
     "credibility_matrices": _optional(_array("levels", "width", "width", finite=False)),
     "individual": _optional(_array("levels", "width", finite=False)),
     "k": _FIGURE,
@@ -124,6 +135,20 @@ SEARCH: Schema = {
     "terms": _TEXTS,
     "evidence": _array("terms"),
     "threshold": _array("terms"),
+    "dot_columns": _TEXTS,
+}
+LEFT_OUT: Schema = {
+    "columns": _TEXTS,
+    "reasons": _texts("columns"),
+    "evidence": _array("columns", finite=False),
+}
+FOLLOWING_CAP: Schema = {"multiple": _FINITE, "weight_column": _text(), "sums_from": _NUMBER}
+DRIVERS: Schema = {
+    "columns": _TEXTS,
+    "lowest_at": _texts("columns"),
+    "lowest": _array("columns"),
+    "highest_at": _texts("columns"),
+    "highest": _array("columns"),
 }
 
 SUMS: Schema = {

@@ -78,14 +78,6 @@ def edf(record: Record) -> pd.Series:
     return pd.Series(values, [*penalised, *(term.name for term in predictor.terms)], float, "edf")
 
 
-def selection(record: Record) -> pd.DataFrame | None:
-    if (search := record.search) is None:
-        return None
-    terms = list(search.terms)
-    columns = {"evidence": search.evidence.copy(), "edf": edf(record)[terms].to_numpy()}
-    return pd.DataFrame({"term": pd.Series(terms, dtype=object).infer_objects(), **columns})
-
-
 def _random_edf(record: Record, estimate: TermEstimate) -> float:
     """If the model gave none: the share of the effects' variance that the data explain, summed."""
     if estimate.edf is not None:

@@ -20,8 +20,11 @@ def influence(record: Record, rows: Rows | None, data: Any, weights: Any) -> pd.
     located = predictor.locate(sample.frame, list(predictor.terms))
     predictor.check_unseen(located, sample.frame.index, "parent")
     fitted = predictor.price(located)
-    capped, mean = record.capped(sample.response, sample.weights), fitted / record.cap_load
-    pearson = sample.weights * (capped - mean) ** 2
+    capped, mean = (
+        record.capped(sample.frame, sample.response, sample.weights),
+        fitted / record.cap_load,
+    )
+    pearson = record.reduced(sample.weights, fitted) * (capped - mean) ** 2
     if power is not None:
         pearson /= mean**power
     elif predictor.log_link:  # a row's variance is proportional to its prior rate, if it has one

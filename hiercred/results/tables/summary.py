@@ -11,17 +11,15 @@ from hiercred.errors import HiercredError, counted
 from hiercred.formula.design.design import Design
 from hiercred.formula.design.names import plain_names
 from hiercred.io.report import P_VALUE, Report, number
-from hiercred.results.record import Record, Searched, Statistics
-from hiercred.results.tables import by_term, levels
+from hiercred.results.record import Record, Statistics
+from hiercred.results.tables import by_term, caps, levels, searched
 
 
 def summarise(record: Record, max_levels: int) -> Report:
     if not (isinstance(max_levels, Integral) and max_levels >= 0):
         raise HiercredError(f"max_levels must be a whole number from 0 up, not {max_levels!r}.")
     predictor, design = record.predictor, record.predictor.design
-    tables = {}
-    if record.search is not None and record.search.terms:
-        tables["Terms that the search added"] = _added_terms(record, record.search)
+    tables = {**searched.tables(record), **caps.tables(record)}
     if predictor.terms:
         tables["Variances"] = _variances(record)
     tables |= {f"Covariances of {name}": m for name, m in by_term.covariances(record).items()}
@@ -63,6 +61,7 @@ def facts(record: Record) -> dict[str, str]:
         "Standard error of the power": statistics.power_se,
         "Dispersion (maximum likelihood)" if has_both else "Dispersion": statistics.scale,
         "Dispersion (Pearson)": statistics.pearson_scale,
+        "Theta": statistics.theta,
         "Error correlation": statistics.correlation,
         "Deviance": statistics.deviance,
         "Log-likelihood (lower bound)" if is_bound else "Log-likelihood": statistics.llf,
@@ -78,11 +77,7 @@ def facts(record: Record) -> dict[str, str]:
 
 def _adjustments(record: Record) -> dict[str, str]:
     """What the base rate holds beyond the estimate."""
-    lines = {}
-    if record.cap is not None:
-        above = counted(record.capped_rows, "row")
-        lines["Cap on large claims"] = f"{number(record.cap)}, with {above} above it"
-        lines["Load for the cap"] = number(record.cap_load)
+    lines = caps.facts(record)
     shift = record.balance_shift - np.log(record.cap_load)
     if abs(shift) > 1e-6:  # less is the rounding of a fit that balances by itself
         moved = f"{100 * np.expm1(shift):+.2g}%" if record.predictor.log_link else f"{shift:+.3g}"
@@ -161,20 +156,11 @@ def _penalised_terms(record: Record, terms: list[str]) -> pd.DataFrame:
     return pd.DataFrame(table, terms)
 
 
-def _added_terms(record: Record, search: Searched) -> pd.DataFrame:
-    columns = {
-        "evidence": search.evidence,
-        "needed": search.threshold,
-        "edf": by_term.edf(record)[list(search.terms)].to_numpy(),
-    }
-    return pd.DataFrame(columns, list(search.terms)).round(1)
-
-
 def _remarks(record: Record, shows_levels: bool) -> list[str]:
     predictor, statistics = record.predictor, record.statistics
-    remarks = []
-    if record.search is not None:
-        remarks.append(_about_the_search(record.search))
+    remarks = [*searched.remarks(record), *caps.remarks(record)]
+    if statistics.theta is not None:
+        remarks.append(_meaning_of_theta(statistics.theta))
     if predictor.terms and predictor.log_link:
         remarks.append(
             "A term's spread is the standard deviation of its levels' true relativities."
@@ -189,14 +175,11 @@ def _remarks(record: Record, shows_levels: bool) -> list[str]:
     return [*remarks, *statistics.remarks]
 
 
-def _about_the_search(search: Searched) -> str:
-    found = "The search found no further term with more evidence than chance would give."
-    if search.terms:
-        found = (
-            "The search added a term when its evidence, a log likelihood ratio, was more than "
-            "chance would give."
-        )
-    return f"{found} P-values after a search are optimistic, so judge it with cross_validate."
+def _meaning_of_theta(theta: float) -> str:
+    return (
+        f"Theta gives each row a risk of its own, with a standard deviation of {theta**-0.5:.0%}, "
+        "which no volume averages out. So the largest rows count for less than their weight."
+    )
 
 
 def _meaning_of_k(record: Record) -> str:

@@ -24,7 +24,7 @@ from hiercred.formula.expressions.patterns import Patterns
 from hiercred.io.report import number
 from hiercred.portfolio.cells import Sums
 from hiercred.portfolio.checks import refuse
-from hiercred.portfolio.large_claims import Cap, Capping
+from hiercred.portfolio.large_claims import Capping
 from hiercred.portfolio.read import Checked, Reading, check
 from hiercred.portfolio.table import Support, open_source
 from hiercred.results import doubts
@@ -69,7 +69,7 @@ def update(record: Record, rows: Rows | None, data: Any, weights: Any, decay: fl
     if weights is None:
         weights = default_weights(record, rows, source)
     formula = record.predictor.formula
-    cap = None if record.cap is None else Cap.at_power(record.cap, record.statistics.power)
+    cap = None if record.cap is None else record.cap_rule
     checked = check(formula, source, Reading(weights, record.missing, _support(record), cap))
     entries = _price(record.predictor, checked)
 

@@ -1,0 +1,55 @@
+"""Rows that repeat one policy. They share its risk, so together they are one piece of evidence."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from hiercred.arrays import Codes, sum_by
+from hiercred.errors import Note
+from hiercred.estimators.glm.evidence import Residuals
+from hiercred.models.main_effects.columns import ColumnValues
+
+_FEWEST_PATTERNS = 300  # fewer are rating classes rather than policies
+MOST_PER_ROW = 0.7  # patterns; with more, too few rows repeat to matter
+_EXCESS = 1.3  # of the patterns' squared residuals over the rows'
+
+
+@dataclass(frozen=True)
+class Repeats:
+    pattern: Codes  # each row's
+    count: int
+
+    @classmethod
+    def among(cls, columns: Sequence[ColumnValues], rows: int) -> Repeats | None:
+        """The rows that agree in all these columns, if they can be a policy's years."""
+        pattern, count = np.zeros(rows, np.int64), 1
+        for column in sorted(columns, key=lambda column: -column.count):
+            pattern, distinct = pd.factorize(pattern * column.count + column.codes)
+            if (count := len(distinct)) >= MOST_PER_ROW * rows:
+                return None
+        return cls(pattern, count) if count > _FEWEST_PATTERNS else None
+
+    def excess(self, residuals: Residuals) -> float:
+        """Σ(A - B)² over the patterns, as a multiple of Σ(a - b)² over the rows."""
+        of_rows = residuals.actual - residuals.expected
+        of_patterns = sum_by(self.pattern, of_rows, self.count)
+        return float(of_patterns @ of_patterns) / max(float(of_rows @ of_rows), 1e-300)
+
+    def share_a_risk(self, residuals: Residuals) -> bool:
+        return self.excess(residuals) > _EXCESS
+
+    def pooled(self, residuals: Residuals) -> Residuals:
+        """The residuals with the dispersion of the patterns' sums."""
+        return replace(residuals, dispersion=residuals.dispersion * max(self.excess(residuals), 1))
+
+    def note(self) -> Note:
+        return Note(
+            f"The {len(self.pattern):,} rows fall into {self.count:,} sets that agree in every "
+            "column, and the rows of a set have similar experience, as the years of one policy do. "
+            "So the search weighed its evidence on the sets. If a column names the policy, add "
+            "(1 | policy), which would use this experience to price it."
+        )

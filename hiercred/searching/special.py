@@ -1,0 +1,96 @@
+"""Find the values of a number that are codes, such as -1, or classes of their own, such as 0."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from hiercred.arrays import Codes, Floats, Mask
+from hiercred.estimators.glm.evidence import Residuals, score_evidence
+from hiercred.formula.syntax.penalised_call import MOST_SPECIAL
+from hiercred.models.main_effects.columns import ColumnValues
+from hiercred.searching.candidates import MOST_VALUES
+
+_CROWDED = 0.005  # the share of the rows that a candidate holds
+_MOST_CODES = 3  # at one end of a number with few values
+_NEAR = 10  # values beyond those, whose spacing is the measure of a gap
+_GAP = 5  # a value lies apart if it is this many spacings from the rest
+_WINDOW = 1 / 12  # of the ordinary rows on each side, with which a candidate is compared
+_CLEAR = 10.0  # evidence that chance next to never gives
+_MATERIAL = 0.1  # a difference of log relativities that is worth a line
+
+
+def candidates(column: ColumnValues) -> Mask:
+    """Crowded values: any among many, and among few only those that lie apart from the rest.
+
+    The others among few can get their relativity from ``shrink(factor(x))``.
+    """
+    found = np.zeros(column.count, bool)
+    if column.numbers is None:
+        return found
+    present = np.flatnonzero(~np.isnan(column.numbers))
+    numbers = column.numbers[present]
+    is_crowded = column.rows[present] >= _CROWDED * len(column.codes)
+    if len(numbers) > MOST_VALUES:
+        found[present] = is_crowded
+    elif len(numbers) > _MOST_CODES + _NEAR:
+        low, high = _lying_apart(numbers), _lying_apart(-numbers[::-1])
+        if (negative := int((numbers < 0).sum())) <= _MOST_CODES:
+            low = max(low, negative)
+        place = np.arange(len(numbers))
+        found[present] = is_crowded & ((place < low) | (place >= len(numbers) - high))
+    return found
+
+
+def _lying_apart(ascending: Floats) -> int:
+    """How many of the first values a wide gap parts from the rest."""
+    gaps = np.diff(ascending)
+    wide = [gaps[k] >= _GAP * gaps[k + 1 : k + 1 + _NEAR].max() for k in range(_MOST_CODES)]
+    return max((k + 1 for k in range(_MOST_CODES) if wide[k]), default=0)
+
+
+def with_special_values(
+    column: ColumnValues, crowded: Mask, residuals: Residuals, relativities: Floats, power: float
+) -> ColumnValues:
+    """The column, with those of its candidates that clearly depart from their neighbours.
+
+    The residuals are from a model in which the column's bands have these ``relativities``.
+    """
+    assert column.numbers is not None
+    own = relativities[column.table.codes]
+    actual = column.totals(residuals.actual) * own ** (power - 1)
+    expected = column.totals(residuals.expected) * own ** (power - 2)
+    ordinary = np.flatnonzero(column.is_ordinary & ~crowded)
+    rows = column.rows[ordinary]
+    rank = (np.cumsum(rows) - rows / 2) / rows.sum()
+
+    def stands_out(value: int) -> bool:
+        place = rows[ordinary < value].sum() / rows.sum()
+        near: Codes = np.flatnonzero(abs(rank - place) <= max(_WINDOW, abs(rank - place).min()))
+        neighbours = ordinary[near]
+        level, information = _line_at(rank[near] - place, actual[neighbours], expected[neighbours])
+        # At that level, these are the sums A and B.
+        observed, usual = actual[value] / level, expected[value]
+        information *= level ** (2 - power)
+        variance = residuals.dispersion * (1 / (usual * level ** (2 - power)) + 1 / information)
+        difference = np.log(max(observed / usual, 1e-300))
+        square = 2 * (observed * difference - observed + usual) / usual / variance
+        return score_evidence(square) > _CLEAR and abs(difference) > _MATERIAL
+
+    special = list(
+        filter(stands_out, np.flatnonzero(crowded).tolist())
+    )  # at most 1 / _CROWDED of them
+    fullest = sorted(sorted(special, key=lambda value: -column.rows[value])[:MOST_SPECIAL])
+    return replace(column, special=tuple(column.numbers[fullest].tolist()))
+
+
+def _line_at(distance: Floats, actual: Floats, expected: Floats) -> tuple[float, float]:
+    """A/B at distance zero, from a straight line in the logs, and the B that this is worth."""
+    total = expected.sum()
+    mean, centre = max(actual.sum() / total, 1e-3), distance @ expected / total
+    spread = (distance - centre) ** 2 @ expected
+    if not spread > 1e-12 * total:
+        return mean, total
+    slope = (distance - centre) @ actual / (mean * spread)
+    return mean * np.exp(-slope * centre), 1 / (1 / total + centre**2 / spread)
