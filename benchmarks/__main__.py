@@ -23,6 +23,7 @@ from benchmarks import (
     quadrature,
     r_peers,
     renewal,
+    report,
     scaling,
     searching,
     smooths,
@@ -47,6 +48,7 @@ GROUPS = {
     "tariff": tariff,
     "zones": zones,
     "attaching": attaching,
+    "report": report,
     "formulas": formulas,
     "optimiser": optimiser,
 }

@@ -27,12 +27,14 @@ if TYPE_CHECKING:
     from hiercred.analysis.crosscheck import crosscheck
     from hiercred.analysis.drop1 import drop1
     from hiercred.analysis.impact import impact
+    from hiercred.analysis.one_way import one_way
     from hiercred.analysis.plots.actual_expected import plot_actual_expected
     from hiercred.analysis.plots.effects import plot_ranef, plot_shrinkage
     from hiercred.analysis.plots.lines import plot_regression
     from hiercred.analysis.plots.map import plot_map
     from hiercred.analysis.plots.ranking import plot_lift, plot_lorenz
     from hiercred.analysis.plots.relativities import plot_relativities
+    from hiercred.analysis.reporting.report import report
     from hiercred.loading import load
     from hiercred.models.classical.bayes import bayes
     from hiercred.models.classical.crossed import crossed
@@ -85,6 +87,7 @@ __all__ = [
     "limited_fluctuation",
     "lmm",
     "load",
+    "one_way",
     "plot_actual_expected",
     "plot_lift",
     "plot_lorenz",
@@ -96,6 +99,7 @@ __all__ = [
     "ranef",
     "rebalance",
     "regression",
+    "report",
     "search",
     "simulate",
 ]
@@ -125,6 +129,7 @@ _HOMES = {
     "limited_fluctuation": "models.classical.limited_fluctuation",
     "lmm": "models.classical.lmm",
     "load": "loading",
+    "one_way": "analysis.one_way",
     "plot_actual_expected": "analysis.plots.actual_expected",
     "plot_lift": "analysis.plots.ranking",
     "plot_lorenz": "analysis.plots.ranking",
@@ -136,6 +141,7 @@ _HOMES = {
     "ranef": "results.fit",
     "rebalance": "results.fit",
     "regression": "models.classical.regression",
+    "report": "analysis.reporting.report",
     "search": "searching.search",
 }
 

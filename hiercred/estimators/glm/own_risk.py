@@ -34,7 +34,7 @@ class OwnRisk:
         return 1 / (1 + expected / self.constant)
 
 
-class _Likelihood:
+class _NormalLikelihood:
     def __init__(self, actual: Floats, expected: Floats, edf: float) -> None:
         rows = len(actual)
         self.expected, self.median = expected, float(np.median(expected))
@@ -62,7 +62,7 @@ def estimate_own_risk(actual: Floats, expected: Floats, edf: float) -> OwnRisk |
     greatest = expected.max() * _MOST_KEPT / (1 - _MOST_KEPT)
     if not greatest > np.median(expected) > 0:
         return None
-    likelihood = _Likelihood(actual, expected, edf)
+    likelihood = _NormalLikelihood(actual, expected, edf)
     bounds = np.log([likelihood.median, greatest])
     if likelihood.loss(bounds[1] + 0.01) < likelihood.loss(bounds[1]):
         return None
@@ -75,7 +75,7 @@ def estimate_own_risk(actual: Floats, expected: Floats, edf: float) -> OwnRisk |
 
 def own_risk_given(theta: float, actual: Floats, expected: Floats, edf: float) -> OwnRisk:
     """The φ that goes with a given θ."""
-    likelihood = _Likelihood(actual, expected, edf)
+    likelihood = _NormalLikelihood(actual, expected, edf)
 
     def excess(log_dispersion: float) -> float:
         implied = likelihood.dispersion_at(np.exp(log_dispersion) * theta)
