@@ -21,7 +21,7 @@ from hiercred.portfolio.table import (
     to_pandas,
 )
 from hiercred.results.sample import parse_response
-from hiercred.tariff.keys import Columns
+from hiercred.tariff.keys import Columns, PerUnit
 from hiercred.tariff.plan import Plan
 
 
@@ -38,6 +38,18 @@ class Book:
 
     def unweighted(self) -> Book:
         return replace(self, weights=np.ones(len(self.weights)))
+
+    def exposure(self, plan: Plan) -> Floats:
+        """The weights or, if there are none, the units that the tariff is proportional to."""
+        keys = [table.keys[0] for table in plan.tables.values()]
+        units = [key for key in keys if isinstance(key, PerUnit)]
+        return units[0].units(self.rows) if units and (self.weights == 1).all() else self.weights
+
+
+def departures(before: Floats, after: Floats) -> Floats:
+    """The share by which each premium has moved. From zero, any move counts as all of it."""
+    shares = (after != before).astype(float)
+    return np.divide(abs(after - before), before, out=shares, where=before > 0)
 
 
 def book_of(plan: Plan, data: Any, weights: Any, purpose: str, more: Sequence[str] = ()) -> Book:

@@ -30,15 +30,18 @@ class Cautions:
         self._variances: dict[str, Floats] = {}
         self._between: list[str] = []
         self._new_labels: list[str] = []
+        self._orphans: list[str] = []
 
     def read(self, name: str, lines: Codes) -> None:
         """Note the lines that the rows take in a table."""
         table = self._plan.tables[name]
         if table.has_default and (is_new := lines == table.size).any():
-            pairs = _resemblances(table, self._rows, is_new)
+            pairs, is_near_miss = _resemblances(table, self._rows, is_new)
             self._resemblances += [pair for pair in pairs if self._is_news("resembles", pair)]
-            if table.is_shrunk and not pairs:
-                self._note_new_labels(table, is_new)
+            if table.lost_parents:
+                self._note_orphans(name, table, is_new & ~is_near_miss)
+            elif table.is_shrunk:
+                self._note_new_labels(table, is_new & ~is_near_miss)
             if table.log_variance and self._is_news("median", name):
                 self._variances[name] = table.log_variance * is_new
         stakes = table.stakes if table.coarseness else None
@@ -80,6 +83,9 @@ class Cautions:
                 f"The tariff has not seen {'; nor '.join(self._new_labels)}. Those rows get the "
                 "table's default. Check the labels."
             )
+        if self._orphans:
+            remedy = "To price a new level by its parent, pass parent= to group."
+            warn(" ".join([*self._orphans, remedy]))
         variance = np.sum(list(self._variances.values()), axis=0)
         if shortfall := median_shortfall(np.atleast_1d(variance)):
             warn(
@@ -98,6 +104,21 @@ class Cautions:
             if where.any() and self._is_news("new label", key.column):
                 labels = preview(self._rows.frame[key.column][where].unique())
                 self._new_labels.append(f"{labels} as {key.column!r}, in {self._describe(where)}")
+
+    def _note_orphans(self, name: str, table: Lookup, is_new: Mask) -> None:
+        """Where the table still reads the parents, it shows which rows have none to lose."""
+        if set(table.lost_parents) <= set(table.columns):
+            keys = [key for key in table.keys if key.column in table.lost_parents]
+            has_parent = np.any([key.code(self._rows) >= 0 for key in keys], axis=0)
+            if table.is_shrunk:
+                self._note_new_labels(table, is_new & ~has_parent)
+            is_new = is_new & has_parent
+        if is_new.any() and self._is_news("orphans", name):
+            self._orphans.append(
+                f"The grouped table {name!r} has not seen the levels of {self._describe(is_new)}: "
+                f"{shown_levels(table, self._rows, is_new)}. They get its default, whatever their "
+                f"{preview(table.lost_parents)}."
+            )
 
     def _is_news(self, kind: str, subject: str) -> bool:
         is_news = (kind, subject) not in self._told
@@ -140,13 +161,23 @@ def _outside(x: Floats, limits: Limits) -> Mask:
     return (x < limits.low) | (x > limits.high)
 
 
-def _resemblances(table: Lookup, rows: Columns, is_new: Mask) -> list[str]:
-    """The first few new levels that would match a line if their text were cleaned."""
+def shown_levels(table: Lookup, rows: Columns, where: Mask) -> str:
+    """The first few levels of these rows."""
+    levels = rows.frame.loc[where, table.columns].drop_duplicates()
+    return preview(levels.iloc[:, 0] if len(table.keys) == 1 else levels.itertuples(False, None))
+
+
+def _resemblances(table: Lookup, rows: Columns, is_new: Mask) -> tuple[list[str], Mask]:
+    """The first few new levels that would match a line if their text were cleaned.
+
+    The mask has the rows of all such levels.
+    """
+    is_near_miss = np.zeros(len(rows), bool)
     keys = {place: key for place, key in enumerate(table.keys) if isinstance(key, Labels)}
     if not any("text" in kinds(key.labels) for key in keys.values()):
-        return []
+        return [], is_near_miss
     new = Columns(rows.frame[[key.column for key in keys.values()]][is_new])
-    _, new = new.distinct(list(new.frame))
+    case, new = new.distinct(list(new.frame))
     wanted, known = [], []
     for place, key in keys.items():
         if "text" in kinds(key.labels):
@@ -166,4 +197,6 @@ def _resemblances(table: Lookup, rows: Columns, is_new: Mask) -> list[str]:
         if (code := table.first[lines[level], place]) != key.missing_code
         and key.code(new)[level] != code
     ]
-    return [f"{preview([label])} resembles {preview([near])}" for label, near in pairs]
+    is_near_miss[is_new] = (lines >= 0)[case]
+    texts = [f"{preview([label])} resembles {preview([near])}" for label, near in pairs]
+    return texts, is_near_miss

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
+import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,11 +19,12 @@ from hiercred.errors import DataError, HiercredError, nearest, preview, warn
 from hiercred.io.headings import unused
 from hiercred.portfolio.table import column_names, describe_rows, open_source, to_pandas
 from hiercred.tariff import pricing
-from hiercred.tariff.book import Book, book_of
-from hiercred.tariff.keys import Bands, Columns, Labels, PerUnit
+from hiercred.tariff.book import Book, book_of, departures
+from hiercred.tariff.keys import Bands, Columns, Labels
 from hiercred.tariff.lookup import Lookup
 from hiercred.tariff.partition import best_groups
 from hiercred.tariff.plan import Grouping, Plan, Selection
+from hiercred.tariff.reducing.parents import priced_by_groups, relative_to
 
 _FEW_LEVELS = 100  # Data with no more single rows than this are taken for a list of the levels.
 
@@ -35,49 +39,105 @@ class _Merger:
 
 
 def group(
-    plan: Plan, key: Any, n: Any, data: Any, weights: Any, tables: Iterable[str] | None
+    plan: Plan,
+    key: Any,
+    n: Any,
+    data: Any,
+    weights: Any,
+    tables: Iterable[str] | None,
+    parent: Any,
+    min_share: Any,
 ) -> Plan:
-    if not (n is None or is_count(n)):
-        raise HiercredError(f"n must be a whole number of groups from 1 up, or None, not {n!r}.")
+    n = _number_of_groups(n, min_share)
     source = open_source(data)
     columns = _key_columns(plan, key, column_names(source))
-    book = book_of(plan, source, weights, "Tariff.group", columns)
+    above = [] if parent is None else _key_columns(plan, parent, column_names(source), "parent")
+    book = book_of(plan, source, weights, "Tariff.group", [*columns, *above])
     premiums = pricing.premiums(plan, book.rows)
     own = plan.tables.get(key)
-    if own is not None and any(isinstance(k, Bands) for k in own.keys):
-        merger = _Merger(own, _chosen(key, [key], tables))  # its bands are the levels
+    is_banded = own is not None and any(isinstance(k, Bands) for k in own.keys)
+    if above:
+        _check_parent(key, columns, above, book.rows, is_banded)
+    if is_banded:
+        merger = _Merger(plan.tables[key], _chosen(key, [key], tables))  # its bands are the levels
     else:
-        merger = _merge(plan, key, columns, book, source, tables)
+        merger = _merge(plan, key, columns, above, book, source, tables)
 
-    line = merger.table.lines(book.rows)
-    kept = {name: table for name, table in plan.tables.items() if name not in merger.names}
-    others = pricing.premiums(replace(plan, tables=kept), book.rows, quiet=True)
+    line, rest = merger.table.lines(book.rows), plan.without(merger.names)
+    others = pricing.premiums(rest, book.rows, quiet=True)
     size = len(merger.table.relativity)
     stakes = sum_by(line, book.weights * others, size)
     if not stakes @ merger.table.relativity > 0:
         raise DataError("The data bring in no premium, so there is nothing to weigh the levels by.")
-    exposure = _exposure(plan, book)
-    table = _grouped(merger.table, stakes, sum_by(line, exposure, size), n, merger.keeps_default)
-    table = table.rounded(key, None if plan.origin is None else plan.origin.decimals)
+    exposure, decimals = book.exposure(plan), None if plan.origin is None else plan.origin.decimals
+    table = _grouped(merger, stakes, sum_by(line, exposure, size), n, min_share)
+    table = table.rounded(key, decimals)
     scale = float(stakes @ merger.table.relativity / (stakes @ table.relativity))
-    moved = scale * others * table.relativity[line] - premiums
-    departures = abs(moved) / np.where(premiums > 0, premiums, 1.0)
+    moved = departures(premiums, scale * others * table.relativity[line])
 
+    name = unused(key, rest.tables)
+    made, parent_name = {name: table}, None
+    if above:
+        parent_name = unused(parent, [*rest.tables, name])
+        means = _parents_means(plan, merger, stakes, above, book, source)
+        parents = priced_by_groups(means, table).rounded(parent_name, decimals)
+        made = {parent_name: parents, name: relative_to(parents, table)}
     groups = None if n is None else table.details["group"]
     grouping = Grouping(
-        table=unused(key, kept),
+        table=name,
         merged=tuple(merger.names),
         levels=table.size,
         groups=None if groups is None else int(groups.max()),
         default_group=int(groups.iloc[-1]) if groups is not None and table.has_default else None,
         keeps_default=merger.keeps_default,
-        largest_departure=float(departures.max()),
-        mean_departure=float(np.average(departures, weights=exposure)),
+        largest_departure=float(moved.max()),
+        mean_departure=float(np.average(moved, weights=exposure)),
+        parent_table=parent_name,
     )
-    return _with_table(replace(plan, base_rate=plan.base_rate * scale), grouping, merger, table)
+    step = Selection(
+        step=plan.next_step,
+        table=name,
+        reason="grouped",
+        lines=np.arange(table.size),
+        before=merger.table.relativity[: table.size],
+        after=table.relativity[: table.size],
+    )
+    return _with_tables(replace(plan, base_rate=plan.base_rate * scale), made, grouping, step)
 
 
-def _key_columns(plan: Plan, key: Any, available: list[str]) -> list[str]:
+def _number_of_groups(n: Any, min_share: Any) -> int | None:
+    if not (n is None or is_count(n)):
+        raise HiercredError(f"n must be a whole number of groups from 1 up, or None, not {n!r}.")
+    if (
+        isinstance(min_share, bool)
+        or not isinstance(min_share, Real)
+        or not 0 <= float(min_share) <= 1
+    ):
+        raise HiercredError(
+            f"min_share must be a share from 0 to 1, such as 0.05 for 5%, not {min_share!r}."
+        )
+    if not min_share:
+        return None if n is None else int(n)
+    return math.ceil(min(n or sys.maxsize, 1 / float(min_share)))
+
+
+def _check_parent(
+    key: str, columns: list[str], above: list[str], rows: Columns, is_banded: bool
+) -> None:
+    if is_banded:
+        raise HiercredError(f"The table {key!r} keeps its bands, so it takes no parent=.")
+    if set(columns) <= set(above):
+        raise HiercredError(f"parent= must be coarser than {key!r}, as a district is than a town.")
+    (level, levels), (parent, _) = rows.distinct(columns), rows.distinct(above)
+    if (is_stray := map_levels(level, parent, len(levels))[level] != parent).any():
+        where = describe_rows(rows.frame.index, np.isin(level, level[is_stray]))
+        raise DataError(
+            f"Each level of {key!r} must have one parent, but {preview(above)} varies within a "
+            f"level in {where}. Correct those rows, or group {':'.join([*above, key])!r}."
+        )
+
+
+def _key_columns(plan: Plan, key: Any, available: list[str], role: str = "key") -> list[str]:
     if isinstance(key, str):
         if key in plan.tables and not plan.tables[key].is_per_unit:
             return plan.tables[key].columns
@@ -85,20 +145,21 @@ def _key_columns(plan: Plan, key: Any, available: list[str]) -> list[str]:
             if set(columns) <= set(available):
                 return columns
     raise HiercredError(
-        f"The key {key!r} is neither a column of the data nor one of the tables "
+        f"The {role} {key!r} is neither a column of the data nor one of the tables "
         f"({preview(plan.tables, 40)}).{nearest(key, [*plan.tables, *available])}"
     )
 
 
-def _exposure(plan: Plan, book: Book) -> Floats:
-    keys = [key for table in plan.tables.values() for key in table.keys if isinstance(key, PerUnit)]
-    return keys[0].units(book.rows) if keys and (book.weights == 1).all() else book.weights
-
-
 def _merge(
-    plan: Plan, key: str, columns: list[str], book: Book, source: Any, wanted: Iterable[str] | None
+    plan: Plan,
+    key: str,
+    columns: list[str],
+    above: list[str],
+    book: Book,
+    source: Any,
+    wanted: Iterable[str] | None,
 ) -> _Merger:
-    """A line for each level of the key."""
+    """A line for each level of the key. The columns of its parent, if any, are keys too."""
     level, _ = book.rows.distinct(columns)
     names = [
         name
@@ -115,23 +176,66 @@ def _merge(
     if wanted is None:
         _warn_of_single_rows(plan, key, columns, level, names)
     tables = [plan.tables[name] for name in names]
-    known = _known_levels(columns, tables, book, source)
-    relativity = np.prod([table.relativity[table.lines(known)] for table in tables], axis=0)
-    keys, coded = zip(*map(known.levels, columns), strict=True)
-    codes = np.column_stack(coded)
-    table = Lookup(
-        keys=keys,
-        first=codes,
-        last=codes,
-        relativity=np.append(relativity, np.prod([table.relativity[-1] for table in tables])),
-        has_default=True,
-        details=pd.DataFrame(),
+    table = _product(list(dict.fromkeys([*above, *columns])), tables, book, source)
+    # A flat table of bands gives every level one relativity, so it has no say in the default.
+    telling = [own for own in tables if own.has_default or not _is_flat_in_bands(own)] or tables
+    lost = [
+        column
+        for own in telling
+        if np.ptp(own.relativity) > 0
+        for column in own.columns
+        if column not in columns or not set(columns) <= set(own.columns)
+    ]
+    lost += [column for own in tables for column in own.lost_parents]
+    table = replace(
+        table,
+        is_shrunk=any(own.is_shrunk or not own.has_default for own in telling),
+        lost_parents=tuple(dict.fromkeys(lost)),
     )
     is_chosen = plan.origin is None or any(_has_chosen_default(plan, name) for name in names)
     # The mean makes up for the parents that a new level loses. The key's own table loses none.
-    is_alone = len(tables) == 1 and set(tables[0].columns) == set(columns)
-    is_kept = is_chosen or (is_alone and not tables[0].log_variance)  # a median is not kept
-    return _Merger(table, names, is_kept and all(own.has_default for own in tables))
+    is_alone = len(telling) == 1 and set(telling[0].columns) == set(columns)
+    is_kept = is_chosen or (is_alone and not telling[0].log_variance)  # a median is not kept
+    return _Merger(table, names, is_kept and all(own.has_default for own in telling))
+
+
+def _is_flat_in_bands(table: Lookup) -> bool:
+    return all(isinstance(key, Bands) for key in table.keys) and np.ptp(table.relativity) == 0
+
+
+def _product(columns: list[str], tables: list[Lookup], book: Book, source: Any) -> Lookup:
+    """The tables' product at each level of the columns, and that of their last relativities."""
+    known = _known_levels(columns, tables, book, source)
+    relativity = np.ones(len(known) + 1)
+    for table in tables:
+        relativity *= table.relativity[np.append(table.lines(known), -1)]
+    keys, coded = zip(*map(known.levels, columns), strict=True)
+    codes = np.column_stack(coded)
+    return Lookup(
+        keys=keys,
+        first=codes,
+        last=codes,
+        relativity=relativity,
+        has_default=True,
+        details=pd.DataFrame(),
+    )
+
+
+def _parents_means(
+    plan: Plan, merger: _Merger, stakes: Floats, above: list[str], book: Book, source: Any
+) -> Lookup:
+    """Each parent's mean relativity. One without rows goes by its own lines in the tables."""
+    own = [plan.tables[n] for n in merger.names if set(plan.tables[n].columns) <= set(above)]
+    parents, levels = _product(above, own, book, source), merger.table
+    line = parents.lines(Columns(levels.labels()))
+    size, relativity = len(parents.relativity), levels.relativity[:-1]
+    weights = sum_by(line, stakes[:-1], size)
+    # The levels of a parent that has no weight count equally.
+    each = np.where(weights[line] > 0, stakes[:-1], 1.0)
+    counts = sum_by(line, each, size)
+    means = parents.relativity * (stakes[:-1] @ relativity) / (weights @ parents.relativity)
+    np.divide(sum_by(line, each * relativity, size), counts, out=means, where=counts > 0)
+    return replace(parents, relativity=means, is_shrunk=any(table.is_shrunk for table in own))
 
 
 def _chosen(key: str, determined: list[str], wanted: Iterable[str] | None) -> list[str]:
@@ -169,11 +273,17 @@ def _has_chosen_default(plan: Plan, name: str) -> bool:
 
 
 def _follows(key: str, level: Codes, name: str, table: Lookup, rows: Columns) -> bool:
-    """Whether each level has one line of the table. Data that use only one line do not show it."""
+    """Whether each level has one line of the table.
+
+    Where the data use only one line, as of a flat surface, the table's columns must show it.
+    """
     lines, levels = table.lines(rows), int(level.max()) + 1
     off_commonest = len(lines) - np.bincount(lines).max()
+    if not off_commonest:
+        point, points = rows.distinct(table.columns)
+        return len(points) > 1 and is_nested(level, point, levels)
     if is_nested(level, lines, levels):
-        return bool(off_commonest)
+        return True
     is_stray = map_levels(level, lines, levels)[level] != lines
     mixed = np.unique(level[is_stray])
     if len(mixed) < 0.02 * np.count_nonzero(np.bincount(level) > 1) * off_commonest / len(lines):
@@ -194,18 +304,16 @@ def _known_levels(columns: list[str], tables: list[Lookup], book: Book, source: 
     needed = list(dict.fromkeys([*columns, *(name for table in tables for name in table.columns)]))
     frames = []
     for table in tables:
-        keys = [key for key in table.keys if isinstance(key, Labels)]
-        if {key.column for key in keys} >= set(needed) and table.size:
-            listed = {
-                k.column: k.levels[codes] for k, codes in zip(keys, table.first.T, strict=True)
-            }
-            frames.append(pd.DataFrame(listed))
+        if set(listed := table.labels()) >= set(needed) and table.size:
+            frames.append(listed)
     if len(everything := to_pandas(source, needed)[needed]) > len(book.rows):
         frames.append(everything.drop_duplicates())
     case, _ = book.rows.distinct(columns)
     frames.append(book.rows.frame[needed].iloc[np.unique(case, return_index=True)[1]])
     candidates = Columns(_stacked(frames))
-    is_priced = np.all([table.lines(candidates) >= 0 for table in tables], axis=0)
+    is_priced = np.ones(len(candidates), bool)
+    for table in tables:
+        is_priced &= table.lines(candidates) >= 0
     priced = Columns(candidates.frame[is_priced])
     level, levels = priced.distinct(columns)
     # Where a level has several rows the last one counts, which is the book's.
@@ -225,14 +333,15 @@ def _stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _grouped(
-    table: Lookup, stakes: Floats, exposure: Floats, n: int | None, keeps_default: bool
+    merger: _Merger, stakes: Floats, exposure: Floats, n: int | None, min_share: float
 ) -> Lookup:
     """Give each group the relativity that keeps its premium."""
+    table = merger.table
     relativity, details = table.relativity.copy(), pd.DataFrame({"exposure": exposure})
-    if not keeps_default:
+    if not merger.keeps_default:
         relativity[-1] = stakes @ relativity / stakes.sum()
     if n is not None:
-        groups = best_groups(relativity, stakes, n)
+        groups = best_groups(relativity, stakes, n, exposure, min_share)
         relativity = (sum_by(groups, stakes * relativity, 0) / sum_by(groups, stakes, 0))[groups]
         details.insert(0, "group", groups + 1)
     return replace(
@@ -245,34 +354,19 @@ def _grouped(
     )
 
 
-def _with_table(plan: Plan, grouping: Grouping, merger: _Merger, table: Lookup) -> Plan:
-    """Put the table in the place of the first that it replaces, and record the step."""
-    tables = {
-        grouping.table if name in merger.names else name: table if name in merger.names else own
-        for name, own in plan.tables.items()
-    }
-    earlier = [
-        replace(s, former=s.former or plan.tables[s.table]) if s.table in merger.names else s
-        for s in plan.selections
-    ]
-    step = Selection(
-        step=plan.next_step,
-        table=grouping.table,
-        reason="grouped",
-        lines=np.arange(table.size),
-        before=merger.table.relativity[: table.size],
-        after=table.relativity[: table.size],
-    )
+def _with_tables(plan: Plan, made: dict[str, Lookup], grouping: Grouping, step: Selection) -> Plan:
+    """Put the new tables in the place of the first that they replace, and record the step."""
+    tables: dict[str, Lookup] = {}
+    for name, table in plan.tables.items():
+        tables |= made if name in grouping.merged else {name: table}
+    rest = plan.without(grouping.merged)
     # A table's bounds say nothing of its product with other tables.
-    bounds = {name: limits for name, limits in plan.bounds.items() if name not in merger.names}
-    if len(merger.names) == 1 and merger.names[0] in plan.bounds:
-        bounds[grouping.table] = plan.bounds[merger.names[0]]
-    banded = {k.column for own in tables.values() for k in own.keys if isinstance(k, Bands)}
+    bounds, (first, *more) = dict(rest.bounds), grouping.merged
+    if first in plan.bounds and not more and grouping.parent_table is None:
+        bounds[grouping.table] = plan.bounds[first]
     return replace(
-        plan,
-        tables=tables,
-        selections=(*earlier, step),
+        rest.with_tables(tables),
+        selections=(*rest.selections, step),
         groupings=(*plan.groupings, grouping),
-        coverage={column: own for column, own in plan.coverage.items() if column in banded},
         bounds=bounds,
     )

@@ -44,6 +44,8 @@ class Lookup:
     log_variance: float = 0.0  # σ² of the log relativities, if the default is their median
     coarseness: float = 0.0  # the most that a grid departs from the fits in cells without rows
     is_shrunk: bool = False  # it comes from shrink(), where a new level is not to be expected
+    # The columns whose tables `group` merged into this one. A new level no longer follows them.
+    lost_parents: tuple[str, ...] = ()
 
     @classmethod
     def per_unit(cls, key: PerUnit, *relativities: float) -> Lookup:
@@ -75,9 +77,22 @@ class Lookup:
         listed = np.ones(len(self.relativity), bool)
         if self.has_default and self.is_terse:
             listed[:-1] = self.relativity[:-1] != self.relativity[-1]
+            for key, first, last in zip(self.keys, self.first.T, self.last.T, strict=True):
+                if isinstance(key, Bands):  # a level with several bands lists them all
+                    listed[:-1] |= last - first + 1 < len(key)
             listed[:-1] |= self.is_missing.any(axis=1)  # without its line, a blank has no price
             listed[self.named] = True
         return listed
+
+    @property
+    def lists_all_labels(self) -> bool:
+        """Whether its listed lines tell each label that it knows from a new one."""
+        shown = self.first[self.listed()[: self.size]]
+        return all(
+            len(np.unique(codes)) == len(key)
+            for key, codes in zip(self.keys, shown.T, strict=True)
+            if isinstance(key, Labels)
+        )
 
     def rounded(self, name: str, decimals: int | None) -> Lookup:
         if decimals is None:
@@ -123,6 +138,11 @@ class Lookup:
         """What the table multiplies the premiums of these rows by."""
         values, key = self.relativity[lines], self.keys[0]
         return values * key.units(rows) if isinstance(key, PerUnit) else values
+
+    def labels(self) -> pd.DataFrame:
+        """Each line's labels, by column."""
+        coded = zip(self.keys, self.first.T, strict=True)
+        return pd.DataFrame({k.column: k.levels[c] for k, c in coded if isinstance(k, Labels)})
 
     def levels(self, lines: Codes) -> list[Any]:
         """Each line's label, interval, special value or MISSING, or a tuple of them.

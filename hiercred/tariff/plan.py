@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hiercred.arrays import Codes, Floats, Mask
 from hiercred.errors import DataError
+from hiercred.tariff.keys import Bands
 from hiercred.tariff.lookup import Lookup
 
 TOLERANCE = 0.005  # the share by which automatic bands may move a premium from the fits
-REASONS = ("set", "bounded", "balanced", "grouped")
+SELECTED = ("set", "bounded", "balanced")  # the reasons that `select` gives
+REASONS = (*SELECTED, "grouped", "simplified", "kept", "rebased", "dropped")
 
 
 class Limits(NamedTuple):
@@ -53,7 +56,7 @@ class Coverage:
 
 @dataclass(frozen=True, kw_only=True)
 class Selection:
-    """The relativities that one call of `select` or `group` changed for one reason."""
+    """The relativities that one call, such as `select`, changed for one reason."""
 
     step: int
     table: str
@@ -61,7 +64,7 @@ class Selection:
     lines: Codes
     before: Floats
     after: Floats
-    former: Lookup | None = None  # the table that had these lines, if `group` has replaced it
+    former: Lookup | None = None  # the table that had these lines, if it was replaced since
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +80,21 @@ class Grouping:
     # The shares by which it moved the premiums.
     largest_departure: float
     mean_departure: float
+    parent_table: str | None = None  # with parent=, the table to whose lines this one is relative
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reduction:
+    """What one call of `simplify` or `drop` did."""
+
+    step: int
+    reason: str  # "simplified" or "dropped"
+    removed: tuple[str, ...]  # the tables that went
+    lines_before: int
+    lines_after: int
+    # The shares by which it moved the premiums.
+    largest_departure: float
+    mean_departure: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,9 +104,11 @@ class Plan:
     origin: Origin | None = None  # None for tables that were brought in
     selections: tuple[Selection, ...] = ()
     groupings: tuple[Grouping, ...] = ()
+    reductions: tuple[Reduction, ...] = ()
     coverage: dict[str, Coverage] = field(default_factory=dict)  # by column
     bounds: dict[str, Limits] = field(default_factory=dict)  # those that were selected, by table
     workbook_weights: str | None = None  # the column of weights that its workbook named
+    workbook_has_offsets: bool = False  # its workbook said that its fits had no weights
 
     @property
     def weights(self) -> str | None:
@@ -99,6 +119,11 @@ class Plan:
     def names_weights(self) -> bool:
         """Whether the tariff says what its weights are, or that it has none."""
         return self.origin is not None or self.weights is not None
+
+    @property
+    def is_per_row(self) -> bool:
+        """Whether it comes from fits without a column of weights, whose units are an offset's."""
+        return self.workbook_has_offsets if self.origin is None else self.origin.weights is None
 
     def weights_for(self, data: Any) -> Any:
         """Give the weights of other data, for a user who has not named them."""
@@ -120,24 +145,57 @@ class Plan:
 
     @property
     def next_step(self) -> int:
-        return self.selections[-1].step + 1 if self.selections else 1
+        steps = [s.step for s in self.selections] + [r.step for r in self.reductions]
+        return max(steps, default=0) + 1
+
+    @property
+    def lines(self) -> int:
+        """The number of lines that its tables list."""
+        return sum(int(table.listed().sum()) for table in self.tables.values())
+
+    def without(self, names: Collection[str]) -> Plan:
+        """The plan without these tables. Their selections stay in the history, and bind no more."""
+        return replace(
+            self,
+            tables={name: table for name, table in self.tables.items() if name not in names},
+            selections=tuple(
+                replace(s, former=s.former or self.tables[s.table]) if s.table in names else s
+                for s in self.selections
+            ),
+            bounds={name: limits for name, limits in self.bounds.items() if name not in names},
+        )
+
+    def with_tables(self, tables: dict[str, Lookup]) -> Plan:
+        """The plan with these tables, and the coverage of the columns that they band."""
+        keys = [key for table in tables.values() for key in table.keys]
+        banded = {key.column for key in keys if isinstance(key, Bands)}
+        coverage = {column: own for column, own in self.coverage.items() if column in banded}
+        return replace(self, tables=tables, coverage=coverage)
+
+    def parent_table(self, name: str) -> str | None:
+        """The table to whose lines this one is relative, after `group` with a parent."""
+        parents = [g.parent_table for g in self.groupings if g.table == name]
+        return parents[-1] if parents and parents[-1] in self.tables else None
 
     def set_lines(self, name: str) -> Mask:
         """Which relativities of a table the user has set."""
         is_set = np.zeros(len(self.tables[name].relativity), bool)
         for selection in self.selections:
-            if selection.table == name and selection.reason == "set" and selection.former is None:
+            is_current = selection.table == name and selection.former is None
+            if is_current and selection.reason in ("set", "kept"):
                 is_set[selection.lines] = True
         return is_set
 
     @property
     def departure(self) -> tuple[float, float] | None:
-        """The largest and the mean share by which banding, rounding and grouping move premiums.
+        """The largest and the mean share by which banding, rounding and later steps move premiums.
 
         The steps were measured apart. Their largest shares compound to a bound, and their means
         combine as independent errors do.
         """
-        steps: list[Origin | Grouping] = [*filter(None, [self.origin]), *self.groupings]
+        steps: list[Origin | Grouping | Reduction] = [*self.groupings, *self.reductions]
+        if self.origin is not None:
+            steps.insert(0, self.origin)
         if not steps:
             return None
         largest = 0.0

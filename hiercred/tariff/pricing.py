@@ -14,7 +14,7 @@ from hiercred.columns.keys import combine
 from hiercred.errors import DataError, HiercredError, nearest, preview
 from hiercred.io.headings import distinct
 from hiercred.portfolio.table import describe_rows, is_lazy, open_source, to_pandas
-from hiercred.tariff.cautions import Cautions, Told
+from hiercred.tariff.cautions import Cautions, Told, shown_levels
 from hiercred.tariff.export.arithmetic import Calculation
 from hiercred.tariff.frames import HOW_TO_READ
 from hiercred.tariff.keys import UNLISTED, UNUSABLE, Columns, Labels
@@ -89,14 +89,12 @@ def _refuse_unusable(name: str, table: Lookup, rows: Columns) -> None:
 
 
 def _refuse_unlisted(name: str, table: Lookup, rows: Columns, where: Mask, remedy: str) -> NoReturn:
-    levels = rows.frame.loc[where, table.columns].drop_duplicates()
-    shown = levels.iloc[:, 0] if len(table.keys) == 1 else levels.itertuples(False, None)
     key = table.keys[0]
     if len(table.keys) == 1 and isinstance(key, Labels):
-        remedy += nearest(levels.iloc[0, 0], key.labels)
+        remedy += nearest(rows.frame[key.column][where].iloc[0], key.labels)
     raise DataError(
         f"The table {name!r} has not seen the levels of "
-        f"{describe_rows(rows.frame.index, where)}: {preview(shown)}. {remedy}"
+        f"{describe_rows(rows.frame.index, where)}: {shown_levels(table, rows, where)}. {remedy}"
     )
 
 
@@ -126,6 +124,12 @@ def stakes(plan: Plan, name: str, rows: Columns, weights: Floats) -> Floats:
     neutral = replace(table, relativity=np.ones(len(table.relativity)))
     others = premiums(replace(plan, tables={**plan.tables, name: neutral}), rows, quiet=True)
     return sum_by(table.lines(rows), weights * others, len(table.relativity))
+
+
+def with_stakes(table: Lookup, rows: Columns, brought_in: Floats) -> Lookup:
+    """The table with its stakes, from the premium that each row brings in. A zero has none."""
+    of_lines = sum_by(table.lines(rows), brought_in, len(table.relativity))
+    return replace(table, stakes=of_lines / np.where(table.relativity > 0, table.relativity, 1))
 
 
 def explain(plan: Plan, rows: Columns, told: Told | None = None) -> pd.DataFrame:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from hiercred.arrays import Codes, Floats, Mask
 from hiercred.columns.missing import MISSING
-from hiercred.errors import DataError, HiercredError, nearest, preview, warn
+from hiercred.errors import DataError, HiercredError, choose, nearest, preview, warn
 from hiercred.tariff import pricing
 from hiercred.tariff.book import book_of
 from hiercred.tariff.keys import Bands, Columns, Labels, half_open
@@ -24,7 +24,10 @@ _ROUNDING_ERROR = 1e-12
 _UNBOUNDED = Limits(0.0, np.inf)
 
 
-def select(plan: Plan, name: str, values: Any, bounds: Any, data: Any, weights: Any) -> Plan:
+def select(
+    plan: Plan, name: str, values: Any, bounds: Any, data: Any, weights: Any, balance: str
+) -> Plan:
+    choose("balance", balance, ("table", "base"))
     if not isinstance(name, str) or name not in plan.tables:
         raise HiercredError(
             f"The tariff has no table {name!r}. Its tables are {preview(plan.tables, 40)}."
@@ -34,6 +37,14 @@ def select(plan: Plan, name: str, values: Any, bounds: Any, data: Any, weights: 
         raise HiercredError("There is nothing to select: pass values=, bounds= or both.")
     if data is None and weights is not None:
         raise HiercredError("weights= are those of data=, which is missing.")
+    if data is None and balance == "base":
+        raise HiercredError('balance="base" keeps the total premium of data=, which is missing.')
+    if (parent := plan.parent_table(name)) is not None:
+        warn(
+            f"The table {name!r} holds each group's ratio to its line in the table {parent!r}, so "
+            "the selection applies to those ratios, and splits the groups. To limit the groups' "
+            "own relativities, select before you group with parent=."
+        )
     table, limits = plan.tables[name], _read_bounds(bounds, _UNBOUNDED)
     held = _read_bounds(bounds, plan.bounds.get(name, _UNBOUNDED))
     before, after = table.relativity, table.relativity.clip(*limits)
@@ -48,7 +59,9 @@ def select(plan: Plan, name: str, values: Any, bounds: Any, data: Any, weights: 
     is_fixed |= is_set
     after[follows_default], is_fixed[follows_default] = after[-1], is_fixed[-1]
 
-    if data is not None:
+    if balance == "base":
+        plan = _with_base_balanced(plan, name, after, data, weights)
+    elif data is not None:
         plan, after = _rebalanced(plan, name, after, ~is_fixed, held, data, weights)
     elif plan.origin is not None:
         stakes = table.details["exposure"].to_numpy() if table.stakes is None else table.stakes
@@ -56,8 +69,8 @@ def select(plan: Plan, name: str, values: Any, bounds: Any, data: Any, weights: 
         plan = replace(plan, origin=replace(plan.origin, drift=drift))
 
     changed = replace(table, relativity=after)
-    if table.has_default and is_set[-1]:  # the default is no longer the fit's median
-        changed = replace(changed, log_variance=0.0)
+    if table.has_default and is_set[-1]:  # the user has chosen the price of a new level
+        changed = replace(changed, log_variance=0.0, lost_parents=())
     is_bounded = ~is_set & ((after == held.low) | (after == held.high))
     reasons = {"set": is_set, "bounded": is_bounded, "balanced": ~is_set & ~is_bounded}
     recorded = ((after != before) & ~follows_default) | is_set
@@ -73,6 +86,18 @@ def select(plan: Plan, name: str, values: Any, bounds: Any, data: Any, weights: 
         selections=(*plan.selections, *made),
         bounds=plan.bounds if bounds is None else {**plan.bounds, name: held},
     )
+
+
+def _with_base_balanced(plan: Plan, name: str, after: Floats, data: Any, weights: Any) -> Plan:
+    book = book_of(plan, data, weights, "select")
+    stakes = pricing.stakes(plan, name, book.rows, book.weights)
+    total, selected = float(stakes @ plan.tables[name].relativity), float(stakes @ after)
+    if not (total > 0 and selected > 0):
+        raise HiercredError(
+            "Balance is impossible: the data bring in no premium before or after this selection "
+            f"in {name!r}, so no base rate keeps their total."
+        )
+    return replace(plan, base_rate=plan.base_rate * total / selected)
 
 
 def _rebalanced(

@@ -15,7 +15,16 @@ from hiercred.io.values import Fields, write_array, write_labels
 from hiercred.tariff.checks import check_cover
 from hiercred.tariff.keys import Bands, Key, Labels, PerUnit
 from hiercred.tariff.lookup import Lookup
-from hiercred.tariff.plan import REASONS, Coverage, Grouping, Limits, Origin, Plan, Selection
+from hiercred.tariff.plan import (
+    REASONS,
+    Coverage,
+    Grouping,
+    Limits,
+    Origin,
+    Plan,
+    Reduction,
+    Selection,
+)
 
 _RANGES = ("data", "usual", "followed", "whole_only")
 
@@ -40,6 +49,7 @@ def write(plan: Plan) -> dict[str, Any]:
             for s in plan.selections
         ],
         "groupings": [asdict(g) | {"merged": list(g.merged)} for g in plan.groupings],
+        "reductions": [asdict(r) | {"removed": list(r.removed)} for r in plan.reductions],
         "coverage": [
             {"column": column, "by_number": coverage.by_number}
             | {key: _write_limits(getattr(coverage, key)) for key in _RANGES}
@@ -47,6 +57,7 @@ def write(plan: Plan) -> dict[str, Any]:
         ],
         "bounds": [{"table": name, "limits": _write_limits(b)} for name, b in plan.bounds.items()],
         "workbook_weights": plan.workbook_weights,
+        "workbook_has_offsets": plan.workbook_has_offsets,
     }
 
 
@@ -68,6 +79,7 @@ def _write_table(name: str, table: Lookup) -> dict[str, Any]:
         "log_variance": table.log_variance,
         "coarseness": table.coarseness,
         "is_shrunk": table.is_shrunk,
+        "lost_parents": list(table.lost_parents),
         "details": [_write_detail(heading, values) for heading, values in table.details.items()],
     }
 
@@ -102,6 +114,7 @@ def read(content: Fields, version: int) -> Plan:
         origin=_read_origin(content.section("origin")) if content.has("origin") else None,
         selections=tuple(_read_selection(s, tables) for s in content.sections("selections")),
         groupings=tuple(map(_read_grouping, _newer(content, "groupings"))),
+        reductions=tuple(map(_read_reduction, _newer(content, "reductions"))),
         coverage={s.text("column"): _read_coverage(s) for s in _newer(content, "coverage")},
         bounds={
             s.text("table", tables): _read_limits(s, "limits") for s in _newer(content, "bounds")
@@ -109,12 +122,17 @@ def read(content: Fields, version: int) -> Plan:
         workbook_weights=(
             content.text("workbook_weights") if content.has("workbook_weights") else None
         ),
+        workbook_has_offsets=_newer_flag(content, "workbook_has_offsets"),
     )
 
 
 def _newer(content: Fields, key: str) -> list[Fields]:
-    """Sections that files of version 2 do not have."""
+    """Sections that older files do not have."""
     return content.sections(key) if content.has(key) else []
+
+
+def _newer_flag(content: Fields, key: str) -> bool:
+    return content.has(key) and content.flag(key)
 
 
 def _read_limits(written: Fields, key: str) -> Limits:
@@ -142,6 +160,19 @@ def _read_grouping(written: Fields) -> Grouping:
         groups=written.integer("groups") if written.has("groups") else None,
         default_group=written.integer("default_group") if written.has("default_group") else None,
         keeps_default=written.flag("keeps_default"),
+        largest_departure=written.number("largest_departure"),
+        mean_departure=written.number("mean_departure"),
+        parent_table=written.text("parent_table") if written.has("parent_table") else None,
+    )
+
+
+def _read_reduction(written: Fields) -> Reduction:
+    return Reduction(
+        step=written.integer("step"),
+        reason=written.text("reason", ("simplified", "dropped")),
+        removed=tuple(written.items("removed", str)),
+        lines_before=written.integer("lines_before"),
+        lines_after=written.integer("lines_after"),
         largest_departure=written.number("largest_departure"),
         mean_departure=written.number("mean_departure"),
     )
@@ -183,19 +214,21 @@ def _read_table(written: Fields) -> Lookup:
     check_cover(written.text("name"), pd.RangeIndex(table.size), table)
     if not written.has("named"):  # version 2 has none of the following
         return table
+    parents = written.items("lost_parents", str) if written.has("lost_parents") else []
     return replace(
         table,
         named=_read_lines(written, "named", table),
         stakes=written.array("stakes", (size,)) if written.has("stakes") else None,
         log_variance=written.number("log_variance"),
         coarseness=written.number("coarseness"),
-        is_shrunk=written.has("is_shrunk") and written.flag("is_shrunk"),
+        is_shrunk=_newer_flag(written, "is_shrunk"),
+        lost_parents=tuple(parents),
     )
 
 
 def _read_key(written: Fields) -> Key:
     column, kind = written.text("column"), written.text("kind", ("labels", "bands", "units"))
-    has_missing = written.has("has_missing") and written.flag("has_missing")
+    has_missing = _newer_flag(written, "has_missing")
     if kind == "labels":
         return Labels(column, written.labels("labels"), has_missing=has_missing)
     if kind == "units":

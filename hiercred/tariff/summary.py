@@ -8,7 +8,7 @@ from hiercred.errors import counted
 from hiercred.io.report import Report, number
 from hiercred.tariff.keys import Bands
 from hiercred.tariff.lookup import Lookup
-from hiercred.tariff.plan import Grouping, Origin, Plan
+from hiercred.tariff.plan import SELECTED, Grouping, Origin, Plan, Reduction
 
 WEIGHTS, AN_ARRAY, NO_WEIGHTS = "Weights", "an array", "none"  # `read_excel` reads this line back
 
@@ -46,6 +46,9 @@ def facts(plan: Plan) -> dict[str, str | float]:
             )
     for grouping in plan.groupings:
         lines |= _of_grouping(grouping, plan)
+    for reduction in plan.reductions:
+        heading = f"{reduction.reason.capitalize()} in step {reduction.step}"
+        lines[heading] = _of_reduction(reduction)
     return lines
 
 
@@ -74,7 +77,9 @@ def _of_grouping(grouping: Grouping, plan: Plan) -> dict[str, str]:
         f"Grouping of {name}": f"{counted(grouping.levels, 'level')}{groups}, from "
         f"{', '.join(grouping.merged)}; premiums moved by {grouping.mean_departure:.3%} on average"
     }
-    if table is not None and table.has_default:
+    if (parent := plan.parent_table(name)) is not None:
+        lines[f"Unseen {name}"] = f"its line in {parent}, to which the lines of {name} are relative"
+    elif table is not None and table.has_default:
         meaning = "the earlier default" if grouping.keeps_default else "the mean relativity"
         if grouping.default_group is not None:
             meaning = f"that of group {grouping.default_group}, which is nearest to {meaning}"
@@ -82,6 +87,14 @@ def _of_grouping(grouping: Grouping, plan: Plan) -> dict[str, str]:
             meaning = "as selected"
         lines[f"Unseen {name}"] = f"the default, {number(table.relativity[-1])}: {meaning}"
     return lines
+
+
+def _of_reduction(reduction: Reduction) -> str:
+    removed = f", without {', '.join(reduction.removed)}" if reduction.removed else ""
+    return (
+        f"from {counted(reduction.lines_before, 'line')} to {reduction.lines_after:,}{removed}; "
+        f"premiums moved by {reduction.mean_departure:.3%} on average"
+    )
 
 
 def contents(plan: Plan) -> pd.DataFrame:
@@ -125,7 +138,7 @@ def rule(table: Lookup) -> str:
 
 def summarise(plan: Plan) -> Report:
     lines = {name: v if isinstance(v, str) else number(v) for name, v in facts(plan).items()}
-    if selected := [s for s in plan.selections if s.reason != "grouped"]:
+    if selected := [s for s in plan.selections if s.reason in SELECTED]:
         calls, changed = len({s.step for s in selected}), sum(len(s.lines) for s in selected)
         lines["Selections"] = f"{calls}, of {counted(changed, 'line')} (see history)"
     tables = {"Relativities": contents(plan)} if plan.tables else {}

@@ -18,6 +18,8 @@ from hiercred.tariff.building import build
 from hiercred.tariff.export import engines, read_workbook, workbook
 from hiercred.tariff.frames import read_frame, write_frame
 from hiercred.tariff.plan import Plan
+from hiercred.tariff.reducing.drop import drop
+from hiercred.tariff.reducing.simplify import simplify
 
 
 class Tariff:
@@ -154,8 +156,8 @@ class Tariff:
     def departure(self) -> pd.Series | None:
         """The ``largest`` and the ``mean`` share by which premiums depart from the fits.
 
-        It comes of banding, rounding and grouping, and leaves out the load and any selection. It is
-        None for a tariff that was brought in, until that is grouped.
+        It comes of banding, rounding, `group`, `simplify` and `drop`, and leaves out the load and
+        any selection. It is None for a tariff that was brought in, until one of those changes it.
         """
         if (shares := self._plan.departure) is None:
             return None
@@ -168,10 +170,11 @@ class Tariff:
 
     @property
     def history(self) -> pd.DataFrame:
-        """A row per relativity that `select` changed, and per level that `group` took.
+        """A row per relativity that `select`, `group`, `simplify` or `drop` changed.
 
         It has the ``table``, the ``level``, the relativity ``before`` and ``after``, the call's
-        number in ``step``, and the ``reason``: "set", "bounded", "balanced" or "grouped".
+        number in ``step``, and the ``reason``: "set", "bounded", "balanced", "grouped",
+        "simplified", "kept", "rebased" or "dropped".
         """
         return selection.history(self._plan)
 
@@ -292,6 +295,7 @@ class Tariff:
         bounds: tuple[float | None, float | None] | None = None,
         data: Any = None,
         weights: Any = None,
+        balance: str = "table",
     ) -> Tariff:
         """Make a new tariff, with some relativities of one table set or bounded.
 
@@ -311,6 +315,8 @@ class Tariff:
             rounded again, and the base rate takes up the remainder.
         weights : str or array, optional
             Those of ``data``; by default the ones that `from_fits` used, or else none.
+        balance : {"table", "base"}
+            With "base" the other relativities stay, and the base rate keeps the total of ``data``.
 
         Returns
         -------
@@ -325,7 +331,7 @@ class Tariff:
         0  area   city     2.0   1.75     1   bounded
         1  area  rural     1.0   1.25     1  balanced
         """
-        return self._of(selection.select(self._plan, table, values, bounds, data, weights))
+        return self._of(selection.select(self._plan, table, values, bounds, data, weights, balance))
 
     def group(
         self,
@@ -335,6 +341,8 @@ class Tariff:
         data: Any,
         weights: Any = None,
         tables: Iterable[str] | None = None,
+        parent: str | None = None,
+        min_share: float = 0,
     ) -> Tariff:
         """Make a new tariff, in which the tables that one key determines are a single table.
 
@@ -358,6 +366,12 @@ class Tariff:
             Those of ``data``; by default the ones that `from_fits` used, or else none.
         tables : list of str, optional
             The tables to merge. By default, all that the key determines.
+        parent : str, optional
+            A coarser column, such as the district. A level that is not listed then gets the group
+            nearest to its parent's mean. The parent's table holds that group's relativity, and
+            the key's table holds each listed level's ratio to it.
+        min_share : float
+            The least share of the weight that a group may have. There may be fewer than ``n``.
 
         Returns
         -------
@@ -375,7 +389,70 @@ class Tariff:
         3    d         2.0      2       1.0
         4  NaN         1.0      1       0.0
         """
-        return self._of(grouping.group(self._plan, key, n, data, weights, tables))
+        plan = grouping.group(self._plan, key, n, data, weights, tables, parent, min_share)
+        return self._of(plan)
+
+    def simplify(self, data: Any, tolerance: float = 0.01, *, weights: Any = None) -> Tariff:
+        """Make a new tariff with few lines, and nearly the same premiums.
+
+        Flat tables go, bands are joined at round cuts, and levels that are near their default
+        take it. The lines are spent where the premium is, across all tables. A monotone table
+        stays so, selections hold, and so does the total premium. Each table's most exposed line
+        becomes 1, unless it has another base. `departure` and `history` show the cost.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The book of business, which shows where the premium is.
+        tolerance : float
+            The mean share by which the premiums of ``data`` may move.
+        weights : str or array, optional
+            Those of ``data``; by default the ones that `from_fits` used, or else none.
+
+        Returns
+        -------
+        Tariff
+
+        Examples
+        --------
+        >>> book = pd.DataFrame({"age": range(20, 60), "fuel": ["diesel", "petrol"] * 20})
+        >>> age = pd.DataFrame({"from": range(20, 60), "to": range(21, 61)})
+        >>> age["relativity"] = [1.5] * 5 + [1.0, 1.01] * 17 + [1.0]
+        >>> tariff = hc.Tariff(200, {"age": age, "fuel": {"diesel": 1.001, "petrol": 1.0}})
+        >>> simple = tariff.simplify(book)
+        >>> list(simple.tables)
+        ['age']
+        >>> simple.tables["age"].round(2)
+           from    to  relativity  exposure
+        0  -inf  25.0        1.49       5.0
+        1  25.0   inf        1.00      35.0
+        """
+        return self._of(simplify(self._plan, data, tolerance, weights))
+
+    def drop(self, table: str, data: Any, *, weights: Any = None) -> Tariff:
+        """Make a new tariff without a table, in which the base rate keeps the total premium.
+
+        Parameters
+        ----------
+        table : str
+            Its name in `tables`. If that is a column, every table that reads the column goes.
+        data : DataFrame
+            The rows whose total premium stays.
+        weights : str or array, optional
+            Those of ``data``; by default the ones that `from_fits` used, or else none.
+
+        Returns
+        -------
+        Tariff
+
+        Examples
+        --------
+        >>> book = pd.DataFrame({"sex": ["f", "m"], "area": ["city", "rural"]})
+        >>> tables = {"sex": {"f": 1.0, "m": 1.3}, "area": {"city": 2.0, "rural": 1.0}}
+        >>> hc.Tariff(100, tables).drop("sex", data=book).predict(book).round(2).tolist()
+        [220.0, 110.0]
+        """
+        return self._of(drop(self._plan, table, data, weights))
 
     def to_excel(self, path: Destination, *, quotes: Any = None) -> None:
         """Write a workbook for the rating engine's team. This needs the extra ``excel``.

@@ -1,5 +1,6 @@
 """A simulated book with its fits, an awkward tariff, and a literal reading of any tariff."""
 
+import io
 from functools import cache
 
 import numpy as np
@@ -161,3 +162,10 @@ def located(places=200, rows=6000):
     data["y"] = rng.poisson(data["exposure"] * np.exp(log_mean)) / data["exposure"]
     formula = "y ~ area + s(long, lat, k=5) + (1 | district/postcode)"
     return data, hc.glmc(formula, data, weights="exposure", power=1.2)
+
+
+def reloaded(tariff):
+    file = io.StringIO()
+    tariff.save(file)
+    file.seek(0)
+    return hc.load(file)

@@ -87,7 +87,8 @@ def test_without_a_number_the_premiums_stay_and_the_key_is_all_that_is_read():
     premiums = tariff.predict(PLACES[["area", "postcode"]])
     assert_allclose(premiums, surface_tariff().predict(PLACES), rtol=1e-13)
     assert_allclose(premiums, FIT.predict(PLACES), rtol=0.005)
-    assert total(tariff, PLACES.assign(postcode=1)) == pytest.approx(total(tariff), rel=1e-12)
+    with pytest.warns(hc.HiercredWarning, match="'long', 'lat', 'district'.*parent="):
+        assert total(tariff, PLACES.assign(postcode=1)) == pytest.approx(total(tariff), rel=1e-12)
     assert "the mean relativity" in str(tariff)
 
 
@@ -110,7 +111,8 @@ def test_zones_keep_each_ones_premium_and_show_their_cost():
     assert set(changes["reason"]) == {"grouped"}
     assert_allclose(PLACES["postcode"].map(changes["after"] / changes["before"]), new / old)
 
-    unseen = total(after, PLACES.assign(postcode=1)) / total(after)
+    with pytest.warns(hc.HiercredWarning, match="parent="):
+        unseen = total(after, PLACES.assign(postcode=1)) / total(after)
     others = unseen * by_zone["min"] / table["relativity"].iloc[-1]
     assert abs(others - 1).idxmin() == table["group"].iloc[-1]
     assert f"that of group {table['group'].iloc[-1]}" in str(after)
@@ -124,8 +126,18 @@ def test_a_rounded_tariff_stays_rounded_and_balanced_and_runs_in_sql():
     assert total(tariff, BOOK) == pytest.approx(BOOK["loss"].sum(), rel=1e-12)
     quotes = BOOK[:200].assign(model=lambda d: d["model"] + 1).reset_index()
     priced = duckdb.sql(tariff.to_sql("quotes", "duckdb")).df().sort_values("index")
-    assert_allclose(priced["premium"], tariff.predict(quotes), rtol=1e-12)
-    assert hc.Tariff(tariff.base_rate, tariff.tables).predict(quotes).equals(tariff.predict(quotes))
+    with pytest.warns(hc.HiercredWarning, match="parent="):
+        premiums = tariff.predict(quotes)
+    assert_allclose(priced["premium"], premiums, rtol=1e-12)
+    assert hc.Tariff(tariff.base_rate, tariff.tables).predict(quotes).equals(premiums)
+
+
+def test_the_bounds_of_one_table_do_not_bind_its_product_with_others():
+    rows = pd.DataFrame({"region": ["N", "N", "S"], "town": ["a", "b", "c"]})
+    tariff = hc.Tariff(1, {"town": {"a": 1, "b": 1.2, "c": 1}, "region": {"N": 1, "S": 3}})
+    merged = tariff.select("town", bounds=(0.5, 1.5)).group("town", data=rows)
+    moved = merged.select("town", values={"a": 1.42}, data=rows)
+    assert_allclose(moved.predict(rows), [1.42, 0.9 * 1.2, 0.9 * 3])
 
 
 def test_selections_before_and_after_keep_their_history():

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import hiercred as hc
 from hiercred.columns.missing import MISSING
+from tests.tariff.books import reloaded
 
 AGE = pd.DataFrame(
     {
@@ -36,10 +37,7 @@ UNITS = pd.DataFrame({"per unit of": [MISSING, "cars"], "relativity": [3.0, 2.0]
 
 def forms(tariff):
     """The tariff, and what comes back from its tables and from its file."""
-    file = io.StringIO()
-    tariff.save(file)
-    file.seek(0)
-    return [tariff, hc.Tariff(tariff.base_rate, tariff.tables), hc.load(file)]
+    return [tariff, hc.Tariff(tariff.base_rate, tariff.tables), reloaded(tariff)]
 
 
 @pytest.mark.parametrize("blank", [None, np.nan, pd.NA, pd.NaT, MISSING])
