@@ -117,7 +117,7 @@ class Statistics:
 
 
 @dataclass(frozen=True, kw_only=True)
-class LeftOut:
+class LeftOutColumns:
     """The columns that `search` was offered and did not use."""
 
     columns: tuple[str, ...]
@@ -134,7 +134,7 @@ class Searched:
     evidence: Floats  # for each of them, when it was added
     threshold: Floats  # which that evidence had to pass
     dot_columns: tuple[str, ...]  # those that a dot in the formula stood for
-    left_out: LeftOut
+    left_out: LeftOutColumns
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from hiercred.errors import HiercredError, Note, preview
-from hiercred.estimators.glm.evidence import Residuals
+from hiercred.estimators.glm.evidence import RowResiduals
 from hiercred.estimators.glm.own_risk import OwnRisk, estimate_own_risk
 from hiercred.formula.design.smooth import TAIL
 from hiercred.formula.syntax.parse import Formula, parse
@@ -127,9 +127,9 @@ class Procedure:
         rough = fit_banded(self._all_columns, sums.mean, sums.weight, power)
         own_risk = estimate_own_risk(rough.actual, rough.expected, 1.0)
         kept = 1.0 if own_risk is None else own_risk.kept(rough.expected)
-        residuals = Residuals.of_rows(kept * rough.actual, kept * rough.expected, 1.0)
+        residuals = RowResiduals.of_rows(kept * rough.actual, kept * rough.expected, 1.0)
 
-        def marked(column: ColumnValues, residuals: Residuals) -> ColumnValues:
+        def marked(column: ColumnValues, residuals: RowResiduals) -> ColumnValues:
             own = crowded[column.name], residuals, rough.relativities[column.name], power
             return special.with_special_values(column, *own) if own[0].any() else column
 
@@ -155,7 +155,7 @@ class Procedure:
         return model
 
     def _weigh(self, optional: Collection[str]) -> Verdicts:
-        def residuals_with(entered: list[ColumnValues]) -> Residuals:
+        def residuals_with(entered: list[ColumnValues]) -> RowResiduals:
             present = [c for c in self.columns if c in entered or c.name not in optional]
             return self._model_with(present).residuals()
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from hiercred.arrays import Codes, sum_by
 from hiercred.errors import Note
-from hiercred.estimators.glm.evidence import Residuals
+from hiercred.estimators.glm.evidence import RowResiduals
 from hiercred.models.main_effects.columns import ColumnValues
 
 _FEWEST_PATTERNS = 300  # fewer are rating classes rather than policies
@@ -33,16 +33,16 @@ class Repeats:
                 return None
         return cls(pattern, count) if count > _FEWEST_PATTERNS else None
 
-    def excess(self, residuals: Residuals) -> float:
+    def excess(self, residuals: RowResiduals) -> float:
         """Σ(A - B)² over the patterns, as a multiple of Σ(a - b)² over the rows."""
         of_rows = residuals.actual - residuals.expected
         of_patterns = sum_by(self.pattern, of_rows, self.count)
         return float(of_patterns @ of_patterns) / max(float(of_rows @ of_rows), 1e-300)
 
-    def share_a_risk(self, residuals: Residuals) -> bool:
+    def share_a_risk(self, residuals: RowResiduals) -> bool:
         return self.excess(residuals) > _EXCESS
 
-    def pooled(self, residuals: Residuals) -> Residuals:
+    def pooled(self, residuals: RowResiduals) -> RowResiduals:
         """The residuals with the dispersion of the patterns' sums."""
         return replace(residuals, dispersion=residuals.dispersion * max(self.excess(residuals), 1))
 

@@ -16,7 +16,7 @@ import numpy as np
 from hiercred.arrays import Floats
 from hiercred.estimators.base.deviance import Means
 from hiercred.estimators.base.families import Tweedie
-from hiercred.estimators.glm.evidence import Evidence, Residuals
+from hiercred.estimators.glm.evidence import Evidence, RowResiduals
 from hiercred.estimators.glm.glm_step import FixedPart, GlmStep
 from hiercred.estimators.glm.kept_matrices import KeptMatrices
 from hiercred.estimators.glm.own_risk import OwnRisk, estimate_own_risk, own_risk_given
@@ -73,7 +73,7 @@ class GrowingModel:
         self.basis = portfolio.fixed.basis
         self.added: list[Added] = []
         self.power = 1.5 if power is None else power
-        self._residuals: Residuals | None = None
+        self._residuals: RowResiduals | None = None
         self.fixed, self.of_group = self._first_fit()
         if power is None:
             cells = self._cells
@@ -147,14 +147,14 @@ class GrowingModel:
             return before is not self.own_risk
         return abs(np.log(self.own_risk.constant / before.constant)) > _THETA_CHANGE
 
-    def residuals(self) -> Residuals:
+    def residuals(self) -> RowResiduals:
         """Those of the present fit, with the weights and the dispersion that evidence needs."""
         if self._residuals is None:
             actual, expected, edf = self._experience()
             if self.own_risk is not None:
                 kept = self.own_risk.kept(expected)
                 actual, expected = kept * actual, kept * expected
-            residuals = Residuals.of_rows(actual, expected, edf)
+            residuals = RowResiduals.of_rows(actual, expected, edf)
             self._residuals = self.repeats.pooled(residuals) if self.repeats else residuals
         return self._residuals
 

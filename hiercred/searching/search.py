@@ -15,7 +15,7 @@ from hiercred.models.log_link.shared import reading_for
 from hiercred.models.log_link.theta import check_theta
 from hiercred.progress import progress_ticks
 from hiercred.results.fit import Fit
-from hiercred.results.record import LeftOut, Searched
+from hiercred.results.record import LeftOutColumns, Searched
 from hiercred.searching.offer import Offer, read_offer
 from hiercred.searching.procedure import Found, Procedure, Wishes
 
@@ -112,7 +112,7 @@ def _searched(formula: str, offer: Offer, found: Found) -> Searched:
         evidence=np.array([term.evidence for term in found.added]),
         threshold=np.array([term.threshold for term in found.added]),
         dot_columns=offer.dot_columns,
-        left_out=LeftOut(
+        left_out=LeftOutColumns(
             columns=tuple(reasons),
             reasons=tuple(reasons.values()),
             evidence=np.array([found.unsupported.get(name, np.nan) for name in reasons]),

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from hiercred.arrays import Codes, Floats, Mask
-from hiercred.estimators.glm.evidence import Residuals, score_evidence
+from hiercred.estimators.glm.evidence import RowResiduals, score_evidence
 from hiercred.formula.syntax.penalised_call import MOST_SPECIAL
 from hiercred.models.main_effects.columns import ColumnValues
 from hiercred.searching.candidates import MOST_VALUES
@@ -51,7 +51,7 @@ def _lying_apart(ascending: Floats) -> int:
 
 
 def with_special_values(
-    column: ColumnValues, crowded: Mask, residuals: Residuals, relativities: Floats, power: float
+    column: ColumnValues, crowded: Mask, residuals: RowResiduals, relativities: Floats, power: float
 ) -> ColumnValues:
     """The column, with those of its candidates that clearly depart from their neighbours.
 

@@ -24,7 +24,7 @@ _RAKINGS = 5
 
 
 @dataclass(frozen=True)
-class Residuals:
+class RowResiduals:
     """Each row's a and b, and the φ by which φB is the variance of a sum A."""
 
     actual: Floats
@@ -32,7 +32,7 @@ class Residuals:
     dispersion: float
 
     @classmethod
-    def of_rows(cls, actual: Floats, expected: Floats, edf: float) -> Residuals:
+    def of_rows(cls, actual: Floats, expected: Floats, edf: float) -> RowResiduals:
         return cls(actual, expected, of_sums_over_rows(actual, expected, edf))
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hiercred.arrays import Floats, sum_by
-from hiercred.estimators.glm.evidence import Residuals, score_evidence, table_evidence
+from hiercred.estimators.glm.evidence import RowResiduals, score_evidence, table_evidence
 from hiercred.models.main_effects.columns import ColumnValues
 
 _LOOKS = 3
@@ -23,7 +23,7 @@ class Verdicts:
 
 
 def weigh_columns(
-    columns: Sequence[ColumnValues], residuals_with: Callable[[list[ColumnValues]], Residuals]
+    columns: Sequence[ColumnValues], residuals_with: Callable[[list[ColumnValues]], RowResiduals]
 ) -> Verdicts:
     """``residuals_with`` fits a model that has the given columns.
 
@@ -48,7 +48,7 @@ def weigh_columns(
     return Verdicts(entered, evidence)
 
 
-def column_evidence(column: ColumnValues, residuals: Residuals) -> float:
+def column_evidence(column: ColumnValues, residuals: RowResiduals) -> float:
     """The evidence for a column's table, or for a line in a number's rank if that is more."""
     actual, expected = column.totals(residuals.actual), column.totals(residuals.expected)
     expected *= actual.sum() / expected.sum()  # the overall level is no column's merit

@@ -14,7 +14,7 @@ import pandas as pd
 
 from hiercred.arrays import Codes, Floats, Mask, sum_by
 from hiercred.estimators.base.deviance import Means
-from hiercred.estimators.glm.evidence import Residuals
+from hiercred.estimators.glm.evidence import RowResiduals
 from hiercred.estimators.glm.glm_step import GlmStep
 from hiercred.formula.expressions.patterns import read_covariate
 from hiercred.formula.syntax.parse import Formula, parse
@@ -154,9 +154,9 @@ class _TypicalClaim:
             self._fits[terms] = predictor, means, float(fixed.edf.sum())
         return self._fits[terms]
 
-    def residuals_with(self, columns: Sequence[ColumnValues]) -> Residuals:
+    def residuals_with(self, columns: Sequence[ColumnValues]) -> RowResiduals:
         _, means, edf = self._fitted(columns)
-        return Residuals.of_rows(means.actual(2.0), means.expected(2.0), edf)
+        return RowResiduals.of_rows(means.actual(2.0), means.expected(2.0), edf)
 
     def fit(self, columns: Sequence[ColumnValues]) -> tuple[Predictor, Floats]:
         """What prices the typical claim, and that of each row."""

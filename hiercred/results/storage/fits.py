@@ -30,7 +30,14 @@ from hiercred.io.files import File
 from hiercred.io.values import Fields, read_keywords, write_array, write_keywords, write_labels
 from hiercred.results.following_cap import Drivers, FollowingCap
 from hiercred.results.predictor import Effects, Predictor
-from hiercred.results.record import Experience, LeftOut, Record, Searched, Statistics, TermEstimate
+from hiercred.results.record import (
+    Experience,
+    LeftOutColumns,
+    Record,
+    Searched,
+    Statistics,
+    TermEstimate,
+)
 from hiercred.results.storage import schema
 from hiercred.results.storage.designs import read_design, write_design
 from hiercred.results.storage.migrations import migrate
@@ -221,7 +228,7 @@ def _read_search(fit: Fields, predictor: Predictor) -> Searched:
     terms = written.items("terms", str)
     if not set(terms) <= set(predictor.design.shrunk):
         raise written.damage("terms", "names one that the formula does not have")
-    left_out = LeftOut(**_read_by_column(schema.LEFT_OUT, written.section("left_out")))
+    left_out = LeftOutColumns(**_read_by_column(schema.LEFT_OUT, written.section("left_out")))
     search = Searched(**schema.read(schema.SEARCH, written, terms=len(terms)), left_out=left_out)
     # `refit` runs this formula. It may name a column that the search left out.
     columns = predictor.formula.columns
