@@ -11,7 +11,9 @@ import pandas as pd
 
 from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.columns import bands
+from hiercred.columns.labels import Coded
 from hiercred.columns.missing import MISSING
+from hiercred.columns.numbers import in_natural_order
 
 _PERIODS = ("M", "Q", "Y")  # from the finest
 _ISO_DATE = r"\d{4}-\d\d-\d\d"
@@ -83,9 +85,8 @@ def _levels_of(key: pd.Series, most: int) -> tuple[Codes, pd.Index, bool]:
         position, labels = pd.factorize(periods, sort=True)
         return position[codes], labels, True
     if labels.inferred_type == "string":  # "2" comes before "10+"
-        padded = labels.str.replace(r"\d+", lambda digits: digits[0].zfill(20), regex=True)
-        order = np.argsort(padded.to_numpy(object), kind="stable")
-        return np.argsort(order)[codes], labels[order], False
+        natural = in_natural_order(Coded(codes, labels))
+        return natural.codes, natural.labels, natural.ordered
     return codes, labels, labels.dtype.kind in "iufm" or isinstance(labels, pd.PeriodIndex)
 
 
@@ -103,6 +104,8 @@ def name_of(label: Any, is_whole: bool = False) -> Any:
     if isinstance(label, pd.Interval):
         is_everything = np.isinf(label.left) and np.isinf(label.right)
         return "all" if is_everything else bands.level_name(label, is_whole)
+    if pd.api.types.is_scalar(label) and pd.isna(label):
+        return MISSING
     if isinstance(label, pd.Timestamp) and label == label.normalize():
         return label.date()
     if isinstance(label, float) and label.is_integer() and abs(label) < 1e15:

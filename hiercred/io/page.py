@@ -51,7 +51,7 @@ tbody tr { border-top: 1px solid var(--rule); break-inside: avoid; }
 thead th { border-bottom: 1px solid var(--ink); vertical-align: bottom; }
 tbody th { font-weight: normal; }
 .number { text-align: right; }
-td.number { white-space: nowrap; }
+td.number, .band { white-space: nowrap; }
 .facts { width: 100%; }
 .facts th { color: var(--grey); width: 17em; }
 .long { break-inside: auto; }
@@ -60,6 +60,8 @@ td.number { white-space: nowrap; }
 @media print {
   body { font-size: 9.5pt; max-width: none; margin: 0; padding: 0; print-color-adjust: exact; }
   .scroll { overflow: visible; }
+  table { font-size: .8em; line-height: 1.2; margin: .7em 0 .4em; }
+  th, td { padding: .1em .5em; }
 }
 """
 
@@ -137,11 +139,11 @@ def table(
 ) -> Html:
     """A table. ``shares`` are written in percent, and ``changes`` with a sign too."""
     head = f"<th>{escape(' / '.join(str(n) for n in frame.index.names if n is not None))}</th>"
-    columns = [[f"<th>{escape(_text(label))}</th>" for label in frame.index]]
+    columns = [[f"<th>{_unbroken(_text(label))}</th>" for label in frame.index]]
     for name, values in frame.items():
         style = ' class="number"' if values.dtype.kind in "iuf" else ""
         form = "{:+z.1%}" if name in changes else "{:.1%}" if name in shares else None
-        head += f"<th{style}>{escape(str(name))}</th>"
+        head += f"<th{style}>{_unbroken(str(name))}</th>"
         columns.append([f"<td{style}>{escape(text)}</td>" for text in _written(values, form)])
     body = "".join(f"<tr>{''.join(cells)}</tr>" for cells in zip(*columns, strict=True))
     title = escape(caption) + (f" <span>({escape(remark)})</span>" if remark else "")
@@ -149,6 +151,11 @@ def table(
         f'<div class="scroll"><table><caption>{title}</caption><thead><tr>{head}</tr></thead>'
         f"<tbody>{body}</tbody></table></div>"
     )
+
+
+def _unbroken(text: str) -> str:
+    """Escape it, and keep the two ends of a band on one line."""
+    return f'<span class="band">{escape(text)}</span>' if " – " in text else escape(text)
 
 
 def _text(value: Any) -> str:

@@ -171,7 +171,7 @@ def draw_key(ax: Any, drawn: Any, is_relative: bool, is_cut: bool = False) -> No
     unit, ends = "Relativity" if is_relative else "Deviation", "both" if is_cut else "neither"
     key = ax.figure.colorbar(drawn, ax.inset_axes([1.03, 0.1, 0.04, 0.8]), extend=ends, label=unit)
     if is_relative:
-        plain_log_ticks(key.ax.yaxis, drawn.norm.vmin, drawn.norm.vmax, most=10)
+        plain_log_ticks(key.ax.yaxis, drawn.norm.vmin, drawn.norm.vmax, most=7)
 
 
 def limits(values: Any, floor: float = -np.inf) -> tuple[float, float]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hiercred.analysis.levels import name_of
 from hiercred.analysis.plots import canvas
 from hiercred.analysis.plots.canvas import COLOURS, GREY, MAX_LABELS, PALE
 
@@ -35,7 +36,10 @@ def plot_impact(table: pd.DataFrame, by_change: bool, ax: Any) -> Any:
     ]
     for axes in (ax, behind):
         axes.yaxis.set_major_formatter(PercentFormatter(1))
-    canvas.name_levels(ax, table.index, MAX_LABELS)
+    levels = [table.index.get_level_values(k) for k in range(table.index.nlevels)]
+    canvas.name_levels(
+        ax, [tuple(map(name_of, line)) for line in zip(*levels, strict=True)], MAX_LABELS
+    )
     if not curves:
         return canvas.finish(ax, title, name, "Share of exposure")
     if by_change:

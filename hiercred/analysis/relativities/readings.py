@@ -5,18 +5,38 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
+import pandas as pd
+
 from hiercred.analysis.relativities.fit_terms import plain_variables
 from hiercred.premium.premium import Premium
 from hiercred.results.fit import Fit, record_of
+from hiercred.results.pricer import Pricer, Target
 from hiercred.tariff.keys import Bands, Labels
 from hiercred.tariff.lookup import Lookup
 from hiercred.tariff.tariff import Tariff
 
 
+class PricedOnce:
+    """A model that prices one table many times over, and does the work only the first time."""
+
+    def __init__(self, model: Pricer) -> None:
+        self.model = model
+        self._premiums: pd.Series | None = None
+
+    def predict(self, data: pd.DataFrame) -> pd.Series:
+        if self._premiums is None or not self._premiums.index.equals(data.index):
+            self._premiums = self.model.predict(data)
+        return self._premiums
+
+    def _target(self) -> Target:
+        return self.model._target()
+
+
 def special_values(models: Iterable[Any], column: str) -> list[float]:
     """The values of a column that some model prices apart from their neighbours."""
     values: set[float] = set()
-    for model in models:
+    for given in models:
+        model = given.model if isinstance(given, PricedOnce) else given
         if isinstance(model, Fit):
             design = record_of(model).predictor.design
             variables = plain_variables(design, design.terms())

@@ -11,22 +11,19 @@ import pandas as pd
 
 from hiercred.analysis.impact import Impact, impact
 from hiercred.analysis.levels import name_of
-from hiercred.analysis.one_way import MOST_VALUES
 from hiercred.analysis.plots.ranking import plot_lift
+from hiercred.analysis.relativities.readings import PricedOnce
 from hiercred.analysis.reporting import figures, validation
 from hiercred.analysis.reporting.rating import cut, effect_range, table_effects
-from hiercred.analysis.reporting.subject import Examined, Subject
+from hiercred.analysis.reporting.subject import Examined, Model, Subject
 from hiercred.analysis.scoring import holdout
 from hiercred.analysis.scoring.members import read_member, read_members
-from hiercred.columns import bands
-from hiercred.columns.missing import MISSING
 from hiercred.errors import DataError, FormulaError, counted
 from hiercred.io import page
 from hiercred.portfolio.table import check_columns
 from hiercred.results.fit import Fit
 from hiercred.tariff.tariff import Tariff
 
-_BANDS = 10  # of a number, among whose levels the largest changes are sought
 _LEAST_SHARE = 0.005  # of the exposure, for a level to be listed among them
 _LARGEST = 8  # rises, and as many falls
 _SHARES = ("share", "current loss ratio", "new loss ratio")
@@ -53,20 +50,16 @@ class Change:
         is_neutral = whole.is_gross == isinstance(current, Fit | Tariff)
         return cls(whole=whole, current=current, rows=rows, is_neutral=is_neutral)
 
-    def impact(self, by: str | None = None) -> Impact:
-        column = None if by is None else self.rows[by]
-        is_long = (
-            column is not None and bands.is_numeric(column) and column.nunique() > MOST_VALUES[0]
-        )
-        return impact(
-            self.whole.model,
-            self.current,
-            self.rows,
-            by=by,
-            bins=_BANDS if is_long else None,
-            neutral=self.is_neutral,
-            **self.whole.reading,
-        )
+    def impact(self) -> Impact:
+        return self._impact(self.whole.model, self.current, None)
+
+    def impacts(self, columns: list[str]) -> dict[str, Impact]:
+        sides = (self.whole.model, self.current)
+        new, current = (PricedOnce(side) if isinstance(side, Model) else side for side in sides)
+        return {column: self._impact(new, current, column) for column in columns}
+
+    def _impact(self, new: Any, current: Any, by: str | None) -> Impact:
+        return impact(new, current, self.rows, by=by, neutral=self.is_neutral, **self.whole.reading)
 
 
 def _renewing(current: Any, rows: pd.DataFrame) -> pd.DataFrame:
@@ -140,14 +133,13 @@ def _by_level(subject: Subject, change: Change, overall: Impact) -> list[page.Ht
         for item in peril.items:
             for column in item.columns:
                 readers.setdefault(column, []).append(peril.titled(item.name))
-    impacts = {c: change.impact(c) for c in readers if not subject.whole.identifies_rows(c)}
+    impacts = change.impacts([c for c in readers if not subject.whole.identifies_rows(c)])
     if not impacts:
         return []
+    tables = {column: each._labelled() for column, each in impacts.items()}  # numbers in bands
     distances = {
-        column: np.average(
-            abs(i.table["change"] - overall.total["change"]), weights=i.table["current"]
-        )
-        for column, i in impacts.items()
+        column: np.average(abs(table["change"] - overall.total["change"]), weights=table["current"])
+        for column, table in tables.items()
     }
     drivers = pd.DataFrame({"mean difference": distances}).sort_values(
         "mean difference", ascending=False
@@ -160,7 +152,7 @@ def _by_level(subject: Subject, change: Change, overall: Impact) -> list[page.Ht
         "go together, such as make and model, show the same changes twice."
     )
     return [
-        _largest(impacts, change.rows),
+        _largest(tables),
         page.together(
             page.heading("What drives the changes"),
             page.paragraph(text, "guide"),
@@ -170,14 +162,13 @@ def _by_level(subject: Subject, change: Change, overall: Impact) -> list[page.Ht
     ]
 
 
-def _largest(impacts: dict[str, Impact], rows: pd.DataFrame) -> page.Html:
-    tables = {}
-    for column, each in impacts.items():
-        table = each.table.loc[each.table["share"] >= _LEAST_SHARE, ["share", "change"]]
-        is_whole = bands.is_whole(rows[column])
-        names = [MISSING if pd.isna(level) else name_of(level, is_whole) for level in table.index]
-        tables[column] = table.set_axis([f"{column}: {name}" for name in names])
-    levels = pd.concat(tables.values()).rename_axis("level")
+def _largest(tables: dict[str, pd.DataFrame]) -> page.Html:
+    named = [
+        table.set_axis([f"{column}: {name_of(level)}" for level in table.index])
+        for column, table in tables.items()
+    ]
+    levels = pd.concat(named).rename_axis("level")
+    levels = levels.loc[levels["share"] >= _LEAST_SHARE, ["share", "change"]]
     sides = {
         "Rises": levels[levels["change"] > 0].nlargest(_LARGEST, "change"),
         "Falls": levels[levels["change"] < 0].nsmallest(_LARGEST, "change"),

@@ -16,11 +16,13 @@ Plot = tuple[str, Callable[..., Any]]  # what it shows, and a function that take
 def row(plots: Sequence[Plot], height: float = HEIGHT) -> page.Html:
     """The figure is not pyplot's, so nothing is shown in a notebook or left open."""
     from matplotlib.figure import Figure
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-    figure = Figure((_WIDTH, height), layout="constrained")
-    figure.get_layout_engine().set(wspace=0.05)  # type: ignore[union-attr, call-arg]
+    figure = Figure((_WIDTH, height), layout="none")
     for ax, (_, draw) in zip(figure.subplots(1, len(plots), squeeze=False)[0], plots, strict=True):
         draw(ax=ax)
+    ConstrainedLayoutEngine(wspace=0.05).execute(figure)
+    figure.set_layout_engine(None)  # with any engine, saving would draw it twice
     return page.picture(figure, "; ".join(description for description, _ in plots))
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 from hiercred.analysis.compare import Comparison
@@ -44,7 +45,7 @@ def finding_section(
 def _scope(subject: Subject) -> str:
     whole = subject.whole
     tables = counted(sum(len(peril.items) for peril in subject.perils), "table")
-    what = whole.response or "its rows"
+    what = re.sub(r"^I\((.*)\)$", r"\1", whole.response or "its rows")
     if whole.is_gross:
         what = (
             f"{counted(len(subject.perils), 'peril')} ({', '.join(p.name for p in subject.perils)})"

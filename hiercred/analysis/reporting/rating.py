@@ -81,14 +81,17 @@ def cut(
 ) -> tuple[pd.DataFrame, str]:
     """Some lines of a long table, in their order, and the words that say which.
 
-    Of the lines that lie along a curve they are evenly spread, and else they are the heaviest.
+    They are the heaviest. Along a curve they run from end to end, closer where it is heavy.
     """
     if len(frame) <= MOST_LINES:
         return frame, ""
     if is_along is not None and is_along.sum() > _ALONG_A_CURVE:
-        steps = np.linspace(0, is_along.sum() - 1, _ALONG_A_CURVE).round().astype(int)
+        own = np.ones(len(frame)) if weights is None else np.asarray(weights)
+        places = np.cumsum(np.sqrt(own[is_along]))
+        steps = np.searchsorted(places, np.linspace(places[0], places[-1], _ALONG_A_CURVE))
+        steps[-1] = len(places) - 1
         lines = np.union1d(np.flatnonzero(is_along)[steps], np.flatnonzero(~is_along)[:MOST_LINES])
-        return frame.iloc[lines], f"{len(lines)} of {len(frame):,} lines, evenly spread"
+        return frame.iloc[lines], f"{len(lines)} of {len(frame):,} lines"
     if weights is None:
         return frame.head(MOST_LINES), f"the first {MOST_LINES} of {len(frame):,} lines"
     lines = np.sort(np.argsort(-np.asarray(weights), kind="stable")[:MOST_LINES])
@@ -126,18 +129,26 @@ def _of_fit(fit: Fit, rows: pd.DataFrame, weights: Floats) -> list[RatingItem]:
     record = record_of(fit)
     predictor, design = record.predictor, record.predictor.design
     has_errors = not np.isnan(record.statistics.covariance).any()  # an old file may lack them
-    parts, tables = fit.explain(rows), fit.rating_tables(alpha=ALPHA if has_errors else None)
+    parts, plain_tables = fit.explain(rows), fit.rating_tables()
+    tables = fit.rating_tables(alpha=ALPHA) if has_errors else plain_tables
     (fixed, random), columns = part_names(predictor), columns_by_term(design)
 
     def listing(heading: str, own_columns: list[str]) -> CutTable:
         table = tables[heading]
-        is_along = None
-        if "weight" not in table and table.index.nlevels == 1:
-            is_number = pd.to_numeric(table.index.to_series(), errors="coerce").notna().to_numpy()
-            is_along = is_number & ~table.index.isin(special_values([fit], own_columns[0]))
         if (grid := _as_grid(table, rows)) is not None:
-            return CutTable(grid, heading, "relativities only", table.attrs["rule"])
-        shown, remark = cut(table, table.get("weight"), is_along)
+            return CutTable(grid, heading, rule=plain_tables[heading].attrs["rule"])
+        is_along, line_weights = None, table.get("weight")
+        if line_weights is None and [table.index.name] == own_columns:
+            column = rows[own_columns[0]]
+            points = pd.to_numeric(table.index.to_series(), errors="coerce").to_numpy(float)
+            is_along = np.isfinite(points) & ~np.isin(points, special_values([fit], column.name))
+            line_weights = np.zeros(len(table))
+            if bands.is_numeric(column) and is_along.any():
+                line = np.searchsorted(
+                    points[is_along][:-1], column.to_numpy(float, na_value=np.nan)
+                )
+                line_weights[is_along] = sum_by(line, weights * column.notna(), is_along.sum())
+        shown, remark = cut(table, line_weights, is_along)
         return CutTable(with_names(shown, rows), heading, remark, table.attrs["rule"])
 
     def item(name: str, headings: list[str], columns: list[str], **others: Any) -> RatingItem:

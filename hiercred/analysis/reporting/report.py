@@ -97,7 +97,7 @@ def report(
     ]
     warnings += [note.message for note in notes]
     with held_back():  # each plot prices the same rows again, and would repeat those warnings
-        steps = _OTHER_STEPS + sum(len(peril.items) for peril in subject.perils)
+        steps = _OTHER_STEPS + sum(len(peril.leading_items) for peril in subject.perils)
         with progress_ticks("report", progress, steps) as tick:
             chapters = _chapters(subject, effect, [_ROW_LABELS.sub("", w) for w in warnings], tick)
     subtitle = f"A report on a {type(model).__name__.lower()}, made on {datetime.date.today()}"

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hiercred.analysis.one_way import MOST_VALUES
-from hiercred.analysis.relativities.readings import group_columns
+from hiercred.analysis.one_way import MOST_VALUES, OneWay, one_way
+from hiercred.analysis.relativities.readings import PricedOnce, group_columns
 from hiercred.analysis.relativities.tariff_lines import read_fits
 from hiercred.analysis.reporting.rating import RatingItem, rating_items
 from hiercred.analysis.scoring import holdout as scoring
@@ -45,6 +45,14 @@ class Examined:
     @property
     def members(self) -> dict[str, Model]:
         return {"Tariff" if self.is_peril else self.name: self.model}
+
+    def one_way(self, rows: pd.DataFrame, by: str | list[str], **options: Any) -> OneWay:
+        members = self._members_of_data if rows is self.data else self.members
+        return one_way(members, rows, by, **options, **self.reading)
+
+    @cached_property
+    def _members_of_data(self) -> dict[str, PricedOnce]:
+        return {name: PricedOnce(model) for name, model in self.members.items()}
 
     @property
     def reading(self) -> dict[str, Any]:

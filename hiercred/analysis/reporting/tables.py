@@ -7,28 +7,30 @@ from typing import Any
 
 import numpy as np
 
-from hiercred.analysis.one_way import OneWay, one_way
+from hiercred.analysis.one_way import OneWay
 from hiercred.analysis.reporting import figures
 from hiercred.analysis.reporting.rating import RatingItem, cut, with_names
 from hiercred.analysis.reporting.subject import Examined, Subject
 from hiercred.columns.bands import is_numeric
 from hiercred.io import page
+from hiercred.results.fit import Fit, record_of
 
 _GUIDE = (
     "On the left is what each table does to the premium with everything else held equal. On the "
-    "right are the plain means of its levels, which also carry the other tables' effects, so the "
-    "two shapes may differ. There the premiums should pass through most of the intervals. Grey "
-    "bars are the exposure. These are the rows of the data, and not of a hold-out set."
+    "right are the plain means of its levels in the data. They also carry the other tables' "
+    "effects, so the two shapes may differ. There the premiums should pass through most of the "
+    "intervals. Grey bars are the exposure."
 )
+_OF_CURVES = " A curve is drawn against the value on its axis, and listed against its average."
 _LINE_HEIGHT, _TALLEST = 0.14, 5.5  # in inches, of a plot that lists its levels from top to bottom
 
 
 def tables_section(subject: Subject, tick: Callable[[], object]) -> page.Chapter | None:
-    parts = []
+    parts: list[page.Html] = []
+    told: set[str] = set()
     for peril in subject.perils:
-        for item in peril.items:
-            if item.spread:
-                parts.append(_one_table(peril, item))
+        for item in peril.leading_items:
+            parts.append(_one_table(peril, item, told))
             tick()
         if flat := [item.name for item in peril.items if not item.spread]:
             text = (
@@ -38,27 +40,34 @@ def tables_section(subject: Subject, tick: Callable[[], object]) -> page.Chapter
             parts.append(
                 page.together(page.heading(peril.titled("Flat tables")), page.paragraph(text))
             )
-    return page.Chapter("The tables", _GUIDE, parts) if parts else None
+    model = subject.whole.model
+    has_curves = isinstance(model, Fit) and record_of(model).predictor.design.smooths
+    guide = _GUIDE + _OF_CURVES if has_curves else _GUIDE
+    return page.Chapter("The tables", guide, parts) if parts else None
 
 
-def _one_table(peril: Examined, item: RatingItem) -> page.Html:
+def _one_table(peril: Examined, item: RatingItem, told: set[str]) -> page.Html:
+    """``told`` collects the rules for applying a table, so that each is printed once."""
     plots: list[figures.Plot] = []
     if item.draw is not None:
         plots.append((f"Relativities of {item.name}", item.draw))
     tables = [page.table(each.frame, each.caption, each.cut) for each in item.listings]
-    notes = [page.note(f"{each.caption}: {each.rule}") for each in item.listings if each.rule]
+    rules = [each.rule for each in item.listings if each.rule not in told]
+    told.update(rules)
+    notes = [page.note(rule) for rule in rules]
     if any(map(peril.identifies_rows, item.columns)):
         notes.append(page.note("There is no one-way table, since it would show single rows."))
     elif peril.response is not None:
         by = _columns_to_show(peril, item.columns)
-        experience = one_way(peril.members, peril.data, by, bins=item.bins, **peril.reading)
+        experience = peril.one_way(peril.data, by, bins=item.bins)
         plots.append((f"One-way by {' and '.join(by)}", experience.plot))
         if len(by) == 1:
-            tables.append(one_way_table(experience, peril.data, "One-way"))
+            tables.insert(1, one_way_table(experience, peril.data, "One-way"))
     height = float(np.clip(1 + _LINE_HEIGHT * item.named_lines, figures.HEIGHT, _TALLEST))
     figure = [figures.row(plots, height)] if plots else []
     heading = page.heading(peril.titled(item.name))
-    return page.together(heading, *figure, page.beside(*tables), *notes)
+    first = page.together(heading, *figure, page.beside(*tables[:2]), *notes)
+    return page.Html(first + page.beside(*tables[2:])) if tables[2:] else first
 
 
 def _columns_to_show(peril: Examined, columns: list[str]) -> list[str]:

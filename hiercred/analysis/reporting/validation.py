@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from hiercred.analysis.compare import Comparison, compare
-from hiercred.analysis.one_way import one_way
 from hiercred.analysis.plots.ranking import plot_lift, plot_lorenz
 from hiercred.analysis.reporting import figures
 from hiercred.analysis.reporting.subject import Examined, Subject
@@ -74,7 +73,7 @@ def lift_section(subject: Subject, scores: list[Comparison]) -> page.Chapter | N
                 score_table(comparison, "Scores", each.is_gross),
             )
         )
-        tables = [one_way(each.members, rows, by, **each.reading) for by in _leading(each)]
+        tables = [each.one_way(rows, by) for by in _leading(each)]
         plots = [(f"Actual and expected by {t.index.name}", t.plot) for t in tables]
         parts += _under(each.titled(f"Actual against expected, {on}"), figures.rows(plots))
     is_held_out = subject.whole.holdout is not None
@@ -109,7 +108,7 @@ def stability_section(subject: Subject) -> page.Chapter | None:
         plots, tables = [], []
         for name, rows in (("Data", each.data), ("Hold-out", each.holdout)):
             if rows is not None and time in rows:
-                table = one_way(each.members, rows, time, neutral=each.is_gross, **each.reading)
+                table = each.one_way(rows, time, neutral=each.is_gross)
                 if len(table) > 1 or not plots:
                     plots.append((f"{name} by {time}", table.plot))
                 tables.append(one_way_table(table, rows, name))
@@ -118,7 +117,7 @@ def stability_section(subject: Subject) -> page.Chapter | None:
         plots = [
             (
                 f"By {time} and {by}",
-                one_way(each.members, each.data, [time, by], **each.reading).plot,
+                each.one_way(each.data, [time, by]).plot,
             )
             for by in _leading(each)
             if by != time
