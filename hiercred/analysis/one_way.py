@@ -137,7 +137,7 @@ def one_way(
         columns=columns,
         names=[each.names for each in shown],
         ordered=shown[0].ordered,
-        title=f"{title},\nat the observed total" if neutral and named else title,
+        title=f"{title}, at the observed total" if neutral and named else title,
         response=str(response or holdout.first_response(named)),
         alpha=alpha,
     )

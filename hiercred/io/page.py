@@ -181,14 +181,17 @@ def _written(values: pd.Series, form: str | None) -> list[str]:
     return ["" if np.isnan(x) else form.format(x) if abs(x) < 1e15 else f"{x:.2g}" for x in numbers]
 
 
-def picture(figure: Any, description: str) -> Html:
-    """A matplotlib figure, as an image that is part of the file."""
+def picture(figure: Any, extent: Any, description: str) -> Html:
+    """A matplotlib figure within a box in inches, as an image that is part of the file."""
     kind, content = "svg+xml", io.BytesIO()
     figure.savefig(
-        content, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        content,
+        format="svg",
+        bbox_inches=extent,
+        metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")),
     )
     if content.tell() > _LARGEST_DRAWING:
         kind, content = "png", io.BytesIO()
-        figure.savefig(content, format="png", dpi=150)
+        figure.savefig(content, format="png", bbox_inches=extent, dpi=150)
     source = f"data:image/{kind};base64,{base64.b64encode(content.getvalue()).decode()}"
     return Html(f'<img alt="{escape(description)}" src="{source}">')

@@ -12,6 +12,7 @@ import numpy as np
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY, PALE, LIGHT = "#6B7280", "#E5E7EB", "#9CC3DF"
 MAX_LABELS = 50
+THIN = 0.002  # an observed point with a smaller share of the exposure does not stretch the scale
 _LETTERS_PER_INCH, _HANDLE = 18, 6  # in a legend, where a symbol is as wide as so many letters
 SHRUNK_TO_NOTHING = "shrunk to nothing, but\nnot known to be flat"
 LEAST_REACH = 0.02  # a scale of relativities spans at least this, so that a tiny effect looks tiny
@@ -59,11 +60,15 @@ def legend_below(every: Sequence[Any], legend: Sequence[Any]) -> None:
         add_legend(ax.figure, legend, loc="outside lower center", **style)
         return
     lengths = sorted(len(str(name)) + _HANDLE for _, name in legend)[::-1]
-    room = ax.bbox.width / ax.figure.dpi * _LETTERS_PER_INCH
+    room = (inches_across(ax) + 1) * _LETTERS_PER_INCH
     style["ncols"] = max(int(np.count_nonzero(np.cumsum(lengths) <= room)), 1)
     labels = (ax.bbox.y0 - ax.xaxis.get_tightbbox().y0) / ax.figure.dpi
     style["bbox_transform"] = offset_copy(ax.transAxes, ax.figure.figure, y=-labels)
     add_legend(ax, legend, loc="upper center", bbox_to_anchor=(0.5, 0), **style)
+
+
+def inches_across(ax: Any) -> float:
+    return float(ax.bbox.width / ax.figure.dpi)
 
 
 def add_legend(owner: Any, legend: Sequence[Any], **style: Any) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ import pandas as pd
 from hiercred.analysis.plots import canvas
 from hiercred.arrays import Floats
 
+_LETTERS_PER_INCH = 13  # in a title
 _LINE_STYLES = ("-", "--", ":", "-.")  # of the members, where the colours are a second column's
 
 
@@ -32,12 +34,31 @@ class OneWayChart:
 def draw_one_way(chart: OneWayChart, ax: Any) -> Any:
     (ax,) = canvas.panels(ax)
     legend = _draw_one(ax, chart) if len(chart.columns) == 1 else _draw_two(ax, chart)
+    legend += _set_scale(ax, chart)
     exposure = chart.table["weight"].groupby(level=0).sum()
     canvas.name_levels(ax, chart.names[0])
     canvas.draw_exposure(ax, exposure.index, exposure.to_numpy(), 0.8)
-    figure = canvas.finish(ax, chart.title, chart.columns[0], chart.response)
+    title = textwrap.fill(chart.title, max(int(_LETTERS_PER_INCH * canvas.inches_across(ax)), 20))
+    figure = canvas.finish(ax, title, chart.columns[0], chart.response)
     canvas.legend_below([ax], legend)
     return figure
+
+
+def _set_scale(ax: Any, chart: OneWayChart) -> list[Any]:
+    """A level with next to no exposure must not flatten the others. Beyond them it is a cross."""
+    table = chart.table
+    is_thin = table["weight"] < canvas.THIN * table["weight"].sum()
+    if is_thin.all() or not is_thin.any():
+        return []
+    in_view = np.append(table.loc[~is_thin, ["lower", "upper"]], table[chart.members])
+    low, high = canvas.limits(in_view)
+    ax.set_ylim(canvas.padded((low, high)))
+    bottom, top = ax.get_ylim()
+    beyond = table.loc[~table["observed"].between(bottom, top), "observed"].clip(low, high)
+    if beyond.empty:
+        return []
+    x = beyond.index.get_level_values(0)
+    return [(ax.scatter(x, beyond, 20, canvas.GREY, marker="x", linewidths=0.7), "Off the scale")]
 
 
 def _draw_one(ax: Any, chart: OneWayChart) -> list[Any]:

@@ -124,7 +124,7 @@ def standard_errors(record: Record, combinations: Floats) -> Floats:
     used = combinations.any(axis=0)
     combinations = combinations[:, used]
     covariance = record.statistics.covariance
-    if record.predictor.design.shrunk and not np.isnan(covariance).any():
+    if record.predictor.design.penalised and not np.isnan(covariance).any():
         covariance = FixedErrors.of(record).covariance  # a table without differences is not certain
     covariance = covariance[np.ix_(used, used)]
     is_known, involved = np.isfinite(covariance), (combinations != 0).astype(float)

@@ -7,8 +7,9 @@ from typing import Any
 
 from hiercred.io import page
 
-HEIGHT = 3.3  # in inches, as is the width
-_WIDTH = 9.6
+# In inches. The axes have one size whatever their labels need, and the figure grows around them.
+HEIGHT = 1.8
+_WIDTH, _MARGINS, _GAP = 9.6, 1.5, 0.2
 
 Plot = tuple[str, Callable[..., Any]]  # what it shows, and a function that takes ``ax``
 
@@ -16,14 +17,22 @@ Plot = tuple[str, Callable[..., Any]]  # what it shows, and a function that take
 def row(plots: Sequence[Plot], height: float = HEIGHT) -> page.Html:
     """The figure is not pyplot's, so nothing is shown in a notebook or left open."""
     from matplotlib.figure import Figure
-    from matplotlib.layout_engine import ConstrainedLayoutEngine
+    from matplotlib.transforms import Bbox
 
-    figure = Figure((_WIDTH, height), layout="none")
-    for ax, (_, draw) in zip(figure.subplots(1, len(plots), squeeze=False)[0], plots, strict=True):
+    figure, boxes = Figure((1, 1), layout="none"), list[Bbox]()  # so its unit is the inch
+    figure.set_layout_engine(None)
+    width = _WIDTH / len(plots) - _MARGINS
+    for _, draw in plots:
+        before, ax = len(figure.axes), figure.add_axes((0, 0, width, height))
         draw(ax=ax)
-    ConstrainedLayoutEngine(wspace=0.05).execute(figure)
-    figure.set_layout_engine(None)  # with any engine, saving would draw it twice
-    return page.picture(figure, "; ".join(description for description, _ in plots))
+        own = [each.get_tightbbox() for each in figure.axes[before:]]  # with the exposure's axes
+        box = Bbox.union([each for each in own if each]).transformed(figure.transFigure.inverted())
+        shift = boxes[-1].x1 + _GAP - box.x0 if boxes else 0.0
+        ax.set_position((shift, 0, width, height))
+        boxes.append(box.translated(shift, 0))
+    extent = Bbox.union(boxes).padded(_GAP / 4)
+    extent = extent.expanded(max(_WIDTH / extent.width, 1), 1)
+    return page.picture(figure, extent, "; ".join(description for description, _ in plots))
 
 
 def rows(plots: Sequence[Plot]) -> list[page.Html]:

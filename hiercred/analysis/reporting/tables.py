@@ -22,7 +22,7 @@ _GUIDE = (
     "intervals. Grey bars are the exposure."
 )
 _OF_CURVES = " A curve is drawn against the value on its axis, and listed against its average."
-_LINE_HEIGHT, _TALLEST = 0.14, 5.5  # in inches, of a plot that lists its levels from top to bottom
+_LINE_HEIGHT, _TALLEST = 0.14, 4.5  # in inches, of a plot that lists its levels from top to bottom
 
 
 def tables_section(subject: Subject, tick: Callable[[], object]) -> page.Chapter | None:
@@ -63,7 +63,7 @@ def _one_table(peril: Examined, item: RatingItem, told: set[str]) -> page.Html:
         plots.append((f"One-way by {' and '.join(by)}", experience.plot))
         if len(by) == 1:
             tables.insert(1, one_way_table(experience, peril.data, "One-way"))
-    height = float(np.clip(1 + _LINE_HEIGHT * item.named_lines, figures.HEIGHT, _TALLEST))
+    height = float(np.clip(_LINE_HEIGHT * item.named_lines, figures.HEIGHT, _TALLEST))
     figure = [figures.row(plots, height)] if plots else []
     heading = page.heading(peril.titled(item.name))
     first = page.together(heading, *figure, page.beside(*tables[:2]), *notes)

@@ -14,7 +14,6 @@ from hiercred.results.fit import normal_quantile
 from hiercred.results.record import Experience, Record
 
 _WIDEST = 10  # on the log scale; a wider margin, as of a level without claims, runs off the plot
-_THIN = 0.002  # an observed point with a smaller share of the exposure does not stretch the scale
 
 
 @dataclass(frozen=True)
@@ -93,6 +92,6 @@ def draw_observed(
         observed, name = fitted * actual / expected, "Fitted × actual / expected"
     else:
         observed, name = fitted + actual - expected, "Fitted + actual − expected"
-    limits = term.set_scale(ax, observed[weights >= _THIN * weights.sum()])
+    limits = term.set_scale(ax, observed[weights >= canvas.THIN * weights.sum()])
     sizes = (6 + 40 * np.sqrt(weights / weights.max())) * canvas.marker_size(len(x)) / 36
     return canvas.scatter_within(ax, x[filled], observed, sizes, limits, name)
