@@ -14,9 +14,8 @@ WITHOUT_PLACE = "freq ~ coverage + fuel + sex + s(ageph) + s(bm) + s(log(power))
 WITH_PLACE = f"{WITHOUT_PLACE} + s(long, lat) + (1 | region/district/postcode)"
 
 
-def _deviance(rows, premiums):
-    claims, expected = rows["nclaims"], rows["expo"] * premiums
-    return 2 * (claims * np.log(claims.clip(lower=1) / expected) - claims + expected).sum()
+def deviance(claims, expected):
+    return 2 * (claims * np.log(claims.where(claims > 0, 1) / expected) - claims + expected).sum()
 
 
 def belgian_zones():
@@ -30,7 +29,8 @@ def belgian_zones():
             plain = hc.glm(WITHOUT_PLACE, train, weights="expo", power=1)
             full = hc.glmc(WITH_PLACE, train, weights="expo", power=1, method="cv")
             zoned = hc.Tariff.from_fits(full, train).group("postcode", ZONES, data=train)
-            deviances += [_deviance(test, model.predict(test)) for model in (plain, full, zoned)]
+            expected = [test["expo"] * model.predict(test) for model in (plain, full, zoned)]
+            deviances += [deviance(test["nclaims"], own) for own in expected]
     full_gain, zoned_gain = 100 * (1 - deviances[1:] / deviances[0])
     yield Row(
         "Belgian frequency: hold-out gain of the surface and the postcodes", full_gain, unit="%"

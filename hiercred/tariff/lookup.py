@@ -43,7 +43,7 @@ class Lookup:
     stakes: Floats | None = None
     log_variance: float = 0.0  # σ² of the log relativities, if the default is their median
     coarseness: float = 0.0  # the most that a grid departs from the fits in cells without rows
-    is_shrunk: bool = False  # it comes from shrink(), where a new level is not to be expected
+    is_shrunk: bool = False  # it stands for a factor, as shrink() does, so a new label is suspect
     # The columns whose tables `group` merged into this one. A new level no longer follows them.
     lost_parents: tuple[str, ...] = ()
 

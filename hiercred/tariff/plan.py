@@ -16,7 +16,7 @@ from hiercred.tariff.lookup import Lookup
 
 TOLERANCE = 0.005  # the share by which automatic bands may move a premium from the fits
 SELECTED = ("set", "bounded", "balanced")  # the reasons that `select` gives
-REASONS = (*SELECTED, "grouped", "simplified", "kept", "rebased", "dropped")
+REASONS = (*SELECTED, "grouped", "simplified", "kept", "rebased", "dropped", "rerated")
 
 
 class Limits(NamedTuple):

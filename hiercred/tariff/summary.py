@@ -138,8 +138,9 @@ def rule(table: Lookup) -> str:
 
 def summarise(plan: Plan) -> Report:
     lines = {name: v if isinstance(v, str) else number(v) for name, v in facts(plan).items()}
-    if selected := [s for s in plan.selections if s.reason in SELECTED]:
-        calls, changed = len({s.step for s in selected}), sum(len(s.lines) for s in selected)
-        lines["Selections"] = f"{calls}, of {counted(changed, 'line')} (see history)"
+    for heading, reasons in (("Selections", SELECTED), ("Reratings", ("rerated",))):
+        if own := [s for s in plan.selections if s.reason in reasons]:
+            calls, changed = len({s.step for s in own}), sum(len(s.lines) for s in own)
+            lines[heading] = f"{calls}, of {counted(changed, 'line')} (see history)"
     tables = {"Relativities": contents(plan)} if plan.tables else {}
     return Report(title="Tariff", facts=lines, tables=tables)

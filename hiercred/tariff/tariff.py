@@ -170,11 +170,11 @@ class Tariff:
 
     @property
     def history(self) -> pd.DataFrame:
-        """A row per relativity that `select`, `group`, `simplify` or `drop` changed.
+        """A row per relativity that `select`, `group`, `simplify`, `drop` or `rerate` changed.
 
         It has the ``table``, the ``level``, the relativity ``before`` and ``after``, the call's
         number in ``step``, and the ``reason``: "set", "bounded", "balanced", "grouped",
-        "simplified", "kept", "rebased" or "dropped".
+        "simplified", "kept", "rebased", "dropped" or "rerated".
         """
         return selection.history(self._plan)
 
