@@ -70,11 +70,8 @@ class Design:
     @property
     def blanks(self) -> set[str]:
         """The columns in which the fit saw a blank."""
-        variables = [
-            *self.variables.values(),
-            *(a for t in self.shrunk.values() for a in t.arguments),
-        ]
-        return {name for variable in variables for name in variable.apart.blanks}
+        axes = [argument for table in self.shrunk.values() for argument in table.arguments]
+        return {name for own in (*self.variables.values(), *axes) for name in own.apart.blanks}
 
     def span(self, term: str) -> slice:
         """Where a term's columns stand among all columns."""
@@ -291,9 +288,9 @@ def _aliasing(design: Design) -> list[Note]:
 
 
 def _are_of_blanks(design: Design) -> Mask:
-    """Which plain columns are zero but for blanks. Their aliasing is no fault of the formula.
+    """Which plain columns indicate a blank, alone or in a product.
 
-    Several columns are often blank on the same rows, and the first then prices those rows.
+    Their aliasing is no fault of the formula: several columns are often blank on the same rows.
     """
     are_of_blanks = np.zeros(len(design.kept), bool)
     for subterm in design.subterms:
@@ -304,9 +301,8 @@ def _are_of_blanks(design: Design) -> Mask:
             variable = design.variables[name]
             flags.append(np.zeros(variable.size if contrast is None else contrast.shape[1], bool))
             flags[-1][-1:] = bool(variable.apart.blanks)
-        are_of_blanks[subterm.start : subterm.stop] = reduce(
-            np.logical_or.outer, flags[::-1]
-        ).ravel()
+        of_any = reduce(np.logical_or.outer, flags[::-1])  # the first variable varies fastest
+        are_of_blanks[subterm.start : subterm.stop] = of_any.ravel()
     return are_of_blanks
 
 

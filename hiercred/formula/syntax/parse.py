@@ -258,7 +258,11 @@ class _Reader:
             if token.kind == "name" and token.text == "offset":
                 raise fault(self.text, [token], "offset(...) stands alone in the fixed part.")
             if token.is_symbol(".") and not in_call and not before.is_symbol(")", "]"):
-                raise fault(self.text, [token], "'.' is not supported: name each column.")
+                message = (
+                    "'.' is for search only, where it stands alone among the terms, as in "
+                    "y ~ . - a. Here, name each column."
+                )
+                raise fault(self.text, [token], message)
 
     def expression(self, tokens: list[Token]) -> Expression:
         used = tuple(dict.fromkeys(token.column for token in tokens if token.kind == "column"))
