@@ -66,7 +66,8 @@ def test_a_blank_group_is_the_same_as_a_label(model):
     assert_allclose(fit.predict(blank), labelled.fittedvalues, rtol=1e-9)
     assert_allclose(fit.table("a").loc[hc.MISSING], labelled.table("a").loc["a11"], rtol=1e-9)
     assert fit.exhibit("a").index[-1] is hc.MISSING
-    assert len(str(fit.summary())) > 0
+    assert hc.ranef(fit)["a"].index[-1] is hc.MISSING
+    assert "Missing" in str(fit.table("a"))
 
 
 @with_covariates
@@ -228,9 +229,8 @@ def test_a_lazy_source_gives_the_same_fit(engine):
     source = frame.lazy() if engine == "polars" else duckdb.from_arrow(frame.to_arrow())
     options = {"weights": "w", "power": 1.5, "missing": "level", "cap": 3}
     formula = "y ~ shrink(area) + s(x, special=c(0, -1), tail=20) + z"
-    with quietly(hc.HiercredWarning):  # the rows hardly compress
-        lazy = hc.glm(formula, source, **options)
-    fit = hc.glm(formula, data, **options)
+    with pytest.warns(hc.HiercredWarning, match="Where x is Missing, it cuts|hardly compress"):
+        lazy, fit = hc.glm(formula, source, **options), hc.glm(formula, data, **options)
     assert (lazy.nobs, lazy.deviance) == (len(data), pytest.approx(fit.deviance))
     assert_allclose(lazy.predict(data), fit.fittedvalues, rtol=1e-6)
 

@@ -182,22 +182,18 @@ class ShrunkVariable(PenalisedVariable):
         return float(filled.min()), float(filled.max())
 
     def penalties(self, start: int) -> list[Penalty]:
-        whole, (first, *others) = self.penalty(start), self.axes
-        if others or first.is_constant or not len(first.rows_apart):
-            return [whole]
-        steps = self.width - len(first.rows_apart)
-        walk = [replace(whole, columns=whole.columns[:steps], root=np.eye(steps))] if steps else []
-        return [*walk, *cell_penalties(start + steps, first.rows_apart)]
-
-    def penalty(self, start: int) -> Penalty:
-        """One penalty on all the columns."""
         is_constant = any(axis.is_constant for axis in self.axes)
-        return Penalty(
-            columns=np.arange(start, start + self.width),
-            root=np.eye(0 if is_constant else self.width, self.width),
+        has_cells = len(self.axes) == 1 and not is_constant
+        rows_apart = self.axes[0].rows_apart if has_cells else np.zeros(0)
+        width = self.width - len(rows_apart)
+        own = Penalty(
+            columns=np.arange(start, start + width),
+            root=np.eye(0 if is_constant else width, width),
             is_monotone=bool(self.call.direction),
             is_table=not is_constant,
         )
+        cells = cell_penalties(start + width, rows_apart)
+        return [own, *cells] if width else cells
 
 
 @dataclass(frozen=True)

@@ -80,7 +80,8 @@ def from_fits(
         largest_departure=float(departures.max()),
         mean_departure=float(np.average(departures, weights=exposure)),
     )
-    tables = {name: _with_stakes(table, book, premiums) for name, table in plan.tables.items()}
+    charged = book.weights * premiums
+    tables = {name: pricing.with_stakes(t, book.rows, charged) for name, t in plan.tables.items()}
     tables |= {name: _with_variance(name, tables[name], fits) for name in draft.random}
     return replace(plan, base_rate=plan.base_rate * load, tables=tables, origin=origin)
 
@@ -189,11 +190,6 @@ def _warn_of_departure(loose: list[str], largest: float) -> None:
             "function of several numbers, compute it as one column, and fit again. Or choose "
             "those columns' bands=."
         )
-
-
-def _with_stakes(table: Lookup, book: Book, premiums: Floats) -> Lookup:
-    brought_in = sum_by(table.lines(book.rows), book.weights * premiums, len(table.relativity))
-    return replace(table, stakes=brought_in / table.relativity)
 
 
 def _with_variance(name: str, table: Lookup, fits: Mapping[str, Fit]) -> Lookup:
