@@ -50,7 +50,8 @@ def write_frame(name: str, table: Lookup) -> pd.DataFrame:
     for key, first, last in zip(table.keys, table.first[lines].T, table.last[lines].T, strict=True):
         if isinstance(key, Labels):
             clashes = key.column in _OURS or key.column.endswith((_KEY_MARK, "_from", "_to"))
-            columns[key.column + _KEY_MARK * clashes] = _with_room(key.levels[first], table)
+            heading = key.column + _KEY_MARK if clashes else key.column
+            columns[heading] = _with_room(key.levels[first], table)
         elif isinstance(key, Bands):
             prefix = "" if banded == [_banded_column(name, labelled)] else f"{key.column}_"
             start, end = map(_with_missing, key.ends(first, last))
