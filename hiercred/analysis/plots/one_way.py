@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from hiercred.analysis.plots import canvas
-from hiercred.arrays import Floats
 
 _LETTERS_PER_INCH = 13  # in a title
-_LINE_STYLES = ("-", "--", ":", "-.")  # of the members, where the colours are a second column's
+_LINE_STYLES: Any = ("-", "--", ":", "-.")  # of the members, if a column has the colours
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,7 +88,9 @@ def _draw_two(ax: Any, chart: OneWayChart) -> list[Any]:
     return legend + [(Line2D([], [], color=canvas.GREY, linestyle=s), m) for m, s in styles.items()]
 
 
-def _draw_observed(ax: Any, chart: OneWayChart, table: pd.DataFrame, x: Floats, colour: str) -> Any:
+def _draw_observed(
+    ax: Any, chart: OneWayChart, table: pd.DataFrame, x: np.ndarray, colour: str
+) -> Any:
     count = len(chart.table)
     size, width = 0.8 * np.sqrt(canvas.marker_size(count)), canvas.line_width(count) / 2
     (points,) = ax.plot(x, table["observed"].to_numpy(), "o", color=colour, ms=size, zorder=3)
@@ -98,7 +99,7 @@ def _draw_observed(ax: Any, chart: OneWayChart, table: pd.DataFrame, x: Floats, 
 
 
 def _draw_means(
-    ax: Any, chart: OneWayChart, means: pd.Series, x: Floats, style: dict[str, Any]
+    ax: Any, chart: OneWayChart, means: pd.Series, x: np.ndarray, style: dict[str, Any]
 ) -> Any:
     """A line joins the levels that lie along a scale. Each of the others gets a dash."""
     is_joined, y = means.index.get_level_values(0) < chart.ordered, means.to_numpy()

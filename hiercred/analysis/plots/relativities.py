@@ -32,7 +32,7 @@ _Drawing = tuple[str, Callable[[Any], list[Any]]]  # a title, and what draws on 
 class FixedPanel:
     title: str
     terms: list[str]
-    draw: Callable[[Any, Record, list[str], float], list[Any]]  # it returns its legend
+    draw: Callable[..., list[Any]]  # it takes ax, record, terms and alpha, and returns its legend
 
 
 def plot_relativities(

@@ -18,7 +18,8 @@ from hiercred.analysis.scoring.holdout import Priced
 from hiercred.io import page
 from hiercred.io.report import Report
 from hiercred.premium.premium import Premium
-from hiercred.results.fit import Fit
+from hiercred.results.fit import Fit, record_of
+from hiercred.results.tables import caps
 from hiercred.tariff.summary import summarise
 from hiercred.tariff.tariff import Tariff
 
@@ -53,16 +54,19 @@ def data_section(subject: Subject) -> page.Chapter:
         if peril.response is not None
     ]
     facts["Response"] = "; ".join(responses) or subject.whole.response or "not known"
+    about_caps = []
     for name, fit in all_fits(subject).items():
-        caps = {key: text for key, text in fit.summary(0).facts.items() if "cap" in key.lower()}
-        caps = caps or {"Cap on large claims": "none"}
-        facts |= {f"{key} ({name})" if name else key: text for key, text in caps.items()}
+        record, of_fit = record_of(fit), f" ({name})" if name else ""
+        lines_of_cap = caps.facts(record) or {"Cap on large claims": "none"}
+        facts |= {key + of_fit: text for key, text in lines_of_cap.items()}
+        about_caps += [page.table(t, title + of_fit) for title, t in caps.tables(record).items()]
+        about_caps += map(page.note, caps.remarks(record))
     guide = (
         "Check these totals against the accounts. The losses are the response times the exposure, "
         "so for a frequency they count claims, and they are before any cap. A row is left out if "
         "it has no exposure, or if the model drops it for a blank."
     )
-    parts = [page.table(totals, "Totals"), page.facts(facts), _blanks(subject)]
+    parts = [page.table(totals, "Totals"), page.facts(facts), *about_caps, _blanks(subject)]
     return page.Chapter("The data", guide, parts)
 
 
@@ -118,7 +122,7 @@ def _ranges(peril: Examined) -> page.Html:
 
 
 def _left_out(fit: Fit, name: str) -> page.Html:
-    left_out, of_fit = getattr(fit, "left_out", None), f" of the fit for {name}" if name else ""
+    left_out, of_fit = fit.left_out, f" of the fit for {name}" if name else ""
     if left_out is None:
         return page.note(f"The columns{of_fit} are those of its formula, and were not searched.")
     if left_out.empty:

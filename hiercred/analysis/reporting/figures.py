@@ -19,8 +19,8 @@ def row(plots: Sequence[Plot], height: float = HEIGHT) -> page.Html:
     from matplotlib.figure import Figure
     from matplotlib.transforms import Bbox
 
-    figure, boxes = Figure((1, 1), layout="none"), list[Bbox]()  # so its unit is the inch
-    figure.set_layout_engine(None)
+    figure, boxes = Figure((1, 1)), list[Bbox]()  # so its unit is the inch
+    figure.set_layout_engine("none")
     width = _WIDTH / len(plots) - _MARGINS
     for _, draw in plots:
         before, ax = len(figure.axes), figure.add_axes((0, 0, width, height))

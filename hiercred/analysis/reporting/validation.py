@@ -9,16 +9,19 @@ import numpy as np
 import pandas as pd
 
 from hiercred.analysis.compare import Comparison, compare
+from hiercred.analysis.one_way import OneWay
 from hiercred.analysis.plots.ranking import plot_lift, plot_lorenz
 from hiercred.analysis.reporting import figures
 from hiercred.analysis.reporting.subject import Examined, Subject
 from hiercred.analysis.reporting.tables import one_way_table
+from hiercred.columns.bands import is_numeric
 from hiercred.io import page
 from hiercred.io.headings import unused
 from hiercred.results.fit import Fit
 
 _TARIFF_POWER = 1.5  # of the deviance, where no fit gives one
 _COLUMNS, _COLUMNS_OF_A_PERIL = 4, 2  # so many of the leading columns get a plot
+_BANDS = 5  # of a number, in each period
 _HEADINGS = {
     "actual_over_expected": "actual / expected",
     "gini": "Gini",
@@ -99,13 +102,19 @@ def _under(title: str, parts: list[page.Html]) -> list[page.Html]:
     return [page.together(page.heading(title), parts[0]), *parts[1:]] if parts else []
 
 
+def _by_period(examined: Examined, by: str, time: str) -> OneWay:
+    column = examined.data[by]
+    bins = {by: _BANDS} if is_numeric(column) and column.nunique() > _BANDS else None
+    return examined.one_way(examined.data, [by, time], bins=bins)
+
+
 def stability_section(subject: Subject) -> page.Chapter | None:
     time, parts = subject.time, []
     if time is None:
         return None
     judged = [peril for peril in subject.perils if peril.response] or subject.with_losses
     for each in judged:
-        plots, tables = [], []
+        plots, tables = list[figures.Plot](), []
         for name, rows in (("Data", each.data), ("Hold-out", each.holdout)):
             if rows is not None and time in rows:
                 table = each.one_way(rows, time, neutral=each.is_gross)
@@ -114,18 +123,13 @@ def stability_section(subject: Subject) -> page.Chapter | None:
                 tables.append(one_way_table(table, rows, name))
         heading = page.heading(each.titled(f"The level by {time}"))
         parts.append(page.together(heading, figures.row(plots), page.beside(*tables)))
-        plots = [
-            (
-                f"By {time} and {by}",
-                each.one_way(each.data, [time, by]).plot,
-            )
-            for by in _leading(each)
-            if by != time
-        ]
+        columns = [by for by in _leading(each) if by != time]
+        plots = [(f"By {by} and {time}", _by_period(each, by, time).plot) for by in columns]
         parts += _under(each.titled(f"The leading columns by {time}"), figures.rows(plots))
     guide = (
-        "Points are observed means, and lines are premiums. Points that drift away from their line "
-        "show a trend that the model lacks. Where a column's effect is stable, its colours keep "
-        "their order and their distances in every period."
+        "Points are observed means, and lines are premiums. Points that drift away from their "
+        "line show a trend that the model lacks. In the plots by column each period has a colour. "
+        "Where the column's effect is stable, every colour has the same shape, within its "
+        "intervals."
     )
     return page.Chapter("Stability over time", guide, parts) if parts else None

@@ -99,7 +99,7 @@ def _draw_lines(
 
 def _draw_heat_map(ax: Any, linear: Floats, weights: Floats | None, across: PairSide) -> None:
     """A dot in each cell has an area in proportion to the cell's exposure."""
-    colours = canvas.diverging(np.nanmax(abs(linear)), is_relative=True)
+    colours = canvas.diverging(float(np.nanmax(abs(linear))), is_relative=True)
     canvas.draw_key(ax, ax.imshow(np.exp(linear), origin="lower", aspect="auto", **colours), True)
     if weights is not None and max(linear.shape) <= canvas.MAX_LABELS:
         y, x = np.indices(linear.shape).reshape(2, -1)

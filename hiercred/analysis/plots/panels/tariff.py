@@ -75,12 +75,12 @@ class TariffTable:
             canvas.draw_exposure(ax, x, weights[lines], 0.7)
         return legend + self._mark_selected(ax, lines, x)
 
-    def _mark_selected(self, ax: Any, lines: Codes, x: Floats) -> list[Any]:
+    def _mark_selected(self, ax: Any, lines: Codes, x: np.ndarray) -> list[Any]:
         is_selected = tariff_lines.selected_lines(self.plan, self.name)[lines]
         if not is_selected.any():
             return []
         y, size = self.table.relativity[lines[is_selected]], 1.2 * canvas.marker_size(len(x))
-        marks = ax.scatter(x[is_selected], y, size, COLOURS[1], "D", linewidths=0, zorder=4)
+        marks = ax.scatter(x[is_selected], y, size, COLOURS[1], marker="D", linewidths=0, zorder=4)
         return [(marks, "Selected")]
 
     def _draw_steps(self, ax: Any, key: Bands) -> list[Any]:
