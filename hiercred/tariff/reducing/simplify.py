@@ -36,7 +36,7 @@ _FEW_LINES = 30
 
 
 @dataclass(frozen=True)
-class _Verdict:
+class _TableOutcome:
     """What becomes of one table."""
 
     version: Version | None  # None if it goes
@@ -73,12 +73,12 @@ class _Simplifier:
         self._joiner = Joiner(pieces, not is_short, tolerance)
         self._chosen_base = self._find_chosen_base()
 
-    def exact(self) -> _Verdict:
+    def exact(self) -> _TableOutcome:
         """The table as it is, unless it is flat."""
         is_flat = self._may_go and np.ptp(self.table.relativity) == 0
-        return self._verdict(None if is_flat else Version.unchanged(self.pieces))
+        return self._outcome(None if is_flat else Version.unchanged(self.pieces))
 
-    def at(self, price: float) -> _Verdict:
+    def at(self, price: float) -> _TableOutcome:
         versions: list[Version | None] = [None] if self._may_go else []
         versions.append(Version.unchanged(self.pieces))
         if self._may_join:
@@ -86,7 +86,7 @@ class _Simplifier:
             # If many levels took a far default, the base rate would hide it, at new levels' cost.
             if abs(self._stakes @ joined.table.relativity[joined.of_case] - 1) <= self._tolerance:
                 versions.append(joined)
-        return self._verdict(max(versions, key=lambda version: self._net(version, price)))
+        return self._outcome(max(versions, key=lambda version: self._net(version, price)))
 
     def _net(self, version: Version | None, price: float) -> float:
         """What the version is worth, less the price of its lines."""
@@ -97,14 +97,16 @@ class _Simplifier:
         gain = self._premiums @ (logs + 1) - self._stakes @ after
         return float(gain - price * version.table.listed().sum())
 
-    def _verdict(self, version: Version | None) -> _Verdict:
+    def _outcome(self, version: Version | None) -> _TableOutcome:
         before = np.where(self._before > 0, self._before, 1)
         if version is None:
-            return _Verdict(None, 1 / before)
+            return _TableOutcome(None, 1 / before)
         relativity, base = version.table.relativity, self._base(version)
         scale = 1.0 if base is None else relativity[base]
         relativity = self._rounded(relativity / scale, is_rebased=scale != 1)
-        return _Verdict(version, scale * relativity[version.of_case] / before, base, relativity)
+        return _TableOutcome(
+            version, scale * relativity[version.of_case] / before, base, relativity
+        )
 
     def _rounded(self, relativity: Floats, is_rebased: bool) -> Floats:
         if self._decimals is None:
@@ -138,7 +140,7 @@ class _Simplifier:
         return int((exposure * (relativity > 0)).argmax())
 
 
-_Verdicts = dict[str, _Verdict]
+_Outcomes = dict[str, _TableOutcome]
 
 
 @dataclass(frozen=True)
@@ -148,7 +150,7 @@ class _PriceSearch:
     exposure: Floats  # each row's share of it, or zero for a row without a premium
     tolerance: float
 
-    def best(self) -> _Verdicts:
+    def best(self) -> _Outcomes:
         best = {name: own.exact() for name, own in self.simplifiers.items()}
         if self.departure(best) > self.tolerance / 2:  # rounding on a new base would cost too much
             for own in self.simplifiers.values():
@@ -164,9 +166,9 @@ class _PriceSearch:
         return best
 
     def _raise_price(
-        self, best: _Verdicts, free: Collection[str], low: float
-    ) -> tuple[_Verdicts, _Verdicts | None, float]:
-        """Bisect. Give the last verdicts within the tolerance, the next beyond, and the price."""
+        self, best: _Outcomes, free: Collection[str], low: float
+    ) -> tuple[_Outcomes, _Outcomes | None, float]:
+        """Bisect. Give the last outcomes within the tolerance, the next beyond, and the price."""
         high, beyond = _PRICES[1], None
         while high > _PRECISION * low:
             price = float(np.sqrt(low * high))
@@ -177,11 +179,11 @@ class _PriceSearch:
                 beyond, high = tried, price
         return best, beyond, low
 
-    def departure(self, verdicts: _Verdicts) -> float:
+    def departure(self, outcomes: _Outcomes) -> float:
         """The mean share by which premiums move: by exposure or by premium, whichever is more."""
         ratio = np.ones(len(self.shares))
-        for name, verdict in verdicts.items():
-            ratio *= verdict.ratio.take(self.simplifiers[name].pieces.case)
+        for name, outcome in outcomes.items():
+            ratio *= outcome.ratio.take(self.simplifiers[name].pieces.case)
         moved = abs(ratio / (self.shares @ ratio) - 1)
         return float(max(self.shares @ moved, self.exposure @ moved))
 
@@ -205,11 +207,11 @@ def simplify(plan: Plan, data: Any, tolerance: Any, weights: Any) -> Plan:
         if table.size and not table.is_per_unit
     }
     priced = exposure * (before > 0) / exposure.sum()
-    verdicts = _PriceSearch(simplifiers, shares, priced, float(tolerance) + _ROUNDING_ERROR).best()
+    outcomes = _PriceSearch(simplifiers, shares, priced, float(tolerance) + _ROUNDING_ERROR).best()
     empty = [name for name, table in plan.tables.items() if not table.size and table.relativity[0]]
-    verdicts |= dict.fromkeys(empty, _Verdict(None, np.ones(1)))  # they have only a default
+    outcomes |= dict.fromkeys(empty, _TableOutcome(None, np.ones(1)))  # they have only a default
 
-    simple = _applied(plan, verdicts, simplifiers)
+    simple = _applied(plan, outcomes, simplifiers)
     after = pricing.premiums(simple, book.rows, quiet=True)
     scale = total / float(book.weights @ after)
     tables = {
@@ -220,17 +222,17 @@ def simplify(plan: Plan, data: Any, tolerance: Any, weights: Any) -> Plan:
     return recorded(plan, simple, "simplified", departures(before, scale * after), exposure)
 
 
-def _applied(plan: Plan, verdicts: _Verdicts, simplifiers: dict[str, _Simplifier]) -> Plan:
+def _applied(plan: Plan, outcomes: _Outcomes, simplifiers: dict[str, _Simplifier]) -> Plan:
     """The plan with the new tables and their history, on the old base rate."""
     tables, steps = dict(plan.tables), []
-    for name, verdict in verdicts.items():
-        if verdict.version is None:
+    for name, outcome in outcomes.items():
+        if outcome.version is None:
             del tables[name]
             steps.append(removal(plan, name, "simplified"))
         else:
-            tables[name] = _with_details(plan, simplifiers[name], verdict)
-            steps += _history(plan, name, verdict)
-    rest = plan.without([n for n in verdicts if not _has_same_lines(plan.tables[n], verdicts[n])])
+            tables[name] = _with_details(plan, simplifiers[name], outcome)
+            steps += _history(plan, name, outcome)
+    rest = plan.without([n for n in outcomes if not _has_same_lines(plan.tables[n], outcomes[n])])
     return replace(
         rest.with_tables(tables),
         selections=(*rest.selections, *steps),
@@ -238,32 +240,32 @@ def _applied(plan: Plan, verdicts: _Verdicts, simplifiers: dict[str, _Simplifier
     )
 
 
-def _has_same_lines(old: Lookup, verdict: _Verdict) -> bool:
-    if verdict.version is None:
+def _has_same_lines(old: Lookup, outcome: _TableOutcome) -> bool:
+    if outcome.version is None:
         return False
-    return verdict.version.table is old or all(isinstance(key, Labels) for key in old.keys)
+    return outcome.version.table is old or all(isinstance(key, Labels) for key in old.keys)
 
 
-def _with_details(plan: Plan, own: _Simplifier, verdict: _Verdict) -> Lookup:
-    version, relativity = verdict.version, verdict.relativity
+def _with_details(plan: Plan, own: _Simplifier, outcome: _TableOutcome) -> Lookup:
+    version, relativity = outcome.version, outcome.relativity
     assert version is not None and relativity is not None
     details = pd.DataFrame(index=pd.RangeIndex(len(relativity)))
-    if _has_same_lines(own.table, verdict):
+    if _has_same_lines(own.table, outcome):
         details = own.table.details.copy()
         parts = [] if plan.origin is None else list(details.filter(plan.origin.formulas))
-        if parts and verdict.base is not None:
-            details[parts] /= details[parts].iloc[verdict.base]
+        if parts and outcome.base is not None:
+            details[parts] /= details[parts].iloc[outcome.base]
     details["exposure"] = sum_by(version.of_case, own.exposure, len(relativity))
     return replace(version.table, relativity=relativity, details=details)
 
 
-def _history(plan: Plan, name: str, verdict: _Verdict) -> list[Selection]:
+def _history(plan: Plan, name: str, outcome: _TableOutcome) -> list[Selection]:
     """The old lines that moved, the new ones that were selected, and those that were rebased."""
-    old, version, rebased = plan.tables[name], verdict.version, verdict.relativity
+    old, version, rebased = plan.tables[name], outcome.version, outcome.relativity
     assert version is not None and rebased is not None
-    is_relined, scale = not _has_same_lines(old, verdict), 1.0
-    if verdict.base is not None:
-        scale = version.table.relativity[verdict.base]
+    is_relined, scale = not _has_same_lines(old, outcome), 1.0
+    if outcome.base is not None:
+        scale = version.table.relativity[outcome.base]
     joined = rebased if scale == 1 else version.table.relativity
 
     def change(reason: str, lines: Codes, before: Floats, after: Floats) -> Selection:
