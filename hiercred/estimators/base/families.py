@@ -14,8 +14,11 @@ from typing import ClassVar
 import numpy as np
 
 from hiercred.arrays import Floats
-from hiercred.estimators.base.irls import gain, raised
+from hiercred.estimators.base.irls import LARGEST_STEP, gain, raised
+from hiercred.estimators.base.links import Link
 from hiercred.portfolio.cells import Sums
+
+TWEEDIE, BINOMIAL, NEGATIVE_BINOMIAL = FAMILIES = ("tweedie", "binomial", "negative-binomial")
 
 _SERIES_BELOW = 1e-4  # where u - log(1 + u) has lost more digits than its series does
 _PATH_NODES = 4  # for the integral of a score along a step
@@ -60,6 +63,11 @@ class Derivatives(ABC):
     def gain(self, move: Floats) -> float:
         """How much the log-likelihood rises when η moves."""
 
+    @property
+    def reach(self) -> float:
+        """How far one step may move an η."""
+        return LARGEST_STEP
+
     def _residual_squares(self, mean: Floats) -> Floats:
         """Σw(y - μ)² over the entry's rows."""
         squares = self.sums.weight * (self.sums.mean - mean) ** 2
@@ -67,8 +75,9 @@ class Derivatives(ABC):
 
 
 class Family(ABC):
+    link: ClassVar[Link]
     power: float  # where the mean is small, the variance grows as this power of it
-    has_dispersion: bool  # if not, the dispersion is 1
+    has_dispersion: ClassVar[bool]  # if not, the dispersion is 1
 
     @abstractmethod
     def at(self, sums: Sums, linear: Floats) -> Derivatives: ...
@@ -82,6 +91,7 @@ class Family(ABC):
 class Binomial(Family):
     """The response is a share of the weight, which counts the trials. The link is the logit."""
 
+    link = Link.LOGIT
     power = 1.0
     has_dispersion = False
 
@@ -102,7 +112,8 @@ class Tweedie(Family):
 
     power: float
     constant: float = np.inf
-    has_dispersion: ClassVar[bool] = True
+    link = Link.LOG
+    has_dispersion = True
 
     def at(self, sums: Sums, linear: Floats) -> LogDerivatives:
         return LogDerivatives(sums, linear, self.power, self.constant)
@@ -126,6 +137,12 @@ class _LogitDerivatives(Derivatives):
         # Both chances come from the odds of the rarer outcome, so that neither loses its digits.
         self._odds = np.exp(-abs(linear))
         self._likelier = 1 / (1 + self._odds)
+        self._surprise = sums.mean - ~np.signbit(linear)  # the share less the likelier outcome
+
+    @property
+    def reach(self) -> float:
+        """Nothing can overflow, and a row far out on a steep slope has far to go."""
+        return max(LARGEST_STEP, float(abs(self.linear).max()))
 
     @cached_property
     def _mean(self) -> Floats:
@@ -137,7 +154,8 @@ class _LogitDerivatives(Derivatives):
 
     @cached_property
     def score(self) -> Floats:
-        return self.sums.weight * (self.sums.mean - self._mean)
+        rarer = np.copysign(self._odds * self._likelier, self.linear)
+        return self.sums.weight * (self._surprise + rarer)
 
     @cached_property
     def curvature(self) -> Floats:
@@ -153,8 +171,7 @@ class _LogitDerivatives(Derivatives):
 
     @cached_property
     def log_likelihood(self) -> Floats:
-        surprise = self.sums.mean - (self.linear > 0)
-        return self.sums.weight * (surprise * self.linear - np.log1p(self._odds))
+        return self.sums.weight * (self._surprise * self.linear - np.log1p(self._odds))
 
     @property
     def squares(self) -> Floats:
@@ -170,7 +187,7 @@ class LogDerivatives(Derivatives):
         self.sums, self.linear, self.power, self.constant = sums, linear, power, constant
         self.actual = sums.weight * sums.mean  # a
         if power != 1:
-            self.actual *= raised(linear, 1 - power)
+            self.actual = self.actual * raised(linear, 1 - power)
         self.expected = sums.weight * raised(linear, 2 - power)  # b
 
     @cached_property
@@ -221,7 +238,7 @@ class LogDerivatives(Derivatives):
         assert self.power == 1, "θ gives a likelihood only at power 1"
         excess = self.row_expected / self.constant
         log = np.log1p(excess)
-        lost = self.expected * np.divide(log, excess, out=np.ones(len(log)), where=excess > 0)
+        lost = self.expected * np.divide(log, excess, out=np.ones_like(log), where=excess > 0)
         return self.actual * (self.linear - log) - lost
 
     @property

@@ -56,7 +56,8 @@ def advance(
     point: Point,
     step: Floats,
     gain_of: Callable[[Floats], float],
-    penalty_root: Floats | None = None,
+    penalty_root: Floats | None,
+    reach: float,
 ) -> tuple[Point, float]:
     """Halve the step until it gains. Also return the whole step's largest move of a log mean."""
 
@@ -68,7 +69,7 @@ def advance(
 
     move = design.dot(step)
     size = max(move.max(), -move.min())
-    share = min(1.0, LARGEST_STEP / max(size, 1e-300))
+    share = min(1.0, reach / max(size, 1e-300))
     while share * size > 0.1 and not gain_of(share * move) > cost(share):
         share /= 2
     move *= share

@@ -131,7 +131,7 @@ class GlmStep:
                 else:
                     hessian = self._matrices.hessian(here.curvature, here.information)
                 step, root = penalised.step(point.coefficients, score, hessian)
-            self.point, size = advance(design, point, step, here.gain, root)
+            self.point, size = advance(design, point, step, here.gain, root, here.reach)
             self._last_step, self._is_near = size, self._is_near or size <= _NEAR
             self.iterations += 1
             if size <= tol and is_chosen:

@@ -14,7 +14,7 @@ import numpy as np
 
 from hiercred.arrays import Floats, sum_by
 from hiercred.estimators.base.families import Family
-from hiercred.estimators.base.irls import Point, gain, raised
+from hiercred.estimators.base.irls import LARGEST_STEP, Point, gain, raised
 from hiercred.formula.matrices.indexed import spans
 from hiercred.portfolio.cells import Cells
 
@@ -28,6 +28,7 @@ class PatternSlopes:
     information: Floats  # Fisher's; the same array where the two are equal
     gain: Callable[[Floats], float]  # how much the likelihood rises when the patterns move
     squares: Callable[[], Floats] | None  # Pearson's statistic; None if the dispersion is 1
+    reach: float = LARGEST_STEP  # how far one step may move a pattern
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,6 +99,7 @@ class PatternEntries:
             information=information,
             gain=lambda move: here.gain(move[self.pattern]),
             squares=squares if self.family.has_dispersion else None,
+            reach=here.reach,
         )
 
     def information(self, point: Point) -> Floats:

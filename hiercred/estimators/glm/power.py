@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -105,13 +106,33 @@ class ParametersFit:
     converged: bool
 
 
+_Given = TypeVar("_Given", contravariant=True)
+
+
+class Parameters(Protocol[_Given]):
+    """A law's own parameters, whose likelihood depends on the means in some form."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def bounds(self) -> tuple[Floats, Floats]: ...
+
+    @property
+    def reach(self) -> Floats: ...
+
+    def start(self, means: _Given, /) -> Floats: ...
+
+    def objective(self, means: _Given, x: Floats, /) -> tuple[float, Floats]: ...
+
+
 def fit_parameters(
-    parameters: TweedieParameters,
-    means: Means,
+    parameters: Parameters[_Given],
+    means: _Given,
     start: ParametersFit | None = None,
     tol: float = 1e-7,
 ) -> ParametersFit:
-    """Maximise the likelihood over the Tweedie parameters."""
+    """Maximise the likelihood over the parameters, for given means."""
     objective = partial(parameters.objective, means)
     x = parameters.start(means) if start is None else start.x
     if not parameters.size:
@@ -121,6 +142,3 @@ def fit_parameters(
     return ParametersFit(
         x=found.x, hessian=found.hessian, llf=-found.value, converged=found.converged
     )
-
-
-Family, fit_family = TweedieParameters, fit_parameters  # the former names, still imported
