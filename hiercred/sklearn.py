@@ -15,7 +15,7 @@ from hiercred.models.by_name import BY_NAME
 from hiercred.portfolio.table import (
     check_columns,
     empty_rows,
-    evaluate_response,
+    from_rows,
     read_weights,
     whole_frame,
 )
@@ -48,6 +48,9 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
         Passed on unless None. They stand here so that a grid search can vary them.
     options : mapping, optional
         Any other keywords of the fitting function.
+    family : str, optional
+        Passed on unless None, to "glm", "glmm" or "search". With "binomial", `predict` gives
+        probabilities.
 
     Attributes
     ----------
@@ -71,6 +74,7 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
         power: float | str | None = None,
         method: str | None = None,
         options: Mapping[str, Any] | None = None,
+        family: str | None = None,
     ) -> None:
         self.formula = formula
         self.model = model
@@ -78,6 +82,7 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
         self.power = power
         self.method = method
         self.options = options
+        self.family = family
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> CredibilityRegressor:
         """Fit the model. ``y`` and ``sample_weight`` are matched to ``X`` by position.
@@ -116,7 +121,7 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
             ):
                 name = "(response)"
             frame, formula = frame.assign(**{name: response}), f"`{name}` ~{right}"
-        named = {"power": self.power, "method": self.method}
+        named = {"power": self.power, "method": self.method, "family": self.family}
         keywords = {**(self.options or {}), **{k: v for k, v in named.items() if v is not None}}
         weights = self.weights if sample_weight is None else np.asarray(sample_weight)
         if "weights" in keywords:
@@ -160,7 +165,10 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
         frame = _frame(X)
         if y is None:
             response = parse(self.formula, frame.columns).response
-            y = evaluate_response(frame, response)
+            table = from_rows(frame, response, None)
+            y = table.response
+            if sample_weight is None and self.weights is None:  # cbind has its trials
+                sample_weight = table.weights
         if sample_weight is None and self.weights is not None:
             check_columns(frame, [self.weights])
             sample_weight = frame[self.weights]

@@ -14,7 +14,7 @@ ORDER = """
     formula.expressions formula.syntax formula.matrices formula.design portfolio
     estimators.base estimators.credibility estimators.glm estimators.glmc
     estimators.lmm estimators.glmm
-    results models.common models.classical models.main_effects models.log_link
+    results models.common models.classical models.families models.main_effects models.log_link
     models.by_name searching tariff premium analysis loading datasets simulate sklearn __init__
 """
 TREES = {

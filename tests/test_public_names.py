@@ -13,11 +13,11 @@ FUNCTIONS = {
     "hierarchical": f"{COMMON} kind method mean variances k complement tol max_iter",
     "crossed": f"{COMMON} method mean variances compat tol max_iter",
     "regression": f"{COMMON} intercept method tol max_iter",
-    "glm": f"{COMMON} power balance tol max_iter cap theta",
+    "glm": f"{COMMON} power balance tol max_iter cap theta family",
     "glmc": f"{COMMON} power method variances k folds collective covariance balance "
     "compat tol max_iter cap",
     "lmm": f"{COMMON} reml errors period tol max_iter",
-    "glmm": f"{COMMON} power approximation balance tol max_iter progress cap",
+    "glmm": f"{COMMON} power approximation balance tol max_iter progress cap family",
     "search": f"{COMMON} power cap pairs folds progress select theta",
     "add1": "fit data columns weights",
     "bayes": "likelihood data parameters",
@@ -29,7 +29,7 @@ FUNCTIONS = {
     "compare": "fits data response power weights neutral",
     "cross_validate": "fits data folds seed power response weights progress groups forward neutral",
     "drop1": "fit data weights",
-    "impact": "new current data by neutral bins response weights",
+    "impact": "new current data by neutral bins response weights lapse change",
     "limited_fluctuation": "claims probability tolerance cv",
     "crosscheck": "formula data weights errors period missing",
     "from_wide": "data ratios weights",
@@ -52,7 +52,7 @@ FUNCTIONS = {
     "simulate.extracts": "policies years seed truth",
     "simulate.perils": "policies seed truth",
     "simulate.crossed": "rows columns periods mean variances errors correlation filled seed",
-    "sklearn.CredibilityRegressor": "formula model weights power method options",
+    "sklearn.CredibilityRegressor": "formula model weights power method options family",
     "Fit.conf_int": "self alpha",
     "Fit.table": "self term",
     "Fit.predict": "self data terms unseen",
@@ -95,7 +95,7 @@ FUNCTIONS = {
 ATTRIBUTES = """aic approximation bse converged correlation covariances credibility_matrices
     deviance fittedvalues formula iterations llf mean model nobs on_boundary params power power_se
     raw_variances relative_variances resid scale variances edf k pvalues
-    cap cap_load selection left_out theta"""
+    cap cap_load selection left_out theta family"""
 TARIFF_ATTRIBUTES = "base_rate departure history load tables"
 PREMIUM_ATTRIBUTES = (
     "perils covers trend fixed variable off_balance current limits minimum decimals"

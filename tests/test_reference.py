@@ -24,6 +24,7 @@ WARNINGS = {
     "formulas-bs_knot_on_bound": "aliased",
     "glmm-belgian_pure_premium": "overfit.* heavier tail",
     "quadrature-minerals": "One row .* of Pearson's statistic|overdispersed",
+    "slopes-epil": "overdispersed",
 }
 
 
@@ -33,6 +34,7 @@ def test_no_case_has_gone_missing():
         "bundled": 2,
         "bundled_peers": 13,
         "crossed": 5,
+        "families": 9,
         "formulas": 13,
         "glmc": 6,
         "glmm": 6,
@@ -40,6 +42,7 @@ def test_no_case_has_gone_missing():
         "lmm": 12,
         "quadrature": 3,
         "regression": 3,
+        "slopes": 3,
     }
 
 

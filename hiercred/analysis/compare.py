@@ -12,8 +12,9 @@ import pandas as pd
 from hiercred.analysis.estimates import Estimates
 from hiercred.analysis.plots.comparison import plot_comparison
 from hiercred.analysis.scoring import folds, holdout, units
+from hiercred.analysis.scoring.deviances import Deviance
 from hiercred.analysis.scoring.members import Member, read_members
-from hiercred.analysis.scoring.scores import score_table, scoring_power
+from hiercred.analysis.scoring.scores import score_table
 from hiercred.errors import HiercredError, preview
 from hiercred.io.printable import Printable
 from hiercred.io.report import Report, number
@@ -30,16 +31,16 @@ class Scoring:
     """The members' scores on some rows, and what a reader should know of them."""
 
     table: pd.DataFrame
-    power: float
+    deviance: Deviance
     premiums: pd.DataFrame
     heading: str = "Scores"
     remarks: Sequence[str] = ()
     warnings: Sequence[str] = ()
 
     @classmethod
-    def of(cls, priced: holdout.Priced, power: float, neutral: bool) -> Scoring:
+    def of(cls, priced: holdout.Priced, deviance: Deviance, neutral: bool) -> Scoring:
         priced = priced.neutral(neutral)
-        table = score_table(priced, power)
+        table = score_table(priced, deviance)
         priced = priced.warned(units.differing_totals(priced.premiums, priced.weights))
         factors = ", ".join(f"{name} by {number(scale)}" for name, scale in priced.scales.items())
         remarks = [f"The premiums were first scaled to the observed total: {factors}."]
@@ -48,7 +49,7 @@ class Scoring:
             folds.remember(premiums, pd.Series(priced.folds, premiums.index))
         return cls(
             table=table,
-            power=power,
+            deviance=deviance,
             premiums=premiums,
             remarks=remarks if neutral else [],
             warnings=priced.warnings,
@@ -63,12 +64,12 @@ class Comparison(Printable):
     fits : dict
         The fits by name.
     power : float or None
-        The power of the deviance in `scores`.
+        The power of the deviance in `scores`; None if that is a family's own.
     """
 
     def __init__(self, members: Mapping[str, Member], scoring: Scoring | None) -> None:
         self.fits = {name: member.given for name, member in members.items()}
-        self.power = None if scoring is None else scoring.power
+        self.power = None if scoring is None else scoring.deviance.power
         self._members, self._estimates, self._scoring = members, Estimates(members), scoring
         if scoring is None:
             self._estimates.require_one_scale()
@@ -192,7 +193,7 @@ class Comparison(Printable):
         remarks += self._estimates.remarks()
         warnings = [f"{name}: {text}" for name, m in self._members.items() for text in m.warnings()]
         if (scoring := self._scoring) is not None:
-            heading = f"{scoring.heading} (deviance at power {scoring.power:g})"
+            heading = f"{scoring.heading} ({scoring.deviance.name})"
             tables = {heading: scoring.table, **tables}
             remarks += scoring.remarks
             warnings += scoring.warnings
@@ -230,7 +231,8 @@ def compare(
         is needed when no member has a response, or they disagree. If it is per unit of an exposure
         that a fit has in its offset, that fit's premiums are divided by the exposure.
     power : float, optional
-        The power of the deviance. By default that of the first fit that has one, or else 0.
+        The power of the deviance. By default the deviance is that of the first fit that has a
+        power or a family, or else that of power 0.
     weights : str or array, optional
         The weights of ``data``; by default those of the fits.
     neutral : bool
@@ -257,9 +259,9 @@ def compare(
     if data is None:
         _require_estimates(members, response is not None or neutral is not False)
         return Comparison(members, None)
-    power = scoring_power(members, power)
+    deviance = Deviance.of(members, power)
     priced = holdout.price(members, data, response=response, weights=weights, ranks=True)
-    return Comparison(members, Scoring.of(priced, power, neutral))
+    return Comparison(members, Scoring.of(priced, deviance, neutral))
 
 
 def _require_estimates(members: Mapping[str, Member], asks_for_scores: bool) -> None:

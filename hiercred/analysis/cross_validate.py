@@ -12,9 +12,9 @@ import pandas as pd
 from hiercred.analysis.compare import Comparison, Scoring
 from hiercred.analysis.held_warnings import tell_once
 from hiercred.analysis.scoring import holdout
+from hiercred.analysis.scoring.deviances import Deviance
 from hiercred.analysis.scoring.folds import assign, read_groups, remember
 from hiercred.analysis.scoring.members import Member, read_members
-from hiercred.analysis.scoring.scores import check_deviance, scoring_power
 from hiercred.arrays import Codes, Floats, Mask
 from hiercred.errors import DataError, HiercredError, Note, counted, held_back, preview, warn
 from hiercred.models.common.arguments import check_flag
@@ -120,9 +120,9 @@ def cross_validate(
     refittable = {name: m.refittable for name, m in members.items() if m.refittable is not None}
     if not refittable:
         raise HiercredError("No member is a fit that could be refitted. compare() scores them.")
-    power = scoring_power(members, power)
+    deviance = Deviance.of(members, power)
     sample = holdout.read_rows(members, frame, response, weights)
-    check_deviance(sample.counted().response, power)
+    deviance.check(sample.counted().response)
     group = read_groups(groups, frame, sample.counts)
     fold = assign(folds, seed, frame, sample.counts, group, forward)
     count, wanted = int(fold.max()) + 1 - forward, sample.counts & (fold >= forward)
@@ -153,7 +153,7 @@ def cross_validate(
     priced = replace(priced, folds=fold[scored], groups=None if group is None else group[scored])
     if group is None and not isinstance(folds, str):  # such folds say nothing of a fixed premium
         priced = replace(priced, across_folds=members.keys() - refittable.keys())
-    scoring = Scoring.of(priced, power, neutral)
+    scoring = Scoring.of(priced, deviance, neutral)
 
     table = _as_scored(table, scoring.premiums, scored)
     fold_of_row = pd.Series(fold, frame.index.copy(), name="fold")
@@ -228,7 +228,7 @@ def _out_of_fold(
 
 def _warn_of_median(fit: Refittable, frame: pd.DataFrame, rows: Mask) -> None:
     """New groups are to be expected in a fold, but not that they are under-priced."""
-    if isinstance(fit, Fit) and fit.approximation == "laplace" and rows.any():
+    if isinstance(fit, Fit) and record_of(fit).prices_at_median and rows.any():
         predictor = record_of(fit).predictor
         located = predictor.locate(frame[rows], list(predictor.terms))
         if shortfall := under_pricing(located, fit.variances.to_dict()):

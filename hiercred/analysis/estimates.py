@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from hiercred.analysis.relativities.side_by_side import ColumnEffects, side_by_side
@@ -27,7 +28,7 @@ class Estimates:
         self._penalised = {e.name for f in formulas for e in f.expressions if e.is_penalised}
         for name, member in members.items():
             if member.fit is not None:
-                link = "identity" if member.fit.relative_variances is None else "log"
+                link = record_of(member.fit).predictor.link.value
             elif member.foreign is not None:
                 link = member.foreign.link
             else:
@@ -56,10 +57,16 @@ class Estimates:
         (first, scale), *others = self._scales.items()
         for name, other in others:
             if other != scale:
+                remedy = "Pass data= and compare scores."
+                if {scale, other} == set(_SCALES.values()):
+                    remedy = (
+                        "Deviations and relativities are on different scales. Refit one "
+                        '(hierarchical takes kind="multiplicative"), or pass data= and compare '
+                        "scores."
+                    )
                 return (
                     f"The estimates cannot be compared: {first!r} is {scale} and {name!r} is "
-                    f"{other}. Deviations and relativities are on different scales. Refit one "
-                    '(hierarchical takes kind="multiplicative"), or pass data= and compare scores.'
+                    f"{other}. {remedy}"
                 )
         return None
 
@@ -81,9 +88,9 @@ class Estimates:
 
     @property
     def are_relative(self) -> bool:
-        """Whether the effects are relativities."""
+        """Whether the effects are relativities, or odds ratios."""
         self.require_one_scale()
-        return "multiplicative" in self._scales.values()
+        return not {"multiplicative", "on the logit scale"}.isdisjoint(self._scales.values())
 
     def _common_names(self, fit_name: str) -> dict[str, str]:
         """From a fit's own names of its terms to the comparison's."""
@@ -94,6 +101,7 @@ class Estimates:
 
     def variances(self) -> pd.DataFrame:
         relative, columns = self.are_relative, {}
+        shown: Any = np.expm1 if relative else float
         for name, fit in self.fits.items():
             names = self._common_names(name)
             own: Any = fit.relative_variances if relative else fit.variances
@@ -101,7 +109,9 @@ class Estimates:
             for term, matrix in fit.covariances.items():
                 del columns[name][names[term]]  # it is the first coefficient's, maybe a slope's
                 for c in matrix.columns:
-                    columns[name][names[term] + f"[{c}]" * (c != "Intercept")] = matrix.loc[c, c]
+                    columns[name][names[term] + f"[{c}]" * (c != "Intercept")] = shown(
+                        matrix.loc[c, c]
+                    )
         table = pd.DataFrame(columns, dtype=float)
         return table.loc[sorted(table.index, key=lambda line: line == "Residual")]
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from hiercred.analysis.lapses import Lapses
 from hiercred.analysis.plots.impact import plot_impact
 from hiercred.analysis.scoring import holdout
 from hiercred.analysis.scoring.members import read_members
@@ -19,6 +20,7 @@ from hiercred.io.report import Report, number
 from hiercred.models.common.arguments import check_flag
 from hiercred.portfolio.table import describe_rows
 from hiercred.premium.premium import Premium
+from hiercred.results.fit import Fit
 from hiercred.results.tables.rating import keys_apart
 
 if TYPE_CHECKING:
@@ -40,6 +42,8 @@ class Impact(Printable):
         By band of change, or by level: the rows ``n``, their ``exposure`` and its ``share``, the
         total premiums ``current`` and ``new``, and the ``change``, new / current - 1. Where the
         response is known, also its total ``loss``, ``current_loss_ratio`` and ``new_loss_ratio``.
+        With ``lapse``, also the expected number of policies that stay, ``retained``, their new
+        premium, ``retained_premium``, and ``retention``, which is retained / n.
     total : Series
         The same for all rows.
     changes : Series
@@ -102,13 +106,20 @@ class Impact(Printable):
             "Change": f"{round(self.total['change'], 4) + 0:+.2%}",
             "Least and greatest": f"{self.changes.min():+.1%} and {self.changes.max():+.1%}",
         }
+        if "retained" in self.total:
+            facts["Expected retention"] = f"{self.total['retention']:.1%} of the policies"
+            facts["New premium that stays"] = number(self.total["retained_premium"])
         if self.scale != 1:
             facts["New premiums scaled by"] = number(self.scale)
         table, heading = self._labelled(), "By band of change" if self._by_change else "By level"
         if len(table) > _SHOWN:
             heading += f" (the {_SHOWN} heaviest of {len(table):,})"
             table = table.nlargest(_SHOWN, "exposure")
-        ratios = [name for name in table if name in ("share", "change") or name.endswith("ratio")]
+        ratios = [
+            name
+            for name in table
+            if name in ("share", "change", "retention") or name.endswith("ratio")
+        ]
         shown = table.assign(**{name: table[name].map("{:.1%}".format) for name in ratios})
         for name in table.columns.difference(ratios):
             if table[name].abs().max() >= 1000:
@@ -124,10 +135,16 @@ def _with_ratios(sums: pd.DataFrame) -> pd.DataFrame:
         new=sums["new"],
         change=sums["new"] / sums["current"] - 1,
     )
-    if "loss" not in sums:
-        return table
-    ratios = {f"{side}_loss_ratio": sums["loss"] / sums[side] for side in ("current", "new")}
-    return table.assign(loss=sums["loss"], **ratios)
+    if "loss" in sums:
+        ratios = {f"{side}_loss_ratio": sums["loss"] / sums[side] for side in ("current", "new")}
+        table = table.assign(loss=sums["loss"], **ratios)
+    if "retained" in sums:
+        table = table.assign(
+            retained=sums["retained"],
+            retained_premium=sums["retained_premium"],
+            retention=sums["retained"] / sums["n"],
+        )
+    return table
 
 
 def _band_name(band: pd.Interval) -> str:
@@ -149,6 +166,8 @@ def impact(
     bins: int | Sequence[float] | None = None,
     response: str | None = None,
     weights: Any = None,
+    lapse: Fit | None = None,
+    change: str = "change",
 ) -> Impact:
     """Measure how new premiums differ from the current ones, on the same rows.
 
@@ -171,6 +190,12 @@ def impact(
         ``current``; without any there are no loss ratios.
     weights : str or array, optional
         The exposure. By default that of ``new`` or ``current``.
+    lapse : Fit, optional
+        A binomial fit of the chance that a policy leaves. The table then shows the policies and
+        the premium that are expected to stay.
+    change : str
+        The column from which ``lapse`` reads the new premium over the current one, such as 1.1 for
+        a rise of 10%. It is filled in here, so ``data`` need not have it.
 
     Returns
     -------
@@ -189,12 +214,13 @@ def impact(
     """
     check_flag("neutral", neutral)
     columns = holdout.read_by(by)
+    lapses = None if lapse is None else Lapses(lapse, change)
     priced = holdout.price(
         read_members({"new": new, "current": current}, data),
         data,
         response=response,
         weights=weights,
-        carried=columns,
+        carried=[*columns, *(lapses.columns if lapses else ())],
         needs_response=False,
     )
     exposure, before, after = priced.weights, priced.premiums["current"], priced.premiums["new"]
@@ -209,6 +235,13 @@ def impact(
     }
     if not np.isnan(priced.response).all():
         amounts["loss"] = exposure * priced.response
+    if lapses is not None:
+        ratios = changes.to_numpy() + 1
+        staying, priced = (
+            lapses.staying(priced.frame, ratios),
+            priced.warned(lapses.cautions(ratios)),
+        )
+        amounts |= {"retained": staying, "retained_premium": staying * amounts["new"]}
     if columns:
         keys = banded(priced.frame[columns], exposure, bins)
     else:  # rounded, so that a rise of exactly 10% does not fall short of its band

@@ -187,7 +187,8 @@ def _tabulate(priced: holdout.Priced, splits: list[Split], quantile: float) -> p
     observed = sum_by(level, w * y, 0) / weight
     margin = quantile * _errors_of_means(y - observed[level], w, level)
     lower = np.maximum(observed - margin, 0 if y.min() >= 0 else -np.inf)
-    table = dict(zip(_HEADINGS, (weight, observed, lower, observed + margin), strict=True))
+    upper = np.minimum(observed + margin, 1 if priced.are_probabilities else np.inf)
+    table = dict(zip(_HEADINGS, (weight, observed, lower, upper), strict=True))
     for name, heading in distinct(priced.premiums, _HEADINGS, "member").items():
         table[heading] = sum_by(level, w * priced.premiums[name], 0) / weight
     return pd.DataFrame(table, pd.MultiIndex.from_arrays(np.unravel_index(cells, sizes)))

@@ -58,6 +58,13 @@ class Sums:
     def total_squares(self) -> float:
         return 0.0 if self.squares is None else float(self.squares.sum())
 
+    def are_zeros_and_ones(self) -> bool:
+        """Only zeros and ones have the variance m(1 - m) about their mean m, in every entry."""
+        if self.mean.max() > 1 + 1e-6 or self.mean.min() < -1e-6:
+            return False
+        squares = 0.0 if self.squares is None else self.squares / self.weight
+        return np.allclose(squares, self.mean * (1 - self.mean), rtol=0, atol=1e-9)
+
     def within_variance(self) -> float:
         """The pooled variance of a row of unit weight about its entry's mean."""
         return self.total_squares() / (self.rows() - len(self.weight))

@@ -68,7 +68,14 @@ def screen(
     problem = f"The response {response} is"
     remedy = "Correct those rows, or leave them out."
     check(np.isinf(y) & live, f"{problem} infinite", remedy)
-    if support != "any":
+    if support == "share":
+        remedy = (
+            "A binomial response is 0 or 1, a share with its trials as weights=, or "
+            "cbind(successes, failures)."
+        )
+        check((y < 0) & live, f"{problem} negative", remedy)
+        check((y > 1) & live, f"{problem} above 1, which is more successes than trials,", remedy)
+    elif support != "any":
         remedy = (
             "This model takes no negative values. If they are recoveries, attach_claims nets the "
             "payments of each claim, and keeps the claims that end below zero apart. The additive "

@@ -18,18 +18,31 @@ TOKEN_SHARE = 1e-6  # of the portfolio's mean response
 
 
 def with_token_claims(portfolio: Portfolio) -> tuple[Cells, list[Note]]:
+    """The cells of `token_claims`, with its warning."""
+    cells, listed = token_claims(portfolio)
+    for_blanks = " In s() or shrink(), a few blanks get about the average price."
+    note = Note(
+        f"These fixed levels have no claims: {listed}. Their price is next to zero, which is no "
+        "estimate of their risk. Merge them with other levels, or make the factor a random term."
+        + (for_blanks if f"= {MISSING}" in listed else "")
+    )
+    return cells, [note] * bool(listed)
+
+
+def token_claims(portfolio: Portfolio) -> tuple[Cells, str]:
     """Give a token response wherever the claims alone do not fix the price, so that it is finite.
 
     Rows that are then priced at next to zero do not count toward a variance's degrees of freedom.
+    The text lists their levels.
     """
     cells, basis = portfolio.cells, portfolio.fixed.basis
     matrix = basis.matrix
     totals = cells.totals.per_pattern(np.ones(cells.shape[1]))
     if totals.all():
-        return cells, []
+        return cells, ""
     kept, null = aliased_columns(matrix, np.sign(totals), basis.penalties)
     if kept.all():
-        return cells, []
+        return cells, ""
 
     claimless, found = _levels_without_claims(portfolio, totals)
     loose = claimless.copy()
@@ -51,13 +64,7 @@ def with_token_claims(portfolio: Portfolio) -> tuple[Cells, list[Note]]:
         mean=np.where(loose[cells.pattern], token, cells.sums.mean),
     )
     listed = "; ".join(found[:10] + ["..."] * (len(found) > 10))
-    for_blanks = " In s() or shrink(), a few blanks get about the average price."
-    note = Note(
-        f"These fixed levels have no claims: {listed}. Their price is next to zero, which is no "
-        "estimate of their risk. Merge them with other levels, or make the factor a random term."
-        + (for_blanks if f"= {MISSING}" in listed else "")
-    )
-    return replace(cells, sums=sums), [note] * bool(found)
+    return replace(cells, sums=sums), listed
 
 
 def _levels_without_claims(portfolio: Portfolio, totals: Floats) -> tuple[Mask, list[str]]:

@@ -16,7 +16,7 @@ import pandas as pd
 from hiercred.arrays import Floats
 from hiercred.columns.numbers import as_numbers
 from hiercred.errors import DataError
-from hiercred.formula.expressions.expression import Expression
+from hiercred.formula.expressions.expression import Expression, Share
 from hiercred.portfolio.collect import collect_sums
 from hiercred.portfolio.convert import convert, is_gap
 from hiercred.portfolio.large_claims import Cap
@@ -26,8 +26,8 @@ from hiercred.portfolio.table import Support, Table, check_columns, column_names
 
 # Faulty rows are grouped apart by these codes, and come back as entries with the same fault.
 # So the one data check finds them, and words its errors as it does for rows in memory.
-_SOUND, _BAD_WEIGHT, _MISSING, _INFINITE, _NEGATIVE, _ZERO, _WEIGHTLESS_LOSS = range(7)
-_STAND_IN = np.array([0.0, 1.0, np.nan, np.inf, -1.0, 0.0, np.inf])
+_SOUND, _BAD_WEIGHT, _MISSING, _INFINITE, _NEGATIVE, _ZERO, _WEIGHTLESS_LOSS, _OVER_ONE = range(8)
+_STAND_IN = np.array([0.0, 1.0, np.nan, np.inf, -1.0, 0.0, np.inf, 2.0])
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,10 @@ class Query:
         w = nw.lit(1.0)
         if weights:
             w = _number(source, aliases[weights], f"The weights column {weights!r}")
+        elif isinstance(response, Share):
+            source, trials = with_response(source, response.trials, inputs)
+            source = source.with_columns(trials=trials.fill_null(1.0))
+            source, w = source.select(*aliases.values(), "trials"), nw.col("trials")
         source, y = with_response(source, response, inputs)
         rows = source.select(*(aliases[name] for name in keys), y=y, w=w.cast(nw.Float64))
 
@@ -68,6 +72,7 @@ class Query:
             _INFINITE: ~y.is_finite(),
             **({_NEGATIVE: y < 0} if support != "any" else {}),
             **({_ZERO: y == 0} if support == "positive" else {}),
+            **({_OVER_ONE: y > 1} if support == "share" else {}),
         }
         fault: Any = nw.lit(_SOUND)
         for code, test in reversed(tests.items()):

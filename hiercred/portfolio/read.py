@@ -12,9 +12,10 @@ import pandas as pd
 
 from hiercred.arrays import Floats, Mask
 from hiercred.columns.labels import Coded, encode, lookalikes
-from hiercred.errors import DataError, Note
+from hiercred.errors import DataError, FormulaError, Note
 from hiercred.formula.design import design
 from hiercred.formula.design.size import check_size
+from hiercred.formula.expressions.expression import Share
 from hiercred.formula.expressions.limits import check_slopes
 from hiercred.formula.expressions.patterns import (
     Column,
@@ -168,8 +169,11 @@ def check(
                 "into memory. Band or round continuous covariates to leave the work to the engine."
             )
         )
-    claims = None
-    if counts_claims:
+    claims: Floats | None = None
+    if counts_claims and reading.support == "share":  # the rarer outcome stands for the claims
+        is_likely = np.average(sums.mean, weights=sums.weight) > 0.5
+        claims = sums.weight * (1 - sums.mean if is_likely else sums.mean)
+    elif counts_claims:
         claims = (sums.mean > 0).astype(float) if query is None else _of_live(table.claims, live)
     checked = Checked(
         table=table,
@@ -264,6 +268,11 @@ def portfolio_of(
 
     The patterns also tell apart the labels of the grouping columns ``in_patterns``.
     """
+    if isinstance(formula.response, Share) and reading.support != "share":
+        raise FormulaError(
+            f'{formula.response.name} is for family="binomial", in glm, glmm and search. Other '
+            "models take one response: write I(claims / exposure), and pass weights=."
+        )
     sums, size = checked.sums, len(checked.sums.weight)
     if reading.support != "any" and not sums.mean.any():
         raise DataError(

@@ -14,10 +14,10 @@ from hiercred.arrays import Floats, Mask
 from hiercred.columns.dtypes import needs_converting, plain_column
 from hiercred.columns.numbers import as_numbers
 from hiercred.errors import DataError, counted, preview
-from hiercred.formula.expressions.expression import Expression
+from hiercred.formula.expressions.expression import Expression, Share
 from hiercred.formula.syntax.tokens import no_such_column
 
-Support = Literal["any", "non-negative", "positive"]  # the responses that a model accepts
+Support = Literal["any", "non-negative", "positive", "share"]  # the responses that a model accepts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -170,6 +170,10 @@ def whole_frame(data: Any, purpose: str) -> pd.DataFrame:
 def from_rows(frame: pd.DataFrame, response: Expression, weights: Any) -> Table:
     """Evaluate the response and the weights of rows in memory."""
     values = evaluate_response(frame, response)
+    if isinstance(response, Share) and weights is None:
+        trials = evaluate_response(frame, response.trials)
+        # A row with a missing count keeps a weight, so that it is reported as missing.
+        return Table(frame=frame, response=values, weights=np.where(np.isnan(trials), 1.0, trials))
     return Table(frame=frame, response=values, weights=read_weights(frame, weights))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hiercred.arrays import Floats, Mask
-from hiercred.errors import preview
+from hiercred.errors import Note, counted, preview
 from hiercred.formula.design.design import Design
 from hiercred.formula.design.penalised import points_of
 from hiercred.formula.design.variables import Variable, are_ordinary
@@ -14,6 +14,8 @@ from hiercred.formula.expressions.patterns import Patterns
 from hiercred.formula.matrices.matrix import DesignMatrix
 from hiercred.formula.matrices.table_columns import TableColumns
 from hiercred.portfolio.table import describe_rows
+
+_ROUNDING = 1e-6  # of a probability
 
 
 def unseen_in_tables(design: Design, matrix: DesignMatrix) -> dict[str, Mask]:
@@ -77,6 +79,22 @@ def far_values(design: Design, patterns: Patterns, index: pd.Index) -> str | Non
         "the nearest end of the fitted range. Check the unit of each column, and that no two "
         "columns are swapped."
     )
+
+
+def no_probabilities(response: str, premiums: Floats, rows: Floats | None = None) -> list[Note]:
+    """Warn of premiums outside 0 to 1, for a yes-or-no response. ``rows`` counts each one's."""
+    outside = (premiums > 1 + _ROUNDING) | (premiums < -_ROUNDING)
+    if not outside.any():
+        return []
+    count = round(outside.sum() if rows is None else rows[outside].sum())
+    extreme = premiums.max() if premiums.max() > 1 + _ROUNDING else premiums.min()
+    message = (
+        f"The response {response} is always 0 or 1, but the premiums of {counted(count, 'row')} "
+        f"lie outside that range, as far as {extreme:.3g}. This is no model of probabilities: "
+        "nothing holds its premiums between 0 and 1. For probabilities, use a logistic regression: "
+        'family="binomial" in glm, glmm or search.'
+    )
+    return [Note(message)]
 
 
 def median_shortfall(log_variances: Floats) -> str:

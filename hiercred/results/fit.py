@@ -9,12 +9,13 @@ from typing import Any
 import pandas as pd
 
 from hiercred.arrays import Floats
-from hiercred.errors import BoundaryWarning, HiercredError, choose
+from hiercred.errors import BoundaryWarning, HiercredError, choose, warn
+from hiercred.estimators.base.families import TWEEDIE
 from hiercred.formula.syntax.dot import with_dot_limited
 from hiercred.io.files import Destination, File
 from hiercred.io.report import Report
 from hiercred.portfolio.table import column_names, open_source
-from hiercred.results import sample
+from hiercred.results import doubts, sample
 from hiercred.results.intervals import premium_intervals, table_intervals
 from hiercred.results.intervals.limits import normal_quantile
 from hiercred.results.pricer import Target
@@ -62,12 +63,12 @@ class Fit:
     model = _statistic("model", "The name of the function that made the fit.")
     converged = _statistic("converged", "Whether every iteration converged.")
     iterations = _statistic("iterations", "The number of rounds; 0 for a closed form.")
-    power = _statistic("power", "The Tweedie power, or None.")
+    family = _statistic("family", '"tweedie", "binomial", "negative-binomial", or else None.')
     power_se = _statistic("power_se", "The standard error of an estimated power, or None.")
     scale = _statistic("scale", "The dispersion, or None.")
     deviance = _statistic("deviance", "The deviance before balancing, or None.")
     llf = _statistic("llf", "The log-likelihood (restricted, under REML), or None.")
-    aic = _statistic("aic", "Akaike's criterion for `lmm` and `glmm`, else None.")
+    aic = _statistic("aic", "Akaike's criterion for `lmm`, `glmm` and the families, else None.")
     correlation = _statistic("correlation", "That of errors one period apart, or None.")
 
     theta = _statistic("theta", "The θ that adds mean²/θ to each row's variance, or None.")
@@ -77,6 +78,12 @@ class Fit:
     def formula(self) -> str:
         """The formula, as it was given or as `search` wrote it."""
         return self._record.predictor.formula.text
+
+    @property
+    def power(self) -> float | None:
+        """The Tweedie power, or None."""
+        power = self._record.statistics.power
+        return float(power) if power is not None and self.family == TWEEDIE else None
 
     @property
     def nobs(self) -> int:
@@ -155,15 +162,15 @@ class Fit:
         """The collective premium, or the base rate, on the response scale.
 
         A base rate has each factor at its base level, each number at zero, and each smooth term
-        and shrunk table at its average.
+        and shrunk table at its average. That of a binomial fit is a probability.
         """
-        return float(self._record.predictor.inverse_link(self._record.predictor.intercept))
+        return float(self._record.predictor.link.price(self._record.predictor.intercept))
 
     @property
     def variances(self) -> pd.Series:
         """Each term's variance from the top down, then "Residual" (absent for `glmm`).
 
-        They are on the response scale, but on the log scale for `glmm`. For a term with slopes
+        They are on the response scale, but on the link scale for `glmm`. For a term with slopes
         this is its first coefficient's; `covariances` has the rest.
         """
         return self.raw_variances.clip(lower=0)
@@ -420,7 +427,7 @@ class Fit:
         Returns
         -------
         Series
-            One premium per row, on the input's index.
+            One premium per row, on the input's index. A binomial fit gives probabilities.
 
         Examples
         --------
@@ -440,10 +447,14 @@ class Fit:
         predictor = self._record.predictor
         frame, chosen = predictor.read(data, terms, "predict")
         rows = predictor.locate(frame, chosen)
-        prices_at_median = self.approximation == "laplace"
-        log_variances = self.variances.to_dict() if prices_at_median else None
+        log_variances = self.variances.to_dict() if self._record.prices_at_median else None
         predictor.check_unseen(rows, frame.index, unseen, log_variances)
-        return pd.Series(predictor.price(rows), frame.index.copy(), copy=False)
+        premiums = predictor.price(rows)
+        # With an offset, the zeros and ones may be counts, and a quote may have more exposure.
+        if self._record.is_yes_or_no and not predictor.design.offsets:
+            for note in doubts.no_probabilities(predictor.formula.response.name, premiums):
+                warn(note.message)
+        return pd.Series(premiums, frame.index.copy(), copy=False)
 
     def predict_interval(self, data: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Price rows, with an interval for each one's expected value (not for its own losses).
@@ -488,7 +499,8 @@ class Fit:
         DataFrame
             ``base``, a column per fixed term, offset and random term, ``premium``, and
             ``unseen``, which names the terms whose level the fit has not seen. The parts multiply
-            to the premium, or add up to it for an additive fit.
+            to the premium, or add up to it for an additive fit. Those of a binomial fit multiply
+            to its odds, premium / (1 - premium).
 
         Examples
         --------
@@ -700,7 +712,8 @@ def ranef(fit: Fit, *, log: bool = False) -> dict[str, pd.DataFrame]:
     -------
     dict of DataFrame
         Per term, a table indexed by its labels, with the column ``Intercept`` and one per slope.
-        They are deviations for an additive fit, and relativities for the others.
+        They are deviations for an additive fit, odds ratios for a binomial one, and relativities
+        for the others.
 
     Examples
     --------
@@ -713,7 +726,7 @@ def ranef(fit: Fit, *, log: bool = False) -> dict[str, pd.DataFrame]:
     2          -201.8
     """
     predictor = record_of(fit).predictor
-    if log and not predictor.log_link:
+    if log and not predictor.link.has_ratios:
         raise HiercredError("log=True is for relativities, but an additive fit has deviations.")
     return {t.name: levels.effects_table(predictor, k, log) for k, t in enumerate(predictor.terms)}
 
@@ -729,6 +742,7 @@ def rebalance(fit: Fit) -> Fit:
     -------
     Fit
         Its premiums are the old ones times Σwy / Σwŷ, or plus a constant for an additive fit.
+        A binomial fit has its odds scaled.
 
     Examples
     --------
@@ -738,7 +752,8 @@ def rebalance(fit: Fit) -> Fit:
     (False, True)
     """
     before = record_of(fit)
-    record, rows = before.balanced(), fit._rows
+    rows = fit._rows
+    record = before.balanced(rows.balanced if rows else None)
     if rows is not None:
         shift = record.balance_shift - before.balance_shift
         rows = replace(rows, fitted=record.move(rows.fitted, shift))

@@ -13,6 +13,7 @@ from hiercred.arrays import Codes, Floats, Mask
 from hiercred.columns.keys import combine, locate
 from hiercred.columns.labels import Coded, blank_place, encode, is_of_kinds, kinds, match
 from hiercred.errors import DataError, HiercredError, nearest, preview, warn
+from hiercred.estimators.base.links import Link
 from hiercred.formula.design.apart import unseen_blanks
 from hiercred.formula.design.design import Design, OnFlaw
 from hiercred.formula.design.variables import Flaw
@@ -112,7 +113,7 @@ def under_pricing(rows: Located, log_variances: Mapping[str, float]) -> str:
 @dataclass(frozen=True, kw_only=True)
 class Predictor:
     formula: Formula
-    log_link: bool
+    link: Link
     design: Design
     coefficients: Floats
     labels: dict[str, pd.Index]
@@ -131,9 +132,15 @@ class Predictor:
         groups = {name for name, labels in self.labels.items() if blank_place(labels) >= 0}
         return groups.union(*(design.blanks for design in designs))
 
+    @property
+    def log_link(self) -> bool:
+        """For the code that has yet to ask `link`."""
+        if self.link is Link.LOGIT:
+            raise HiercredError('This is not possible for a fit with family="binomial".')
+        return self.link is Link.LOG
+
     def inverse_link(self, values: Any) -> Any:
-        with np.errstate(over="ignore"):  # of a base level far from the data, which is warned of
-            return np.exp(values) if self.log_link else values
+        return (Link.LOG if self.log_link else Link.IDENTITY).price(values)
 
     def position(self, term: str) -> int:
         names = [effects.name for effects in self.terms]
@@ -220,8 +227,8 @@ class Predictor:
         for position in range(len(rows.terms)):
             if position not in plain:
                 linear += rows.contribution(position)
-        if not self.log_link:
-            return linear
+        if self.link is not Link.LOG:
+            return self.link.price(linear)
         if len(linear) and max(linear.max(), -linear.min()) > 700:
             remedy = "A covariate lies far outside the fitted data: check its unit."
             rows.on_flaw(Flaw(abs(linear) > 700, "The price overflows or vanishes", remedy))

@@ -28,6 +28,8 @@ class Target:
     weights: str | None = None  # the column's name
     missing: str = "raise"
     power: float | None = None  # of the deviance that suits the model
+    family: str | None = None  # a binomial or a negative binomial has a deviance of its own
+    theta: float | None = None
     columns: tuple[str, ...] | None = None  # the columns that it prices from
     offsets: tuple[str, ...] = ()  # the columns of its offsets, which may hold an exposure
     formula: Formula | None = None

@@ -10,6 +10,7 @@ import pandas as pd
 
 from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.errors import HiercredError, Note
+from hiercred.estimators.base.links import Link
 from hiercred.estimators.credibility.recursion import LeafSums
 from hiercred.estimators.glm.own_risk import OwnRisk
 from hiercred.portfolio.cells import Sums
@@ -18,6 +19,7 @@ from hiercred.results.following_cap import FollowingCap
 from hiercred.results.predictor import Predictor
 
 FITTING_FUNCTIONS = ("hierarchical", "crossed", "regression", "lmm", "glm", "glmc", "glmm")
+_BALANCED = 1e-9  # totals that differ by this share are equal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,6 +111,7 @@ class Statistics:
     # The percentage of the fixed part's deviance that the random terms remove from left-out rows.
     left_out_gain: float | None = None
     left_out_gain_se: float | None = None
+    family: str | None = None  # one of FAMILIES; a negative binomial has the power 1
     theta: float | None = None  # it adds μ²/θ to each row's variance
 
     @property
@@ -160,6 +163,7 @@ class Record:
     capped_rows: int = 0
     following_cap: FollowingCap | None = None  # with it, `cap` is that of the median claim
     search: Searched | None = None
+    is_yes_or_no: bool = False  # the response was 0 or 1 in every row
 
     @property
     def nobs(self) -> int:
@@ -171,6 +175,11 @@ class Record:
         return all(estimate.k is None or estimate.k > 0 for estimate in self.estimates)
 
     @property
+    def prices_at_median(self) -> bool:
+        """Whether a new group pays the median group's premium, which lies below the mean."""
+        return self.statistics.approximation == "laplace" and self.predictor.link is Link.LOG
+
+    @property
     def cap_rule(self) -> Cap:
         """The cap, to apply to other rows. Its amount is None if the fit has no cap."""
         return Cap(self.cap, is_severity(self.statistics.power), self.following_cap, self.cap_load)
@@ -180,25 +189,47 @@ class Record:
         rows = Sums(count=None, weight=weights, mean=response, squares=None)
         return self.cap_rule.apply(frame, rows)[0]
 
-    def reduced(self, weights: Floats, premiums: Floats) -> Floats:
-        """Return what θ leaves of the weights of rows that have these final premiums."""
+    def reduced(self, weights: Floats, premiums: Floats, rows: Floats | None = None) -> Floats:
+        """Return what θ leaves of these weights of ``rows`` each, at the final premiums."""
         theta, scale, power = self.statistics.theta, self.statistics.scale, self.statistics.power
         if theta is None or scale is None or power is None:
             return weights
         expected = weights * self.move(premiums, -self.balance_shift) ** (2 - power)
-        return weights * OwnRisk(scale, theta).kept(expected)
+        return weights * OwnRisk(scale, theta).kept(
+            expected if rows is None else expected / np.maximum(rows, 1)
+        )
+
+    def information(self, weights: Floats, means: Floats) -> Floats:
+        """Return b, the weight of a row's residual on the link scale, at a dispersion of 1.
+
+        A multiplicative hierarchical fit has no power, and counts as one of power 1.
+        """
+        link, power = self.predictor.link, self.statistics.power
+        if link is Link.LOG and power is not None:
+            return weights * means ** (2 - power)
+        return weights * link.slope(means)
+
+    def residuals(self, response: Floats, means: Floats) -> Floats:
+        """Return the residuals on the link scale, (a - b)/b."""
+        return (response - means) / self.predictor.link.slope(means)
 
     def totals(self) -> tuple[float, float]:
         """Σwy and Σwŷ over the fitted rows."""
         top = self.total
         return float(top.weight @ top.observed), float(top.weight @ top.fitted)
 
-    def balanced(self) -> Record:
-        """The same with the intercept that makes the two totals equal."""
+    def balanced(self, exact: Record | None = None) -> Record:
+        """The same with the intercept that makes the two totals equal.
+
+        No total tells what a shift does to probabilities. So a logit needs the ``exact`` record,
+        which was balanced on its rows.
+        """
         if not self.predictor.design.has_intercept:
             raise HiercredError("The fit has no intercept with which to restore the balance.")
         observed, predicted = self.totals()
-        log_link, estimates = self.predictor.log_link, self.estimates
+        if self.predictor.link is Link.LOGIT:
+            return self._balanced_logit(observed / predicted, exact)
+        log_link, estimates = self.predictor.link is Link.LOG, self.estimates
         shift = (observed - predicted) / self.total.weight[0]
         if log_link:
             shift = np.log(observed / predicted)
@@ -208,6 +239,17 @@ class Record:
                 for e in estimates
             )
         return replace(self._shifted(shift), estimates=estimates)
+
+    def _balanced_logit(self, ratio: float, exact: Record | None) -> Record:
+        if exact is None and abs(ratio - 1) < _BALANCED:
+            return self
+        if exact is None:
+            raise HiercredError(
+                'To balance a fit with family="binomial" takes its rows, which it does not hold if '
+                "it was loaded or made from a lazy source. Fit it again with balance=True."
+            )
+        moved = ("predictor", "experience", "variable_experience", "total", "balance_shift")
+        return replace(self, **{name: getattr(exact, name) for name in moved})
 
     def loaded(self) -> Record:
         """The same with the cap's load in the base rate."""
@@ -228,11 +270,15 @@ class Record:
 
     def move(self, premiums: Floats, shift: float | Floats) -> Floats:
         """Premiums after a shift on the link scale."""
-        return premiums * np.exp(shift) if self.predictor.log_link else premiums + shift
+        link = self.predictor.link
+        if link is Link.LOG:
+            return premiums * np.exp(shift)
+        return link.price(link.linear(premiums) + shift)
 
     def moved(self, totals: Totals, shift: Floats) -> Totals:
         """Totals after each level's premiums have shifted on the link scale."""
-        scaled = shift if self.predictor.log_link else shift * totals.weight
+        assert self.predictor.link is not Link.LOGIT, "no total tells how probabilities move"
+        scaled = shift if self.predictor.link is Link.LOG else shift * totals.weight
         return replace(totals, fitted=self.move(totals.fitted, scaled))
 
 
@@ -244,3 +290,4 @@ class Rows:
     response: Floats
     fitted: Floats
     weights: Floats | None  # only if they were an array, which the data could not supply again
+    balanced: Record | None = None  # of a logit, for `rebalance`

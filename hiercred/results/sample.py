@@ -12,6 +12,7 @@ import pandas as pd
 
 from hiercred.arrays import Floats, Mask
 from hiercred.errors import DataError, HiercredError, Note, warn
+from hiercred.estimators.base.links import Link
 from hiercred.formula.syntax.parse import Formula, columns_of, parse
 from hiercred.portfolio.cells import Sums
 from hiercred.portfolio.large_claims import Capping
@@ -56,13 +57,16 @@ def totals_of_entries(sums: Sums, capping: Capping | None, charged: Floats) -> T
 
 def target_of(record: Record, rows: Rows | None) -> Target:
     formula = record.predictor.formula
+    may_hold_exposure = not record.complement and record.predictor.link is not Link.LOGIT
     return Target(
         response=formula.response.name,
         weights=record.weights,
         missing=record.missing,
         power=record.statistics.power,
+        family=record.statistics.family,
+        theta=record.statistics.theta,
         columns=(*formula.covariates, *formula.grouping),
-        offsets=() if record.complement else tuple(columns_of(formula.offsets)),
+        offsets=tuple(columns_of(formula.offsets)) if may_hold_exposure else (),
         formula=formula,
         totals=GrandTotals(*record.totals()),
         recall_weights=partial(_array_weights, record, rows) if record.weights_were_array else None,

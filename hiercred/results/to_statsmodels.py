@@ -12,6 +12,8 @@ from statsmodels.genmod.generalized_linear_model import GLM
 
 from hiercred.arrays import Mask
 from hiercred.errors import HiercredError
+from hiercred.estimators.base.families import TWEEDIE
+from hiercred.estimators.base.links import Link
 from hiercred.formula.design.design import Design
 from hiercred.formula.design.design_info import design_info
 from hiercred.portfolio.table import open_source, require_rows
@@ -61,14 +63,20 @@ def to_statsmodels(record: Record, rows: Rows | None, data: Any, weights: Any) -
     offset = offset + sum(located.contribution(k) for k in range(len(predictor.terms)))
     columns = located.matrix.select(free).take(located.patterns.of_rows())
     log, power = families.links.Log(), record.statistics.power
+    if predictor.link is Link.LOGIT:
+        family = families.Binomial()
+    else:
+        family = families.Gaussian(log) if power == 0 else families.Tweedie(log, power)
     response = record.capped(sample.frame, sample.response, sample.weights)
     model = GLM(
         pd.Series(response, index, name=predictor.formula.response.name, copy=True),
         pd.DataFrame(columns, index, np.array(design.all_names)[free].tolist()),
-        families.Gaussian(log) if power == 0 else families.Tweedie(log, power),
+        family,
         offset=offset,
         var_weights=record.reduced(sample.weights, predictor.price(located)).copy(),
     )
     model.data = _DataWithTerms(model.data, design, free)
     with np.errstate(divide="ignore", invalid="ignore"):  # its deviance takes a log(0), unused
-        return model.fit(coefficients[free])
+        return model.fit(
+            coefficients[free], scale=None if record.statistics.family == TWEEDIE else 1.0
+        )

@@ -10,6 +10,7 @@ import pandas as pd
 
 from hiercred.errors import DataError, HiercredError, warn
 from hiercred.estimators.base.dispersion import of_sums_over_rows
+from hiercred.estimators.base.links import Link
 from hiercred.formula.expressions.patterns import Patterns
 from hiercred.formula.syntax.tokens import quoted
 from hiercred.models.main_effects.columns import ColumnValues
@@ -57,10 +58,10 @@ def add1(
     """
     record, source = record_of(fit), open_source(data)
     predictor, formula = record.predictor, record.predictor.formula
-    if not predictor.log_link:
+    if predictor.link is not Link.LOG:
         raise HiercredError(
-            f"add1 is for log-link fits, and this {fit.model} fit is additive. "
-            "Use glm, glmc or glmm."
+            f"add1 is for log-link fits, and this {fit.model} fit is "
+            f"{fit.family or 'additive'}. Use glm, glmc or glmm."
         )
     require_rows(source, "add1")
     new = _new_columns(columns, [*formula.covariates, *formula.grouping])

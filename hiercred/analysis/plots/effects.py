@@ -12,6 +12,7 @@ from hiercred.analysis.plots.canvas import COLOURS, GREY, LIGHT, MAX_LABELS, PAL
 from hiercred.analysis.relativities.fit_terms import are_shrunk_to_nothing, effect_errors
 from hiercred.arrays import Codes, Floats
 from hiercred.errors import HiercredError, choose
+from hiercred.estimators.base.links import Link
 from hiercred.results.fit import Fit, normal_quantile, record_of
 from hiercred.results.predictor import Predictor
 from hiercred.results.tables.levels import place_in
@@ -91,12 +92,12 @@ def plot_ranef(
 
     height = float(np.clip(1.6 + 0.2 * count, 3.0, 11 if count <= MAX_LABELS else 7.5))
     (ax,) = canvas.panels(ax, size=(7.0, height))
-    centre, low, high = (predictor.inverse_link(value + shift) for shift in (0, -margin, margin))
+    centre, low, high = (predictor.link.effect(value + shift) for shift in (0, -margin, margin))
     standing_out = _standing_out(value, margin)
     drawn = line if count <= _CROWDED else np.union1d(_evenly_spaced(count), standing_out)
     ax.hlines(drawn, low[drawn], high[drawn], color=LIGHT, linewidth=canvas.line_width(len(drawn)))
     ax.scatter(centre, line, canvas.marker_size(count), COLOURS[0], linewidths=0, zorder=3)
-    ax.axvline(predictor.inverse_link(0.0), color=GREY, linewidth=0.8)
+    ax.axvline(predictor.link.effect(0.0), color=GREY, linewidth=0.8)
     ax.set_yticks([])
     if parent is not None:
         _draw_families(ax, family, predictor.index(parent))
@@ -106,8 +107,10 @@ def plot_ranef(
         _name_in_margin(ax, standing_out, centre, levels)
     ax.set_ylim(-0.5 - count / 100, count - 0.5 + count / 100)
     unit = "Deviation" if coefficient == "Intercept" else f"Deviation in {coefficient}"
-    if predictor.log_link:
-        unit = "Relativity"
+    if predictor.link.has_ratios:
+        unit = predictor.link.effect_name + (
+            "" if coefficient == "Intercept" else f" per unit of {coefficient}"
+        )
         canvas.log_axis(ax, "x")
     title = f"{effects.name}: {count:,} levels" + ("" if parent is None else f", by {parent.name}")
     among = "" if count <= _CROWDED else f" for {len(drawn)} of the levels"
@@ -188,11 +191,11 @@ def plot_shrinkage(fit: Fit, term: str | None = None, *, ax: Axes | None = None)
         names = "Observed", "Credibility estimate", "Complement: the collective"
     else:
         indicated, credible = (
-            _indicated(fit, term, table, predictor.log_link),
+            _indicated(fit, term, table, predictor.link),
             table["effect"].to_numpy(),
         )
-        complement = predictor.inverse_link(0.0)
-        unit = "Relativity" if predictor.log_link else "Deviation"
+        complement = predictor.link.effect(0.0)
+        unit = predictor.link.effect_name
         names = "Indicated", "Credible", "Complement"
     bounds = _bounds(indicated, np.append(credible, complement))
     (ax,) = canvas.panels(ax)
@@ -244,14 +247,18 @@ def _draw_range(ax: Any, weight: Floats, values: Floats, colour: str) -> Any:
     return ax.fill_between(x, low[is_filled], high[is_filled], color=colour, alpha=0.7, linewidth=0)
 
 
-def _indicated(fit: Fit, term: str, table: pd.DataFrame, is_relative: bool) -> Floats:
+def _indicated(fit: Fit, term: str, table: pd.DataFrame, link: Link) -> Floats:
     exhibit = fit.exhibit(term)
     if "indicated" in exhibit:
         return exhibit["indicated"].to_numpy()
-    if "expected" not in exhibit:  # a term with slopes, whose own are taken as they are
-        return (table["effect"] + table["observed"] - table["fitted"]).to_numpy()
+    if "expected" not in exhibit:  # a logit, or a term whose slopes are taken as they are
+        return link.indicated(
+            *(table[name].to_numpy() for name in ("effect", "observed", "fitted"))
+        )
     actual, expected = exhibit["actual"], exhibit["expected"]
-    return (actual / expected if is_relative else (actual - expected) / table["weight"]).to_numpy()
+    return (
+        actual / expected if link.has_ratios else (actual - expected) / table["weight"]
+    ).to_numpy()
 
 
 def _bounds(indicated: Floats, always_shown: Floats) -> tuple[float, float]:

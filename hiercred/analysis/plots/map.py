@@ -13,6 +13,7 @@ from hiercred.analysis.plots.places import PlaceTables, PlaceTerms
 from hiercred.arrays import Floats, sum_by
 from hiercred.columns.numbers import as_numbers
 from hiercred.errors import DataError, HiercredError, warn
+from hiercred.estimators.base.links import Link
 from hiercred.portfolio.table import check_columns, describe_rows, whole_frame
 from hiercred.results.fit import Fit, record_of
 from hiercred.tariff.tariff import Tariff
@@ -65,10 +66,10 @@ def plot_map(
     places, place = np.unique(points[:, 0] + 1j * points[:, 1], return_inverse=True)
     available: PlaceTerms | PlaceTables
     if isinstance(fit, Tariff):
-        available, log_link = PlaceTables(fit._plan, frame), True
+        available, link = PlaceTables(fit._plan, frame), Link.LOG
     else:
         predictor = record_of(fit).predictor
-        available, log_link = PlaceTerms(predictor, frame), predictor.log_link
+        available, link = PlaceTerms(predictor, frame), predictor.link
     chosen = available.of_place((x, y), points, place) if terms is None else available.named(terms)
     linear = sum_by(place, available.linear(chosen), 0) / sum_by(place, None, 0)
     order = np.argsort(abs(linear), kind="stable")  # the strongest colours on top
@@ -79,15 +80,15 @@ def plot_map(
         places.real[order],
         places.imag[order],
         float(np.clip(35_000 / len(places), 2, 150)),
-        np.exp(linear[order]) if log_link else linear[order],
+        link.effect(linear[order]),
         edgecolors=canvas.GREY,
         linewidths=0.25 if len(places) < 3_000 else 0,
-        **canvas.diverging(reach, log_link),
+        **canvas.diverging(reach, link.has_ratios),
     )
-    canvas.draw_key(ax, dots, log_link, is_cut=abs(linear).max() > reach)
+    canvas.draw_key(ax, dots, link.has_ratios, is_cut=abs(linear).max() > reach)
     ax.set_aspect(_aspect(x, y, points), adjustable="datalim")
     ax.apply_aspect()  # settles the ticks now, so that the layout leaves room for their labels
-    joint = " × " if log_link else " + "
+    joint = " × " if link.has_ratios else " + "
     return canvas.finish(ax, canvas.wrapped(joint.join(chosen)), x, y)
 
 

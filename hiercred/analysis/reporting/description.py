@@ -108,6 +108,12 @@ def model_section(subject: Subject) -> page.Chapter:
         "The premium is a base rate, adjusted by one effect from each table. The wider a table's "
         "range of effects, the more it matters."
     )
+    if subject.whole.priced.are_probabilities:
+        guide += (
+            " This model is binomial, so a premium is a probability and the losses count its "
+            "events. The base rate and the effects multiply to the odds, and the probability is "
+            "odds / (1 + odds)."
+        )
     return page.Chapter("The model", guide, parts)
 
 

@@ -153,12 +153,12 @@ def _of_fit(fit: Fit, rows: pd.DataFrame, weights: Floats) -> list[RatingItem]:
 
     def item(name: str, headings: list[str], columns: list[str], **others: Any) -> RatingItem:
         own = parts[headings].to_numpy()
-        effects = own.prod(axis=1) if predictor.log_link else own.sum(axis=1)
+        effects = own.prod(axis=1) if predictor.link.has_ratios else own.sum(axis=1)
         return RatingItem(
             name=name,
             columns=columns,
             listings=[listing(heading, columns) for heading in headings],
-            **effect_range(effects, weights, predictor.log_link),
+            **effect_range(effects, weights, predictor.link.has_ratios),
             **others,
         )
 

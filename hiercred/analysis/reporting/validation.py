@@ -56,7 +56,7 @@ def against_flat_rate(examined: Examined) -> Comparison:
 
 def score_table(comparison: Comparison, caption: str, neutral: bool) -> page.Html:
     table = comparison.scores[list(_HEADINGS)].rename(columns=_HEADINGS)
-    remark = f"deviance at power {comparison.power:.3g}"
+    remark = comparison._require_scoring().deviance.name
     if neutral:
         table = table.iloc[:, 1:]
         remark += ", with the premiums scaled to the losses"

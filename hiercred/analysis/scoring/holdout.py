@@ -14,6 +14,7 @@ from hiercred.analysis.scoring import units
 from hiercred.analysis.scoring.members import Member
 from hiercred.arrays import Codes, Floats, Mask
 from hiercred.errors import FormulaError, HiercredError, held_back, warn
+from hiercred.estimators.base.families import BINOMIAL
 from hiercred.models.common.arguments import check_flag
 from hiercred.portfolio.table import (
     check_columns,
@@ -41,12 +42,18 @@ class Priced:
     groups: Codes | None = None  # the rows of a group are not independent
     scales: dict[str, float] = field(default_factory=dict)  # the factors of `neutral`
     warnings: tuple[str, ...] = ()
+    are_probabilities: bool = False  # a member is binomial
 
     def neutral(self, wanted: bool) -> Priced:
         """The same with each member scaled to the observed total, if that is wanted."""
         check_flag("neutral", wanted)
         if not wanted:
             return self
+        if self.are_probabilities:
+            raise HiercredError(
+                'neutral=True scales premiums by a factor, and those of family="binomial" are '
+                "probabilities, which a factor could take above 1. Leave it out."
+            )
         scales = units.neutral_scales(self.premiums, self.response, self.weights)
         premiums = {name: scales[name] * values for name, values in self.premiums.items()}
         return replace(self, premiums=premiums, scales=scales)
@@ -115,7 +122,11 @@ def per_unit(
     messages = units.written_premiums(others, premiums, rows.weights)
     if ranks:
         messages += units.ranked_by_offset(others, rows.weights)
-    return Priced(rows.frame, rows.response, rows.weights, premiums).warned(messages)
+    is_binomial = any(member.target.family == BINOMIAL for member in members.values())
+    priced = Priced(
+        rows.frame, rows.response, rows.weights, premiums, are_probabilities=is_binomial
+    )
+    return priced.warned(messages)
 
 
 def _premiums(members: Mapping[str, Member], frame: pd.DataFrame, rows: Mask) -> dict[str, Floats]:

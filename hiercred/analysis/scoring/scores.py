@@ -2,20 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from hiercred.analysis.scoring.deviances import Deviance
 from hiercred.analysis.scoring.holdout import Priced
-from hiercred.analysis.scoring.members import Member
 from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.columns.bands import ranks
 from hiercred.columns.keys import combine
-from hiercred.errors import DataError, HiercredError, warn
-from hiercred.estimators.base.deviance import unit_deviance
-from hiercred.models.common.arguments import check_power
 
 _ROUNDING = 1e-10  # deviances that differ by less than this share are equal
 
@@ -66,30 +60,11 @@ def lorenz_curve(
     return shares, loss / (loss[-1] or np.nan)
 
 
-def scoring_power(members: Mapping[str, Member], power: Any) -> float:
-    """The power of the deviance: by default that of the first member that has one, or else 0."""
-    if power is None:
-        powers = (member.target.power for member in members.values())
-        power = next((own for own in powers if own is not None), 0.0)
-    if (checked := check_power(power, beyond=True)) is None:
-        raise HiercredError("The power of the scores must be a number.")
-    return checked
-
-
-def check_deviance(response: Floats, power: float) -> None:
-    least = response.min()
-    if power and (least < 0 or (power >= 2 and least == 0)):
-        raise DataError(
-            f"The deviance at power {power:g} is not defined for a response of {least:g}. Pass "
-            "another power=."
-        )
-
-
-def score_table(priced: Priced, power: float) -> pd.DataFrame:
+def score_table(priced: Priced, deviance: Deviance) -> pd.DataFrame:
     """A line per member. The gains are over the first."""
     y, w = priced.response, priced.weights
-    check_deviance(y, power)
-    deviances = {name: _deviances(priced, name, power) for name in priced.premiums}
+    deviance.check(y)
+    deviances = {name: deviance.of_rows(name, y, w, own) for name, own in priced.premiums.items()}
     first = next(iter(deviances.values()))
     lines = []
     for name, premiums in priced.premiums.items():
@@ -106,18 +81,6 @@ def score_table(priced: Priced, power: float) -> pd.DataFrame:
             }
         )
     return pd.DataFrame(lines, list(priced.premiums))
-
-
-def _deviances(priced: Priced, name: str, power: float) -> Floats:
-    """Each row's weighted deviance."""
-    premiums = priced.premiums[name]
-    if power and premiums.min() <= 0:
-        warn(
-            f"{name!r} has premiums that are not positive, so it has no deviance at power "
-            f"{power:g}."
-        )
-        return np.full(len(premiums), np.nan)
-    return priced.weights * unit_deviance(priced.response, premiums, power)
 
 
 def _shares_removed(first: Floats, other: Floats) -> Floats:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from hiercred.arrays import Floats
 from hiercred.errors import DataError, HiercredError, warn
+from hiercred.estimators.base.families import BINOMIAL
 from hiercred.results.pricer import GrandTotals, Target
 
 # The classes whose `predict` gives the response's mean, each with its link (None: the family's).
@@ -74,6 +75,7 @@ class StatsmodelsResult:
         is_named = hasattr(model, "formula") and isinstance(model.endog_names, str)
         return Target(
             response=model.endog_names if is_named else None,
+            family=BINOMIAL if self.link == "logit" else None,
             totals=GrandTotals(float(weights @ self.response), float(weights @ self.premiums)),
             recall_weights=None if (weights == 1).all() else self._recall_weights,
         )

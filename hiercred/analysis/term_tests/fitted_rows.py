@@ -42,8 +42,6 @@ class FittedRows:
         self.weights = record.reduced(sample.weights, charged)
         self.levels = [level[self.located.group] for level in self.located.levels]
         self.effects = [self.located.contribution(k) for k in range(len(self.levels))]
-        # A multiplicative hierarchical fit has no power; its tests do not depend on the right one.
-        self.power = 1.0 if record.statistics.power is None else record.statistics.power
         edf = record.statistics.column_edf
         self.column_edf = np.ones(self.design.shape[1]) if edf is None else edf
         used = self.column_edf.sum() + sum(estimate.edf or 0.0 for estimate in record.estimates)
@@ -52,16 +50,14 @@ class FittedRows:
 
     def working(self, premiums: Floats) -> tuple[Floats, Floats]:
         """The working residuals and weights at these premiums, for a dispersion of 1."""
-        response, weights = self.response, self.weights
-        if not self.record.predictor.log_link:
-            return response - premiums, weights
-        return response / premiums - 1, weights * premiums ** (2 - self.power)
+        record = self.record
+        return record.residuals(self.response, premiums), record.information(self.weights, premiums)
 
     def _squares(self) -> float:
         residuals, weights = self.working(self.premiums)
         squares = float(weights @ residuals**2)
         # Residuals below this are what rounding, or the end of an iteration, has left.
-        trace = 1e-8 if self.record.predictor.log_link else 1e-14 * abs(self.premiums).max()
+        trace = 1e-8 if self.record.predictor.link.has_ratios else 1e-14 * abs(self.premiums).max()
         if not squares > trace**2 * weights.sum():
             raise HiercredError("The fit explains the response exactly, so no term can be tested.")
         return squares
@@ -137,7 +133,7 @@ class FittedRows:
         """A term's columns times the root of its covariance, with ``added`` on its variance."""
         estimate = self.record.estimates[position]
         variance = max(estimate.raw_variance, 0.0)
-        if self.record.predictor.log_link:
+        if self.record.predictor.link.has_ratios:
             variance = np.log1p(estimate.relative_variance or 0.0) + added
         covariance = np.array([[variance]]) if estimate.covariance is None else estimate.covariance
         values, vectors = np.linalg.eigh(covariance)

@@ -7,6 +7,7 @@ import scipy
 
 from hiercred.analysis.term_tests.fitted_rows import ALIASED, FittedRows, TermTest
 from hiercred.arrays import Floats, Mask, sum_by
+from hiercred.estimators.base.families import BINOMIAL
 
 
 def wald_test(rows: FittedRows, term: str) -> TermTest:
@@ -32,15 +33,18 @@ def wald_test(rows: FittedRows, term: str) -> TermTest:
     statistic = float(ratios @ np.linalg.lstsq(correlation, ratios, rcond=1e-13)[0]) / len(ratios)
 
     freedom = rows.between_freedom(term)
-    if (
-        freedom is None
-        and record.statistics.power == 1
-        and record.statistics.variances_on_log_scale
-    ):
+    if freedom is None and _may_be_overdispersed(rows):
         # This likelihood holds the dispersion at 1. Between levels, a variance takes up the excess.
         statistic /= max(rows.dispersion, 1)
     pvalue = scipy.special.fdtrc(len(ratios), freedom or rows.freedom, statistic)
     return TermTest(df=edf, statistic=statistic, pvalue=float(pvalue), test=name)
+
+
+def _may_be_overdispersed(rows: FittedRows) -> bool:
+    statistics = rows.record.statistics
+    if statistics.family == BINOMIAL:  # a single trial cannot vary more than its chance says
+        return not rows.record.is_yes_or_no
+    return statistics.power == 1 and statistics.variances_on_log_scale
 
 
 def _main_directions(

@@ -154,3 +154,18 @@ class Expression:
     def unsafe_part(self) -> str | None:
         """The first piece that is not arithmetic, a literal or a listed function; else None."""
         return None if self.is_column else syntax_tree.unsafe_part(_read_once(self.code))
+
+
+@dataclass(frozen=True)
+class Share(Expression):
+    """The response ``cbind(successes, failures)``. Its weights are by default its trials."""
+
+    trials: Expression
+
+    @classmethod
+    def of(cls, successes: Expression, failures: Expression) -> Share:
+        """A negative count gives a share outside 0 to 1 with some trials, so that it is refused."""
+        name, yes, no = f"cbind({successes.name}, {failures.name})", successes.code, failures.code
+        columns = tuple(dict.fromkeys([*successes.columns, *failures.columns]))
+        share = f"ifelse(({yes}) < 0, -1, ifelse(({no}) < 0, 2, ({yes}) / (({yes}) + ({no}))))"
+        return cls(name, share, columns, Expression(name, f"abs({yes}) + abs({no})", columns))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from hiercred.errors import FormulaError
-from hiercred.formula.expressions.expression import Expression
+from hiercred.formula.expressions.expression import Expression, Share
 from hiercred.formula.expressions.syntax_tree import read_tree
 from hiercred.formula.syntax import operators
 from hiercred.formula.syntax.terms import INTERCEPT_ONLY, Expansion, Summand, Terms, summands
@@ -179,11 +179,19 @@ class _Reader:
             )
         return Formula(
             text=self.text,
-            response=self.expression(left),
+            response=self._response(left),
             fixed=self._terms(fixed),
             offsets=tuple(dict.fromkeys(offsets)),
             random=tuple(terms),
         )
+
+    def _response(self, tokens: list[Token]) -> Expression:
+        if not (tokens[0].text == "cbind" and is_bracketed(tokens[1:])):
+            return self.expression(tokens)
+        counts = [own for _, own in split(tokens[2:-1], ",")]
+        if len(counts) != 2 or not all(counts):
+            raise fault(self.text, tokens, "Write two counts: cbind(successes, failures).")
+        return Share.of(*map(self.expression, counts))
 
     def _add_random(self, piece: list[Token], random: dict[frozenset[str], RandomTerm]) -> None:
         sides = split(piece[1:-1], "|", "||")

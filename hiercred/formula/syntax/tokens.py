@@ -26,7 +26,7 @@ _ADVICE = {
     "max": "Write pmax(...) for the greatest of several values in each row.",
     "as.character": "Write factor(...) to read a column as labels.",
     "is.na": 'Pass missing="level" to give blanks a level of their own.',
-    "cbind": "The response is one column. Write I(claims / exposure), and pass weights=.",
+    "cbind": "cbind(successes, failures) stands alone, as the response of a binomial model.",
     "te": "Write s(x, z) for a surface.",
     **dict.fromkeys(
         ("mean", "median", "sd", "quantile"),
@@ -88,7 +88,10 @@ def scan(formula: str, columns: Collection[str], is_lenient: bool = False) -> li
     for position, token in enumerate(tokens):
         after_dot = position > 0 and tokens[position - 1].is_symbol(".")
         following = tokens[position + 1].text if position + 1 < len(tokens) else ""
-        resolved += [token] if after_dot else _resolve(formula, token, following, columns)
+        is_response = position == 0 and token.text == "cbind" and following == "("
+        resolved += (
+            [token] if after_dot or is_response else _resolve(formula, token, following, columns)
+        )
         if not is_lenient and resolved[-1].kind == "column" and resolved[-1].column not in columns:
             raise fault(formula, [token], no_such_column(resolved[-1].column, columns))
     return resolved

@@ -11,6 +11,7 @@ import numpy as np
 
 from hiercred.arrays import Codes, Floats
 from hiercred.errors import HiercredError, choose
+from hiercred.estimators.base.links import Link
 from hiercred.estimators.credibility.jewell import (
     METHODS,
     HierarchyFit,
@@ -154,7 +155,7 @@ def hierarchical(
         [_term(tier, solution.mean, multiplies) for tier in solution.tiers],
         statistics,
         [*known.notes, *zero_variances(portfolio, raw, known.given)],
-        log_link=multiplies,
+        link=Link.LOG if multiplies else Link.IDENTITY,
         sums=[LeafSums(leaves.weight * relative, leaves.weight)],
         complement=complement,
     )

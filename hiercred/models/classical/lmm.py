@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hiercred.arrays import sum_by
-from hiercred.errors import BoundaryWarning, DataError, FormulaError, HiercredError, Note, choose
+from hiercred.errors import BoundaryWarning, FormulaError, HiercredError, Note, choose
 from hiercred.estimators.lmm.reml import LinearLikelihood, fit_linear
 from hiercred.estimators.lmm.whitening import STRUCTURES
 from hiercred.models.classical.correlated import correlated_errors
@@ -15,9 +14,9 @@ from hiercred.models.common.arguments import check_flag, check_iteration, fittin
 from hiercred.models.common.assemble import assemble
 from hiercred.models.common.known import known_variances
 from hiercred.models.common.linear import Residuals
-from hiercred.models.common.random_effects import RandomEffects
+from hiercred.models.common.random_effects import RandomEffects, check_slopes
 from hiercred.models.common.syntax import LMM
-from hiercred.portfolio.read import Portfolio, Reading, read, read_formula, refuse_constant
+from hiercred.portfolio.read import Reading, read, read_formula, refuse_constant
 from hiercred.portfolio.table import require_rows
 from hiercred.results.fit import Fit
 from hiercred.results.record import Statistics
@@ -92,7 +91,7 @@ def lmm(
     portfolio = read(parsed, source, Reading(weights, missing, "any"), [period] if period else [])
     known = known_variances(portfolio, None, "Add periods, or leave that term out.")
     refuse_constant(portfolio)
-    _check_slopes(portfolio)
+    check_slopes(portfolio, has_dispersion=True)
 
     random, residuals = RandomEffects.of(portfolio, known.terms), Residuals.of(portfolio)
     correlated = (
@@ -128,22 +127,3 @@ def lmm(
     )
     coefficients = residuals.coefficients + optimum.coefficients
     return assemble(portfolio, coefficients, random.terms(optimum.posterior), statistics, notes)
-
-
-def _check_slopes(portfolio: Portfolio) -> None:
-    for name, levels, blocks in zip(
-        portfolio.names, portfolio.groups.levels, portfolio.slopes, strict=True
-    ):
-        if not blocks:
-            continue
-        widths = [len(block.design.names) for block in blocks]
-        rows = sum_by(levels.of_group, portfolio.cells.group_rows, 0)
-        if len(levels) == 1 or not all(widths):
-            raise DataError(
-                f"The slopes of {name} cannot be estimated: it has one level, or they are all zero."
-            )
-        if rows.max() <= sum(widths):
-            raise DataError(
-                f"No level of {name} has more rows than coefficients ({sum(widths)}), so the "
-                "within variance cannot be estimated. Add periods, or use fewer slopes."
-            )

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from hiercred.errors import ArgumentError, HiercredError, nearest
+from hiercred.estimators.base.families import TWEEDIE
 from hiercred.results.fit import Fit
 
 _P = ParamSpec("_P")
@@ -31,7 +32,8 @@ _WEIGHTS = 'Write {0}(formula, data, weights="exposure"), with the response as a
 _GROUPS = 'Groups stand in the formula: {0}("y ~ x + (1 | group)", data).'
 _FAMILY = (
     "The variance is chosen by power=: glmm(formula, data, power=1) for Poisson, power=2 for Gamma "
-    "and power=1.5 for Tweedie, all with a log link, and likewise in glm and glmc. lmm is Gaussian."
+    "and power=1.5 for Tweedie, all with a log link, and likewise in glm and glmc. lmm is "
+    'Gaussian. glmm, glm and search also take family="binomial" and "negative-binomial".'
 )
 _FOREIGN_KEYWORDS = {
     "offset": 'An offset stands in the formula: {0}("y ~ x + offset(log(exposure)) + ...", data).',
@@ -62,7 +64,10 @@ def lists_keywords(function: Callable[_P, _R]) -> Callable[_P, _R]:
                     f"{function.__name__}() has no keyword {name!r}.{advice} "
                     f"The choices are {', '.join(names)}."
                 )
-        if "power" in names and "power" not in keywords:
+        is_tweedie = (
+            isinstance(family := keywords.get("family", TWEEDIE), str) and family == TWEEDIE
+        )
+        if "power" in names and "power" not in keywords and is_tweedie:
             raise ArgumentError(f"{function.__name__}() needs power=. {_POWERS}")
         return function(*args, **keywords)
 

@@ -5,21 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from hiercred.arrays import Floats
 from hiercred.errors import ConvergenceWarning, DataError, Note, warn
+from hiercred.estimators.base.links import Link, logit_shift
 from hiercred.estimators.credibility.recursion import LeafSums
 from hiercred.models.common import experience
 from hiercred.models.common.base_rate import base_rate_notes
-from hiercred.models.common.probabilities import probability_notes
 from hiercred.models.common.term_checks import term_notes
 from hiercred.models.common.zero_variances import merged
 from hiercred.portfolio.checks import refuse
 from hiercred.portfolio.read import Portfolio
 from hiercred.portfolio.table import describe_rows
+from hiercred.results.doubts import no_probabilities
 from hiercred.results.fit import Fit
 from hiercred.results.following_cap import FollowingCap
 from hiercred.results.predictor import Effects, Located, Predictor
@@ -33,7 +34,7 @@ def assemble(
     statistics: Statistics,
     notes: Iterable[Note] = (),
     *,
-    log_link: bool = False,
+    link: Link = Link.IDENTITY,
     balance: bool = False,
     sums: Sequence[LeafSums] | None = None,
     base_shift: float = 0.0,
@@ -63,7 +64,7 @@ def assemble(
         )
     predictor = Predictor(
         formula=portfolio.formula,
-        log_link=log_link,
+        link=link,
         design=fixed.design,
         coefficients=fixed.basis.to_user @ coefficients,
         labels=groups.labels,
@@ -77,21 +78,18 @@ def assemble(
     )
     premiums = predictor.price(located)
     weights = portfolio.reading.weights
-    charged = portfolio.entries.sums.weight * premiums
-    totals = experience.by_group(portfolio, charged)
     record = Record(
         predictor=predictor,
         statistics=statistics,
         estimates=tuple(estimate for _, estimate in terms),
-        experience=tuple(totals.pooled(of_group).experience() for of_group in levels),
-        total=totals.pooled(np.zeros(groups.size, np.intp)).experience(),
-        variable_experience=experience.by_variable(portfolio, charged),
         sums=None if sums is None else tuple(sums),
         weights=weights if isinstance(weights, str) else None,
         weights_were_array=not (weights is None or isinstance(weights, str)),
         missing=portfolio.reading.missing,
         notes=(),
         complement=complement,
+        is_yes_or_no=not portfolio.capping and portfolio.cells.sums.are_zeros_and_ones(),
+        **_experience(portfolio, premiums),
     )
     notes = [*portfolio.notes, *notes, *base_rate_notes(portfolio, predictor, located)]
     notes += term_notes(portfolio, record, located, premiums)
@@ -103,12 +101,16 @@ def assemble(
             capped_rows=capping.rows_above,
             following_cap=cast(FollowingCap | None, capping.following),
         ).loaded()
+    exact = _balanced_logit(portfolio, record, premiums) if link is Link.LOGIT else None
     if balance:
-        record = record.balanced()
+        record = record.balanced(exact)
     if record.balance_shift:
         premiums = record.predictor.price(located)
 
-    notes = [*merged(notes), *probability_notes(portfolio, premiums)]
+    notes = merged(notes)
+    if record.is_yes_or_no:
+        response, counts = portfolio.formula.response.name, portfolio.entries.sums.count
+        notes += no_probabilities(response, premiums, counts)
     if not statistics.converged:
         message = (
             f"The fit did not converge in {statistics.iterations} iterations, so its estimates "
@@ -117,10 +119,28 @@ def assemble(
         notes.append(Note(message, ConvergenceWarning))
     rows = None
     if portfolio.table.counts is None:
-        rows = _rows(portfolio, record, premiums, notes)
+        rows = replace(_rows(portfolio, record, premiums, notes), balanced=exact)
     for note in notes:
         warn(note.message, note.category)
     return Fit(replace(record, notes=tuple(notes)), rows)
+
+
+def _experience(portfolio: Portfolio, premiums: Floats) -> dict[str, Any]:
+    """The fields of `Record` that sum the entries' premiums."""
+    charged, groups = portfolio.entries.sums.weight * premiums, portfolio.groups
+    totals = experience.by_group(portfolio, charged)
+    return {
+        "experience": tuple(totals.pooled(term.of_group).experience() for term in groups.levels),
+        "total": totals.pooled(np.zeros(groups.size, np.intp)).experience(),
+        "variable_experience": experience.by_variable(portfolio, charged),
+    }
+
+
+def _balanced_logit(portfolio: Portfolio, record: Record, premiums: Floats) -> Record:
+    weights = portfolio.entries.sums.weight
+    shift = logit_shift(Link.LOGIT.linear(premiums), weights, record.totals()[0])
+    moved = _experience(portfolio, record.move(premiums, shift))
+    return replace(record, predictor=record.predictor.shifted(shift), balance_shift=shift, **moved)
 
 
 def _rows(portfolio: Portfolio, record: Record, premiums: Floats, notes: list[Note]) -> Rows:

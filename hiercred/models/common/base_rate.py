@@ -6,6 +6,7 @@ import numpy as np
 
 from hiercred.arrays import Floats, sum_by
 from hiercred.errors import Note
+from hiercred.estimators.base.links import Link
 from hiercred.formula.design.names import plain_names
 from hiercred.portfolio.read import Portfolio
 from hiercred.results.predictor import Located, Predictor
@@ -16,7 +17,7 @@ _NO_LOGARITHM = 50.0  # exp(50) is 5e21, which is no exposure
 
 
 def base_rate_notes(portfolio: Portfolio, predictor: Predictor, located: Located) -> list[Note]:
-    if not predictor.log_link or not predictor.design.variables:
+    if predictor.link is not Link.LOG or not predictor.design.variables:
         return []
     return _forgotten_logs(portfolio) or _uncentred(portfolio, predictor, located)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hiercred.arrays import Codes, Floats, map_levels, sum_by
-from hiercred.errors import Note
+from hiercred.errors import DataError, Note
 from hiercred.estimators.lmm.components import CovarianceBlock
 from hiercred.estimators.lmm.factorisation import Layout
 from hiercred.estimators.lmm.posterior import Posterior
@@ -115,3 +115,22 @@ class RandomEffects:
             for term, own in zip(self.portfolio.formula.random, self.columns, strict=True)
             if any(own.start <= start < own.stop for start in starts)
         ]
+
+
+def check_slopes(portfolio: Portfolio, has_dispersion: bool) -> None:
+    for name, levels, blocks in zip(
+        portfolio.names, portfolio.groups.levels, portfolio.slopes, strict=True
+    ):
+        if not blocks:
+            continue
+        widths = [len(block.design.names) for block in blocks]
+        rows = sum_by(levels.of_group, portfolio.cells.group_rows, 0)
+        if len(levels) == 1 or not all(widths):
+            raise DataError(
+                f"The slopes of {name} cannot be estimated: it has one level, or they are all zero."
+            )
+        if has_dispersion and rows.max() <= sum(widths):
+            raise DataError(
+                f"No level of {name} has more rows than coefficients ({sum(widths)}), so the "
+                "within variance cannot be estimated. Add periods, or use fewer slopes."
+            )

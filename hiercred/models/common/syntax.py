@@ -40,7 +40,7 @@ def _no_random_terms(formula: Formula) -> str | None:
 
 def _no_slopes(formula: Formula) -> str | None:
     name = next((term.name for term in formula.random if term.has_slopes), None)
-    return name and f"the random slopes of {name}. Use lmm or regression"
+    return name and f"the random slopes of {name}. Use glmm, lmm or regression"
 
 
 def _no_penalties(formula: Formula) -> str | None:
@@ -93,7 +93,7 @@ _LOG_LINK = (_no_slopes, _has_intercept)
 GLM = Syntax("glm", (_no_random_terms, _has_intercept), needs_random_term=False)
 GLMC = Syntax("glmc", _LOG_LINK)
 SEARCH = Syntax("search", _LOG_LINK, needs_random_term=False)
-GLMM = Syntax("glmm", _LOG_LINK)
+GLMM = Syntax("glmm", (_has_intercept,))
 LMM = Syntax("lmm", (_no_penalties,))
 REGRESSION = Syntax("regression", (_no_penalties, _one_line_per_level))
 HIERARCHICAL = Syntax("hierarchical", (_no_penalties, *_LOG_LINK, _no_covariates, _is_nested))

@@ -10,6 +10,7 @@ from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.columns.bands import find_bands
 from hiercred.errors import Note
 from hiercred.estimators.base.dispersion import of_sums_over_rows
+from hiercred.estimators.base.links import Link
 from hiercred.estimators.glm.evidence import table_evidence
 from hiercred.formula.design.apart import ORDINARY
 from hiercred.formula.design.shrunk import ShrunkVariable
@@ -55,11 +56,11 @@ def term_notes(
 ) -> list[Note]:
     """``premiums`` are the entries', before any load or balancing."""
     design, statistics = record.predictor.design, record.statistics
-    if not design.penalised or statistics.power is None:
+    if not design.penalised or statistics.family is None:
         return []
     sums, patterns = portfolio.entries.sums, portfolio.patterns
-    expected = record.reduced(sums.weight, premiums) * premiums ** (2 - statistics.power)
-    actual = expected * (sums.mean / premiums)
+    expected = record.information(record.reduced(sums.weight, premiums, sums.count), premiums)
+    actual = expected * (1 + record.residuals(sums.mean, premiums))
     dispersion = max(statistics.pearson_scale or statistics.scale or 0.0, 1e-10 * expected.mean())
     if sums.count is None:  # the larger of the two estimates gives the fewer false alarms
         dispersion = max(dispersion, of_sums_over_rows(actual, expected, 0.0))
@@ -76,9 +77,9 @@ def term_notes(
             notes += _too_stiff(term, columns, residuals)
             if term.call.tail is None and portfolio.claims is not None:
                 # A row that is a sum counts for as many claims as its experience is worth.
-                claims = np.maximum(
-                    patterns.totals(portfolio.claims), residuals.actual / dispersion
-                )
+                claims = patterns.totals(portfolio.claims)
+                if record.predictor.link is Link.LOG:
+                    claims = np.maximum(claims, residuals.actual / dispersion)
                 notes += _thin_tail(term, columns, coefficients[design.span(name)], claims)
     return notes
 

@@ -19,14 +19,10 @@ from hiercred.estimators.glmm.mixed_model import MixedFit, MixedModel
 from hiercred.estimators.glmm.quadrature import LevelLikelihood, TermLikelihood
 from hiercred.estimators.glmm.variational import QuadratureSearch
 from hiercred.estimators.lmm import factorisation
+from hiercred.models.common import laplace_limits as limits
 from hiercred.models.log_link import shared
 from hiercred.portfolio.read import Portfolio
 
-# Laplace's error matters if it moves a variance by more than both of these.
-_STANDARD_ERRORS = 0.5
-_SHARE = 0.05
-_LOG_LIKELIHOOD = 1.0  # its error in the log-likelihood matters if it is worth a parameter in AIC
-_SHORTFALL = 0.2  # and so does a new group's price, if that lies this far below the mean
 # With less information per level, Laplace's likelihood can have a higher maximum far from the
 # quadrature's, which a search from there would miss.
 _THINNEST = 1 / 8
@@ -175,9 +171,7 @@ class GlmmApproximator:
             by_term = self._by_term(solved.terms, solved.fit.groups(self.model))
             objection = _biased_variances(by_term, leniency) or self._other_errors(by_term)
         if objection is None:
-            solved.remarks.append(
-                "Laplace's approximation was used, as a check by quadrature finds it accurate here."
-            )
+            solved.remarks.append(limits.ACCURATE)
             return solved
         solved = self.quadrature()
         solved.remarks.append(f"Quadrature was used, as {objection}.")
@@ -205,22 +199,18 @@ class GlmmApproximator:
         """Why Laplace's log-likelihood or its price for a new group will not do, if so."""
         gaps = {name: float(own.posterior.laplace_gap.sum()) for name, own in by_term.items()}
         # Where quadrature offers only a bound in its place, Laplace's value is given up later.
-        if (gap := abs(sum(gaps.values()))) > _LOG_LIKELIHOOD * (2 if self._has_only_bound else 1):
+        gap = abs(sum(gaps.values()))
+        if gap > limits.LOG_LIKELIHOOD * (2 if self._has_only_bound else 1):
             worst = max(gaps, key=lambda name: abs(gaps[name]))
             return _too_few_claims([worst], f"the log-likelihood by {gap:.1f}")
         shortfall = -np.expm1(-sum(own.variance for own in by_term.values()) / 2)
-        if shortfall <= _SHORTFALL:
-            return None
-        return (
-            "the groups differ so much that Laplace's approximation, which charges a new group the "
-            f"median, would price it {shortfall:.0%} below the mean"
-        )
+        return limits.shortfall_objection(shortfall)
 
 
 def _biased_variances(by_term: dict[str, TermLikelihood], leniency: float = 1.0) -> str | None:
     names = []
     for name, own in by_term.items():
-        limit = max(_STANDARD_ERRORS * own.information**-0.5, _SHARE * own.variance)
+        limit = limits.largest_bias(own.variance, own.information**-0.5)
         if abs(own.laplace_bias()) > leniency * limit:
             names.append(name)
     return _too_few_claims(names, "how much they differ") if names else None

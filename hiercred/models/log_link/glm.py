@@ -1,4 +1,4 @@
-"""The plain log-link GLM."""
+"""The plain GLM."""
 
 from __future__ import annotations
 
@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from hiercred.estimators.base.deviance import Means
+from hiercred.estimators.base.families import TWEEDIE
+from hiercred.estimators.base.links import Link
 from hiercred.estimators.glm.glm_step import (
     FixedPart,
     GlmStep,
@@ -23,6 +25,8 @@ from hiercred.models.common.arguments import (
 from hiercred.models.common.assemble import assemble
 from hiercred.models.common.known import refuse_saturated
 from hiercred.models.common.syntax import GLM
+from hiercred.models.families.choice import check_family, read_for_family
+from hiercred.models.families.glm import fit_family_glm
 from hiercred.models.log_link import shared
 from hiercred.models.log_link.theta import check_theta, fit_with_theta
 from hiercred.portfolio.claimless import with_token_claims
@@ -39,14 +43,15 @@ def glm(
     *,
     weights: Any = None,
     missing: str = "raise",
-    power: float | str,
+    power: float | str | None = None,
     balance: bool = True,
     tol: float = 1e-7,
     max_iter: int = 100,
     cap: float | str | None = None,
     theta: float | None = None,
+    family: str = TWEEDIE,
 ) -> Fit:
-    """Fit a log-link Tweedie GLM: the model with no random term, which the others must beat.
+    """Fit a GLM: the model with no random term, which the others must beat.
 
     Parameters
     ----------
@@ -62,6 +67,8 @@ def glm(
         It adds mean²/theta to each row's variance, for a risk of the row's own that no volume
         averages out. Then one huge row, such as a city among towns, cannot decide the fit. `search`
         estimates it. The rows must be in memory.
+    family : {"tweedie", "binomial", "negative-binomial"}
+        As for `glmm`. Only the first takes a ``power``, a ``cap`` or a ``theta``.
 
     Returns
     -------
@@ -74,9 +81,13 @@ def glm(
     >>> fit.converged, hc.balance_property(fit).holds
     (True, True)
     """
-    fixed_power = check_power(power, beyond=True)
+    check_family(family, power=power, cap=cap, theta=theta)
     check_flag("balance", balance)
     check_iteration(tol, max_iter)
+    if family != TWEEDIE:
+        portfolio = read_for_family(GLM, family, formula, data, weights, missing)
+        return fit_family_glm(portfolio, family, balance=balance, tol=tol, max_iter=max_iter)
+    fixed_power = check_power(power, beyond=True)
     if theta is not None:
         theta = check_theta(theta)
         require_rows(open_source(data), "theta=")
@@ -125,4 +136,4 @@ def fit_glm(
         **shared.glm_figures(portfolio, solution, law, pearson),
     )
     coefficients, notes = solution.fixed.coefficients, [*notes, *law.notes]
-    return assemble(portfolio, coefficients, [], statistics, notes, log_link=True, balance=balance)
+    return assemble(portfolio, coefficients, [], statistics, notes, link=Link.LOG, balance=balance)

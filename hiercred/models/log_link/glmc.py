@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hiercred.errors import FormulaError, HiercredError, choose
+from hiercred.estimators.base.links import Link
 from hiercred.estimators.credibility.jewell import METHODS
 from hiercred.estimators.glmc.ohlsson import Settings, fit_glmc
 from hiercred.estimators.glmc.tuning import TunedGlmc
@@ -225,7 +226,7 @@ def _fit(portfolio: Portfolio, fixed_power: float | None, options: _Options) -> 
         terms,
         statistics,
         notes,
-        log_link=True,
+        link=Link.LOG,
         balance=options.balance,
         sums=[step.sums() for step in solution.steps],
     )

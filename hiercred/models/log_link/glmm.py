@@ -1,8 +1,10 @@
-"""The Tweedie mixed model."""
+"""The generalised linear mixed model."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,8 @@ import numpy as np
 from hiercred.errors import DataError, choose
 from hiercred.estimators.base import dispersion
 from hiercred.estimators.base.deviance import Means
+from hiercred.estimators.base.families import TWEEDIE
+from hiercred.estimators.base.links import Link
 from hiercred.estimators.glm.power import TweedieParameters
 from hiercred.estimators.glmm.mixed_model import MixedModel
 from hiercred.models.common.arguments import (
@@ -22,6 +26,9 @@ from hiercred.models.common.assemble import assemble
 from hiercred.models.common.known import Known, known_variances
 from hiercred.models.common.syntax import GLMM
 from hiercred.models.common.zero_variances import singular_note
+from hiercred.models.families.choice import check_family, read_for_family
+from hiercred.models.families.figures import power_on_bound
+from hiercred.models.families.glmm import fit_family_glmm
 from hiercred.models.log_link import overfit_check, shared
 from hiercred.models.log_link.approximation import APPROXIMATIONS, GlmmApproximator, Solved
 from hiercred.models.log_link.glmm_estimates import (
@@ -46,23 +53,24 @@ def glmm(
     *,
     weights: Any = None,
     missing: str = "raise",
-    power: float | str,
+    power: float | str | None = None,
     approximation: str = "auto",
     balance: bool = True,
     tol: float = 1e-6,
     max_iter: int = 500,
     progress: bool | None = None,
     cap: float | str | None = None,
+    family: str = TWEEDIE,
 ) -> Fit:
-    """Fit a log-link Tweedie mixed model by maximum likelihood.
+    """Fit a Tweedie, binomial or negative binomial mixed model by maximum likelihood.
 
-    Variances are on the log scale, and the intercept is that of the median group.
+    Variances are on the link scale, and the intercept is that of the median group.
 
     Parameters
     ----------
     formula : str
-        A fixed part, and nested or crossed intercepts: ``"y ~ area + (1 | make/model)"``.
-        Smooth terms and shrunk tables take their penalties from `glmc`.
+        A fixed part, and nested or crossed terms: ``"y ~ area + (1 | make/model)"``. They may have
+        slopes, as in `lmm`: ``(1 + year | fleet)``.
     data, weights, missing
         As for `hierarchical`. Var(y) = dispersion · mean^power / weight.
     power : float or "estimate"
@@ -74,7 +82,8 @@ def glmm(
         premiums are posterior means, so a new group pays the mean. With several terms its `llf` is
         a lower bound. "auto" takes Laplace's approximation, unless that would misjudge a variance
         or the log-likelihood, would price a new group over 20% below the mean, or has too large
-        a crossed table. The summary says which it took, and why.
+        a crossed table. The summary says which it took, and why. With slopes or another family,
+        quadrature takes a single random intercept only.
     balance : bool
         Shift the intercept so that the premiums add up to the losses.
     tol : float
@@ -86,6 +95,12 @@ def glmm(
         notebook.
     cap : float or "auto", optional
         As for `glmc`. The likelihood is that of the capped losses.
+    family : {"tweedie", "binomial", "negative-binomial"}
+        Only the first takes a ``power``, which it needs, or a ``cap``. A binomial response is 0 or
+        1, a share with its trials as ``weights``, or ``cbind(successes, failures)``. Its link is
+        the logit, so premiums are probabilities and relativities are odds ratios. A negative
+        binomial response is a count, or a rate with its exposure as ``weights``. A count of mean μ
+        has the variance μ + μ²/θ, and `Fit.theta` is the estimate of θ.
 
     Returns
     -------
@@ -101,22 +116,53 @@ def glmm(
     >>> counts = "claims ~ area + offset(log(exposure)) + (1 | make/model)"
     >>> hc.glmm(counts, cars, power=1, approximation="quadrature").approximation
     'quadrature'
+    >>> flags = hc.glmm("I(claims > 0) ~ area + (1 | make)", cars, family="binomial")
+    >>> bool(flags.predict(cars).between(0, 1).all())
+    True
     """
-    fixed_power = check_power(power, beyond=False)
+    check_family(family, power=power, cap=cap)
+    fixed_power = check_power(power, beyond=False) if family == TWEEDIE else None
     choose("approximation", approximation, APPROXIMATIONS)
     check_flag("balance", balance)
     check_iteration(tol, max_iter)
-    portfolio = shared.read_for(GLMM, formula, data, weights, missing, fixed_power, cap=cap)
+    if family == TWEEDIE:
+        portfolio = shared.read_for(GLMM, formula, data, weights, missing, fixed_power, cap=cap)
+    else:
+        portfolio = read_for_family(GLMM, family, formula, data, weights, missing)
+    factorises = family == TWEEDIE and not any(portfolio.slopes)
+    with progress_ticks("glmm", progress) as tick:
+        fit = _fit_by_sums if factorises else partial(fit_family_glmm, family=family)
+        return fit(
+            portfolio,
+            fixed_power=fixed_power,
+            approximation=approximation,
+            balance=balance,
+            tol=tol,
+            max_iter=max_iter,
+            tick=tick,
+        )
+
+
+def _fit_by_sums(
+    portfolio: Portfolio,
+    *,
+    fixed_power: float | None,
+    approximation: str,
+    balance: bool,
+    tol: float,
+    max_iter: int,
+    tick: Callable[[], object],
+) -> Fit:
+    """Tweedie's law with random intercepts, where each group's A and B suffice."""
     remedy = None if fixed_power == 1 else "Add periods, or leave that term out."
     known = known_variances(portfolio, None, remedy)
     if fixed_power != 1:
         refuse_constant(portfolio)
         _refuse_exact_groups(portfolio)
     cells, notes = with_token_claims(portfolio)
-    with progress_ticks("glmm", progress) as tick:
-        model = _mixed_model(portfolio, cells, known, fixed_power)
-        approximator = GlmmApproximator(portfolio, model, tol, max_iter, tick)
-        solved = APPROXIMATIONS[approximation](approximator)
+    model = _mixed_model(portfolio, cells, known, fixed_power)
+    approximator = GlmmApproximator(portfolio, model, tol, max_iter, tick)
+    solved = APPROXIMATIONS[approximation](approximator)
 
     model, fit = approximator.model, solved.fit
     sums = leaf_sums(model, solved)
@@ -131,14 +177,14 @@ def glmm(
         if given is None and variance == 0:
             notes.append(singular_note(name, has_slopes=False))
     if fixed_power is None:
-        notes += shared.power_on_bound(fit.power)
+        notes += power_on_bound(fit.power)
     return assemble(
         portfolio,
         fit.coefficients,
         terms,
         statistics,
         notes,
-        log_link=True,
+        link=Link.LOG,
         balance=balance,
         sums=sums,
         base_shift=solved.log_means.sum(),

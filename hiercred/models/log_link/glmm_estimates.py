@@ -9,6 +9,7 @@ import numpy as np
 
 from hiercred.arrays import Floats, map_levels
 from hiercred.estimators.base.deviance import Means
+from hiercred.estimators.base.families import TWEEDIE
 from hiercred.estimators.base.irls import solve_scaled
 from hiercred.estimators.credibility.recursion import LeafSums
 from hiercred.estimators.glm.penalised import column_edf
@@ -96,6 +97,7 @@ def statistics_of(
         approximation=solved.approximation,
         converged=fit.converged,
         iterations=fit.iterations,
+        family=TWEEDIE,
         power=fit.power,
         power_se=fit.power_se,
         scale=fit.dispersion,

@@ -129,6 +129,7 @@ def overdispersion(portfolio: Portfolio, means: Means, coefficients: float) -> l
     message = (
         f"The counts are overdispersed: Pearson's dispersion is {dispersion:.3g}, where a Poisson "
         "glmm takes it to be 1. So its standard errors are too small, and it may read chance as "
-        'differences between groups. Use glmc(method="cv"), which estimates the dispersion.'
+        'differences between groups. Use family="negative-binomial", or glmc(method="cv"), which '
+        "estimates the dispersion."
     )
     return [Note(message)]

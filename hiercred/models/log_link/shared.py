@@ -7,18 +7,19 @@ from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, TypeVar
 
-from hiercred.errors import BoundaryWarning, HiercredError, Note
+from hiercred.errors import HiercredError, Note
 from hiercred.estimators.base import dispersion
-from hiercred.estimators.base.tweedie import POWER_BOUNDS
+from hiercred.estimators.base.families import TWEEDIE
 from hiercred.estimators.credibility.jewell import Tier
 from hiercred.estimators.credibility.recursion import Hierarchy
-from hiercred.estimators.glm.power import Family, GivenPower, fit_family
+from hiercred.estimators.glm.power import GivenPower, TweedieParameters, fit_parameters
 from hiercred.estimators.glmc.ohlsson import Solution
 from hiercred.formula.syntax.parse import Formula
 from hiercred.models.classical.hierarchical import tier_parents
 from hiercred.models.common.arguments import is_number
 from hiercred.models.common.known import Known
 from hiercred.models.common.syntax import Syntax
+from hiercred.models.families.figures import power_on_bound
 from hiercred.models.main_effects.crowding import crowding_notes
 from hiercred.models.main_effects.typical_claim import with_following_cap
 from hiercred.portfolio.cells import Cells
@@ -101,7 +102,7 @@ def by_term(portfolio: Portfolio, solution: Solution) -> list[Tier]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Law:
+class FittedPower:
     """The power and, if that was estimated, what the likelihood gave with it."""
 
     power: float
@@ -116,29 +117,29 @@ def fit_with_power(
     cells: Cells,
     fit_at: Callable[[float, Any], _Solution],
     fixed_power: float | None,
-) -> tuple[_Solution, Law]:
+) -> tuple[_Solution, FittedPower]:
     """``fit_at(power, start)`` fits the model, from an earlier solution or from None.
 
     An estimated power is found in turn with the means. The two are nearly orthogonal.
     """
     if fixed_power is not None:
-        return fit_at(fixed_power, None), Law(power=fixed_power)
+        return fit_at(fixed_power, None), FittedPower(power=fixed_power)
     refuse_constant(portfolio)
-    family = Family.of(portfolio.rows.claims(), cells.sums.weight.sum(), None)
+    parameters = TweedieParameters.of(portfolio.rows.claims(), cells.sums.weight.sum(), None)
     power, solution, best, rounds = 1.5, None, None, 0
     for _ in range(50):
         solution = fit_at(power, solution)
-        best = fit_family(family, solution.means, best)
+        best = fit_parameters(parameters, solution.means, best)
         rounds += solution.iterations
-        scale, new_power = family.unpack(best.x)
+        scale, new_power = parameters.unpack(best.x)
         settled, power = abs(new_power - power) < 1e-7, new_power
         if settled or not solution.converged:
             break
     assert solution is not None and best is not None
     converged = bool(settled and solution.converged and best.converged)
-    return replace(solution, iterations=rounds, converged=converged), Law(
+    return replace(solution, iterations=rounds, converged=converged), FittedPower(
         power=power,
-        power_se=family.power_error(solution.means, best.x),
+        power_se=parameters.power_error(solution.means, best.x),
         dispersion=scale,
         llf=best.llf,
         notes=tuple(power_on_bound(power)),
@@ -151,28 +152,21 @@ def pearson_dispersion(portfolio: Portfolio, solution: GivenPower, power: float)
 
 
 def glm_figures(
-    portfolio: Portfolio, solution: GivenPower, law: Law, pearson: float
+    portfolio: Portfolio, solution: GivenPower, fitted: FittedPower, pearson: float
 ) -> dict[str, Any]:
     """The fields of `Statistics` that `glm` and `glmc` fill alike."""
     means = replace(solution.means, cells=portfolio.cells)
-    is_estimated = law.dispersion is not None
+    is_estimated = fitted.dispersion is not None
     return {
         "converged": solution.converged,
         "iterations": solution.iterations,
-        "power": law.power,
-        "power_se": law.power_se,
-        "scale": law.dispersion if is_estimated else pearson,
+        "family": TWEEDIE,
+        "power": fitted.power,
+        "power_se": fitted.power_se,
+        "scale": fitted.dispersion if is_estimated else pearson,
         "pearson_scale": pearson if is_estimated else None,
-        "deviance": max(2 * means.half_deviance(law.power, portfolio.rows.power_sums)[0], 0.0),
-        "llf": law.llf,
+        "deviance": max(2 * means.half_deviance(fitted.power, portfolio.rows.power_sums)[0], 0.0),
+        "llf": fitted.llf,
         "column_edf": solution.fixed.edf,
         "contains_glm": True,
     }
-
-
-def power_on_bound(power: float) -> list[Note]:
-    if power not in POWER_BOUNDS:
-        return []
-    law = "Poisson counts (power=1)" if power == POWER_BOUNDS[0] else "Gamma severities (power=2)"
-    message = f"The estimated power lies on its bound of {power}: the response behaves like {law}."
-    return [Note(message, BoundaryWarning)]

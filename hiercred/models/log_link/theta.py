@@ -10,6 +10,7 @@ import numpy as np
 from hiercred.errors import HiercredError
 from hiercred.estimators.base.deviance import Means
 from hiercred.estimators.base.families import Tweedie
+from hiercred.estimators.base.links import Link
 from hiercred.estimators.glm.glm_step import GlmStep, conditional_information, covariance_for_user
 from hiercred.estimators.glm.own_risk import OwnRisk, own_risk_given
 from hiercred.estimators.glm.power import GivenPower
@@ -85,5 +86,5 @@ def fit_with_theta(
     )
     notes = [*notes, *fitted_power.notes]
     return assemble(
-        portfolio, fixed.coefficients, [], statistics, notes, log_link=True, balance=balance
+        portfolio, fixed.coefficients, [], statistics, notes, link=Link.LOG, balance=balance
     )

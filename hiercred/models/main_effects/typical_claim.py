@@ -14,6 +14,7 @@ import pandas as pd
 
 from hiercred.arrays import Codes, Floats, Mask, sum_by
 from hiercred.estimators.base.deviance import Means
+from hiercred.estimators.base.links import Link
 from hiercred.estimators.glm.evidence import RowResiduals
 from hiercred.estimators.glm.glm_step import GlmStep
 from hiercred.formula.expressions.patterns import read_covariate
@@ -144,7 +145,7 @@ class _TypicalClaim:
             fixed = step.result()
             predictor = Predictor(
                 formula=formula,
-                log_link=True,
+                link=Link.LOG,
                 design=portfolio.fixed.design,
                 coefficients=basis.to_user @ fixed.coefficients,
                 labels={},

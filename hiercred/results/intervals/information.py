@@ -15,16 +15,15 @@ _LONG_SERIES = 200  # periods, beyond which a correlation costs each row the sam
 def precision(record: Record, experience: Experience) -> Floats:
     """B/φ: one over the variance of each level's own estimate, on the link scale."""
     statistics, weight = record.statistics, experience.weight
-    if not record.predictor.log_link:
+    if not record.predictor.link.has_ratios:
         within = max(statistics.within or 0.0, _LEAST_NOISE)
         return weight * _independent_share(record, experience.n) / within
     mean = np.where(weight > 0, experience.fitted, 1.0) / record.cap_load
-    if statistics.power is None:  # multiplicative credibility, whose variance follows the mean
-        power = 1.0
+    dispersion = statistics.pearson_scale or statistics.scale or 0.0
+    if statistics.family is None:  # multiplicative credibility, whose variance follows the mean
         dispersion = (statistics.within or 0.0) / np.exp(record.predictor.intercept)
-    else:
-        power, dispersion = statistics.power, statistics.pearson_scale or statistics.scale or 0.0
-    return weight * mean ** (2 - power) / max(dispersion, _LEAST_NOISE)
+    weight = record.reduced(weight, mean * record.cap_load, experience.n)
+    return record.information(weight, mean) / max(dispersion, _LEAST_NOISE)
 
 
 def _independent_share(record: Record, rows: Floats) -> Floats:

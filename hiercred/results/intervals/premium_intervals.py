@@ -32,8 +32,6 @@ def around(premiums: pd.Series, record: Record, data: Any, quantile: float) -> p
         own = np.append(errors**2, 0.0)[rows.levels[finest]][rows.group]
         variance = np.maximum(variance, own)
     premium = premiums.to_numpy()
-    linear = np.log(premium) if predictor.log_link else premium
-    lower, upper = predictor.inverse_link(
-        limits(linear, variance + load_variance(record), quantile)
-    )
+    linear = predictor.link.linear(premium)
+    lower, upper = predictor.link.price(limits(linear, variance + load_variance(record), quantile))
     return pd.DataFrame({"premium": premium, "lower": lower, "upper": upper}, premiums.index)

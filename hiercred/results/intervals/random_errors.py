@@ -70,7 +70,7 @@ def intercept_errors(record: Record) -> dict[int, InterceptErrors]:
 
 
 def _link_variance(record: Record, estimate: TermEstimate) -> float:
-    if record.predictor.log_link and not record.statistics.variances_on_log_scale:
+    if record.predictor.link.has_ratios and not record.statistics.variances_on_log_scale:
         return float(np.log1p(estimate.relative_variance or 0.0))
     return max(estimate.raw_variance, 0.0)
 

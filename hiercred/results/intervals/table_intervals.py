@@ -41,7 +41,7 @@ def rating_tables(record: Record, alpha: float | None) -> dict[str, RatingTable]
         tables[name] = _extended(tables[name], {column: ends}, sentence + remark)
 
     variance = np.array([_base_variance(record, fixed, intercepts)])
-    add("base", "rate", predictor.inverse_link(limits(predictor.intercept, variance, quantile)))
+    add("base", "rate", predictor.link.effect(limits(predictor.intercept, variance, quantile)))
     for term, name in fixed_names.items():
         columns, table = tables[name].columns, tables[name].table
         assert columns is not None
@@ -50,7 +50,7 @@ def rating_tables(record: Record, alpha: float | None) -> dict[str, RatingTable]
         lines = columns()[:, design.kept[span]]
         ends = limits(lines @ predictor.coefficients[own], fixed.variances(lines, own), quantile)
         column = next(each for each in ("relativity", "effect", "coefficient") if each in table)
-        ends = ends if column == "coefficient" else predictor.inverse_link(ends)
+        ends = ends if column == "coefficient" else predictor.link.effect(ends)
         remark = _WIDENED * (term in fixed.widened)
         remark += _CONDITIONAL * record.statistics.covariance_is_conditional
         add(name, column, np.where(table[column].isna(), np.nan, ends), remark)
@@ -64,14 +64,16 @@ def rating_tables(record: Record, alpha: float | None) -> dict[str, RatingTable]
         columns_of_effects = tables[name].table.columns[: values.shape[1]]
         if predictor.terms[position].designs:
             by_column = zip(columns_of_effects, values.T, variances.T, strict=True)
-            slopes = {column: limits(x, v, quantile) for column, x, v in by_column}
+            slopes = {
+                column: predictor.link.effect(limits(x, v, quantile)) for column, x, v in by_column
+            }
             sentence = f" lower and upper are a {100 * (1 - alpha):g}% interval for each."
             tables[name] = _extended(tables[name], slopes, sentence)
             continue
         errors, variance = intercepts[position], variances[:, 0]
         if errors.is_widened:
             variance = np.maximum(variance, errors.complement * errors.variance)
-        ends = predictor.inverse_link(limits(values[:, 0], variance, quantile))
+        ends = predictor.link.effect(limits(values[:, 0], variance, quantile))
         add(name, columns_of_effects[0], ends, _WIDENED * errors.is_widened)
     return tables
 

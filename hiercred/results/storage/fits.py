@@ -20,6 +20,8 @@ from hiercred.errors import (
     Note,
     OverfitWarning,
 )
+from hiercred.estimators.base.families import BINOMIAL, NEGATIVE_BINOMIAL
+from hiercred.estimators.base.links import Link
 from hiercred.estimators.credibility.recursion import LeafSums
 from hiercred.formula.design.design import Design
 from hiercred.formula.syntax.complement import with_complement
@@ -79,7 +81,7 @@ def _write_fixed_part(predictor: Predictor) -> dict[str, Any]:
     return {
         "formula": predictor.formula.text,
         "columns": predictor.formula.columns,
-        "link": "log" if predictor.log_link else "identity",
+        "link": predictor.link.value,
         "design": write_design(predictor.design),
         **schema.write(schema.PREDICTOR, predictor),
     }
@@ -144,9 +146,9 @@ def read(content: Fields, version: int) -> Record:
 
 
 def _read_predictor(fit: Fields, complement: str | None) -> Predictor:
-    log_link = fit.text("link", ("log", "identity")) == "log"
+    link = Link(fit.text("link", [link.value for link in Link]))
     formula = parse_saved(fit.text("formula"), fit.items("columns", str))
-    formula = with_complement(formula, complement, log_link)
+    formula = with_complement(formula, complement, link is Link.LOG)
     _check_formula(formula, "loaded")
     written = fit.sections("terms")
     if len(written) != len(formula.random):
@@ -163,7 +165,7 @@ def _read_predictor(fit: Fields, complement: str | None) -> Predictor:
     return Predictor(
         **schema.read(schema.PREDICTOR, fit, coefficients=len(design.names)),
         formula=formula,
-        log_link=log_link,
+        link=link,
         design=design,
         labels=labels,
         terms=terms,
@@ -190,7 +192,12 @@ def _read_effects(
 
 def _read_statistics(written: Fields, predictor: Predictor) -> Statistics:
     count = len(predictor.coefficients)
-    return Statistics(**schema.read(schema.STATISTICS, written, coefficients=count))
+    statistics = Statistics(**schema.read(schema.STATISTICS, written, coefficients=count))
+    if (statistics.family == BINOMIAL) != (predictor.link is Link.LOGIT):
+        raise written.damage("family", "does not match the link")
+    if statistics.family == NEGATIVE_BINOMIAL and not (statistics.theta or 0) > 0:
+        raise written.damage("theta", "is not above zero")
+    return statistics
 
 
 def _read_estimate(written: Fields, term: Effects) -> TermEstimate:

@@ -76,12 +76,13 @@ def _from_2(fit: Fields) -> dict[str, Any]:
 
 
 def _from_3(fit: Fields) -> dict[str, Any]:
-    """Version 3 had no θ, no cap by row, no left-out columns, and no covariances of slopes."""
+    """Version 3 had no families, θ, cap by row, left-out columns or covariances of slopes."""
     search = None
     if fit.raw("search") is not None:
         left_out = {"columns": [], "reasons": [], "evidence": write_array(np.zeros(0))}
         search = fit.section("search").written | {"dot_columns": [], "left_out": left_out}
-    statistics = fit.section("statistics").written | {"theta": None}
+    family = None if fit.section("statistics").raw("power") is None else "tweedie"
+    statistics = fit.section("statistics").written | {"family": family, "theta": None}
     terms = [
         term.written | {"estimate": term.section("estimate").written | {"effect_covariances": None}}
         for term in fit.sections("terms")
@@ -90,6 +91,7 @@ def _from_3(fit: Fields) -> dict[str, Any]:
         "statistics": statistics,
         "search": search,
         "following_cap": None,
+        "is_yes_or_no": False,
         "terms": terms,
     }
 

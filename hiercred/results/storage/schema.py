@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from hiercred.estimators.base.families import FAMILIES
 from hiercred.io.values import Fields, write_array, write_number
 from hiercred.results.record import FITTING_FUNCTIONS
 
@@ -83,6 +84,7 @@ RECORD: Schema = {
     "cap": _optional(_FINITE),
     "cap_load": _FINITE,
     "capped_rows": _INTEGER,
+    "is_yes_or_no": _FLAG,
 }
 PREDICTOR: Schema = {"coefficients": _array("coefficients"), "base_shift": _FINITE}
 STATISTICS: Schema = {
@@ -109,6 +111,7 @@ STATISTICS: Schema = {
     "llf_is_bound": _FLAG,
     "left_out_gain": _FIGURE,
     "left_out_gain_se": _FIGURE,
+    "family": _optional(_text(*FAMILIES)),
     "theta": _FIGURE,
 }
 ESTIMATE: Schema = {

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hiercred.arrays import Mask
+from hiercred.estimators.base.links import Link
 from hiercred.formula.design.design import Design
 from hiercred.results.record import Record, TermEstimate
 
@@ -17,7 +18,7 @@ def _by_term(record: Record, values: list[float] | list[float | None], name: str
 
 
 def relative_variances(record: Record) -> pd.Series | None:
-    if not record.predictor.log_link:
+    if not record.predictor.link.has_ratios:
         return None
     return _by_term(record, [e.relative_variance for e in record.estimates], "relative variance")
 
@@ -49,13 +50,15 @@ def constants(record: Record) -> pd.Series:
 def information_unit(record: Record) -> str:
     """What K and a level's information count, in words."""
     power = record.statistics.power
+    if record.predictor.link is Link.LOGIT:
+        return "trials times p(1 - p), where p is their probability"
     if power == 1:
         return "expected claims"
     is_weighted = record.weights is not None or record.weights_were_array
     weight = record.weights or "weight"
     if power is not None and power != 2:
         return f"units of {f'{weight} times ' * is_weighted}the expected response^{2 - power:.3g}"
-    if record.complement is not None and record.predictor.log_link:
+    if record.complement is not None and record.predictor.link.has_ratios:
         return f"units of {f'{weight} times ' * is_weighted}{record.complement}"
     return f"units of {weight}" if is_weighted else "rows"
 
@@ -86,7 +89,7 @@ def _random_edf(record: Record, estimate: TermEstimate) -> float:
         return float(np.einsum("ijj->", estimate.credibility_matrices))
     if estimate.covariance is not None:
         return math.nan
-    if record.predictor.log_link and not record.statistics.variances_on_log_scale:
+    if record.predictor.link.has_ratios and not record.statistics.variances_on_log_scale:
         return math.nan if estimate.z is None else float(estimate.z.sum())
     if estimate.raw_variance <= 0:
         return 0.0

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hiercred.arrays import Floats, sum_by
+from hiercred.estimators.base.links import Link
 from hiercred.estimators.credibility.recursion import LeafSums, recurse
 from hiercred.results.record import Record, Totals
 from hiercred.results.tables import by_term, levels
@@ -27,7 +28,7 @@ def exhibit(record: Record, position: int) -> pd.DataFrame:
         "z": record.estimates[position].z,
         "indicated": indicated,
     }
-    effects = predictor.inverse_link(term.values)
+    effects = predictor.link.effect(term.values)
     for j, name in enumerate(term.columns):
         columns[f"effect[{name}]" if j else "effect"] = effects[:, j]
     table = levels.tabulate(predictor, position, columns)
@@ -41,8 +42,8 @@ def _expected(record: Record, position: int) -> Floats | None:
     source = levels.finest_within(predictor.formula, position)
     random = predictor.formula.random
     left_out = [t for t in predictor.formula.lineage(source) if random[t].within(random[position])]
-    if any(predictor.terms[t].designs for t in left_out):  # a slope's share needs the rows
-        return None
+    if predictor.link is Link.LOGIT or any(predictor.terms[t].designs for t in left_out):
+        return None  # the share of an odds ratio or of a slope needs the rows
     fitted = Totals.of(record.experience[source])
     without = record.moved(fitted, -levels.summed_effects(predictor, source, left_out)).fitted
     return sum_by(levels.place_in(predictor.terms[source], predictor.terms[position]), without, 0)
@@ -66,10 +67,10 @@ def _indication(record: Record, position: int) -> tuple[Floats, Floats] | tuple[
         sums.information,
         levels.tier_parents(predictor, hierarchy),
         by_term.constants(record).to_numpy()[hierarchy],
-        root=float(predictor.inverse_link(0.0)),
+        root=float(predictor.link.effect(0.0)),
     )[hierarchy.index(position)]
     own = _ratio(tier.actual, tier.information, tier.above)
-    return tier.information, own / tier.above if predictor.log_link else own - tier.above
+    return tier.information, own / tier.above if predictor.link.has_ratios else own - tier.above
 
 
 def _given_parents(
@@ -100,5 +101,5 @@ def _rule(record: Record, has_indication: bool) -> str:
     rule += f" information and k are in {by_term.information_unit(record)}."
     if record.statistics.variances_on_log_scale:
         return f"{rule} z is one minus the posterior variance over the prior one."
-    rest = " + (1 - z)" if record.predictor.log_link else ""
+    rest = " + (1 - z)" if record.predictor.link.has_ratios else ""
     return f"{rule} z = information / (information + k), and effect = z * indicated{rest}."

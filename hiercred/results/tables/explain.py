@@ -32,7 +32,7 @@ def explain(predictor: Predictor, data: Any) -> pd.DataFrame:
     linear |= {name: rows.contribution(position) for position, name in enumerate(random)}
 
     parts = pd.DataFrame(
-        {k: predictor.inverse_link(v) for k, v in linear.items()}, frame.index.copy()
+        {k: predictor.link.effect(v) for k, v in linear.items()}, frame.index.copy()
     )
     parts["premium"] = predictor.price(rows)
     unseen = list(predictor.unseen_in_tables(rows).items())

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hiercred.estimators.base.links import Link
 from hiercred.portfolio.table import open_source, require_rows
 from hiercred.results.record import Record, Rows
 from hiercred.results.sample import read_sample
@@ -25,9 +26,13 @@ def influence(record: Record, rows: Rows | None, data: Any, weights: Any) -> pd.
         fitted / record.cap_load,
     )
     pearson = record.reduced(sample.weights, fitted) * (capped - mean) ** 2
-    if power is not None:
+    if predictor.link is Link.LOGIT:
+        pearson /= predictor.link.slope(mean)
+    elif power is not None:
         pearson /= mean**power
-    elif predictor.log_link:  # a row's variance is proportional to its prior rate, if it has one
+    elif (
+        predictor.link.has_ratios
+    ):  # a row's variance is proportional to its prior rate, if it has one
         pearson /= np.exp(located.patterns.to_rows(located.offset))
     ours = {
         "observed": sample.response,

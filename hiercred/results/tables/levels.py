@@ -31,7 +31,7 @@ def choose_term(predictor: Predictor, term: str | None) -> int:
 
 def effects_table(predictor: Predictor, position: int, log: bool = False) -> pd.DataFrame:
     effects = predictor.terms[position]
-    values = effects.values if log else predictor.inverse_link(effects.values)
+    values = effects.values if log else predictor.link.effect(effects.values)
     return pd.DataFrame(values, predictor.index(effects), effects.columns, copy=True)
 
 
@@ -74,7 +74,7 @@ def summed_effects(predictor: Predictor, position: int, among: Iterable[int]) ->
 def premiums(predictor: Predictor, position: int) -> Floats:
     """Each level's price at the base values of the covariates."""
     effects = summed_effects(predictor, position, predictor.formula.lineage(position))
-    return predictor.inverse_link(predictor.intercept + effects)
+    return predictor.link.price(predictor.intercept + effects)
 
 
 def tabulate(predictor: Predictor, position: int, columns: Mapping[str, Any]) -> pd.DataFrame:
@@ -89,8 +89,8 @@ def level_table(record: Record, position: int) -> pd.DataFrame:
     predictor, estimate = record.predictor, record.estimates[position]
     seen = record.experience[position]
     effects = predictor.terms[position]
-    values, premium = predictor.inverse_link(effects.values), premiums(predictor, position)
-    errors = estimate.effect_se * (values if predictor.log_link else 1)
+    values, premium = predictor.link.effect(effects.values), premiums(predictor, position)
+    errors = estimate.effect_se * (values if predictor.link.has_ratios else 1)
     columns = {
         "n": seen.n.astype(np.int64),
         "weight": seen.weight,
@@ -104,7 +104,7 @@ def level_table(record: Record, position: int) -> pd.DataFrame:
         columns |= {f"effect{suffix}": values[:, j], f"effect_se{suffix}": errors[:, j]}
     columns["premium"] = premium
     if estimate.premium_se is not None:
-        columns["premium_se"] = estimate.premium_se * (premium if predictor.log_link else 1)
+        columns["premium_se"] = estimate.premium_se * predictor.link.slope(premium)
     table = tabulate(predictor, position, columns)
     if (rule := premium_rule(record)) is not None:
         table.attrs["rule"] = rule

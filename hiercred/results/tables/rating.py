@@ -10,6 +10,7 @@ import pandas as pd
 
 from hiercred.arrays import Floats, Mask
 from hiercred.columns.missing import MISSING
+from hiercred.estimators.base.links import Link
 from hiercred.formula.design.apart import Apart
 from hiercred.formula.design.design import Design
 from hiercred.formula.design.jumps import midpoints, refine
@@ -25,6 +26,11 @@ from hiercred.results.tables.explain import part_names
 
 _ACCURACY = 1e-5  # of interpolation in a curve's table, as a share of its range
 _SURFACE_POINTS = 101  # along each axis
+_FROM_RATE = "Start from the base rate."
+_FROM_ODDS = (
+    "Start from the base rate, which is the base odds. The relativities are odds ratios, so the "
+    "result is the odds, and the probability is odds / (1 + odds)."
+)
 _HOLDS = " Beyond the table, take its nearest line."
 
 
@@ -39,16 +45,18 @@ class RatingTable:
 def rating_tables(record: Record) -> dict[str, RatingTable]:
     predictor = record.predictor
     fixed, random = part_names(predictor)
-    apply, column = ("Multiply by", "relativity") if predictor.log_link else ("Add", "effect")
-    base = pd.DataFrame(
-        {"rate": [predictor.inverse_link(predictor.intercept)]}, pd.Index(["base"], name="item")
+    apply, column = (
+        ("Multiply by", "relativity") if predictor.link.has_ratios else ("Add", "effect")
     )
-    tables = {"base": RatingTable(base, "Start from the base rate.")}
+    base = pd.DataFrame(
+        {"rate": [predictor.link.effect(predictor.intercept)]}, pd.Index(["base"], name="item")
+    )
+    tables = {"base": RatingTable(base, _FROM_ODDS if predictor.link is Link.LOGIT else _FROM_RATE)}
     tables |= {name: fixed_table(predictor, term) for term, name in fixed.items()}
     if offsets := predictor.design.offsets:
         total = " + ".join(offsets)
         table = pd.DataFrame({"coefficient": 1.0}, pd.Index(offsets, name="offset"))
-        rule = f"Multiply by exp({total})." if predictor.log_link else f"Add {total}."
+        rule = f"Multiply by exp({total})." if predictor.link.has_ratios else f"Add {total}."
         if record.complement is not None:
             rule = f"{apply} the row's own prior rate, from the column {record.complement}."
         rule += _learnt(predictor.design.variables[name] for name in offsets)
@@ -58,6 +66,11 @@ def rating_tables(record: Record) -> dict[str, RatingTable]:
         rule = f"{apply} the {column} of the level; skip this step if the level is not listed."
         if designs := predictor.terms[position].designs:
             rule = "Add each of the level's coefficients times its regressor (1 for Intercept)."
+            if predictor.link.has_ratios:
+                rule = (
+                    "Multiply by each of the level's relativities to the power of its regressor (1 "
+                    "for Intercept)."
+                )
             rule += _learnt(
                 variable for design in designs for variable in design.variables.values()
             )
@@ -214,14 +227,14 @@ def fixed_table(predictor: Predictor, term: str) -> RatingTable:
         times = " * ".join(numeric)
         table = pd.DataFrame({"coefficient": linear}, index)
         rule = f"Add coefficient * {times}."
-        if predictor.log_link:
+        if predictor.link.has_ratios:
             with np.errstate(over="ignore"):
                 table["relativity"] = np.exp(linear)
             rule = f"Multiply by exp(coefficient * {times}); the relativity is that of one unit."
     else:
-        column = "relativity" if predictor.log_link else "effect"
-        table = pd.DataFrame({column: predictor.inverse_link(linear)}, index)
-        rule = f"{'Multiply by' if predictor.log_link else 'Add'} the {column} of the line."
+        column = "relativity" if predictor.link.has_ratios else "effect"
+        table = pd.DataFrame({column: predictor.link.effect(linear)}, index)
+        rule = f"{'Multiply by' if predictor.link.has_ratios else 'Add'} the {column} of the line."
         if len(variables) == 1 and variables[0].levels is not None:
             table["weight"] = variables[0].weights
     rule += _learnt(variable for variable in variables if not _is_curve(variable))
@@ -229,7 +242,7 @@ def fixed_table(predictor: Predictor, term: str) -> RatingTable:
         rule += " Do so for each column."
     if any(map(_is_curve, variables)):
         rule += " Interpolate between lines" + (
-            ", on the log scale." if predictor.log_link else "."
+            ", on the log scale." if predictor.link.has_ratios else "."
         )
     if term in design.smooths:
         rule += _HOLDS
@@ -252,7 +265,7 @@ def _shrunk_table(predictor: Predictor, term: str) -> RatingTable:
     subdesign = Subdesign.of(design, predictor.coefficients, [term])
     linear, _ = subdesign.at({term: variable.columns_of_cells(cells)}, len(cells))
     table = pd.DataFrame(
-        {"relativity": predictor.inverse_link(linear), "weight": variable.weights},
+        {"relativity": predictor.link.effect(linear), "weight": variable.weights},
         pd.MultiIndex.from_product(labels) if len(labels) > 1 else labels[0],
     )
     rule = "Multiply by the relativity of the line."
@@ -287,7 +300,7 @@ def _surface_table(predictor: Predictor, term: str) -> RatingTable:
         ]
         grid = pd.MultiIndex.from_arrays(keys, names=grid.names)
     table = pd.DataFrame(
-        {"relativity": predictor.inverse_link(linear)},
+        {"relativity": predictor.link.effect(linear)},
         grid if grid.nlevels > 1 else grid.get_level_values(0),
     )
     rule = "Multiply by the relativity of the line. Interpolate along each key, on the log scale."

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from hiercred.errors import HiercredError, counted
+from hiercred.estimators.base.families import TWEEDIE
+from hiercred.estimators.base.links import Link
 from hiercred.formula.design.design import Design
 from hiercred.formula.design.names import plain_names
 from hiercred.io.report import P_VALUE, Report, number
@@ -53,11 +55,11 @@ def facts(record: Record) -> dict[str, str]:
         "Weights": "an array" if record.weights_were_array else record.weights or "none",
         "Complement": record.complement,
         "Rows": f"{record.nobs:,}",
-        _name_of_mean(record): predictor.inverse_link(predictor.intercept),
+        _name_of_mean(record): predictor.link.price(predictor.intercept),
         "Observed / predicted": observed / predicted if predicted else None,
         **_adjustments(record),
         "Left-out gain": _left_out_gain(statistics),
-        "Power": statistics.power,
+        "Power": statistics.power if statistics.family == TWEEDIE else None,
         "Standard error of the power": statistics.power_se,
         "Dispersion (maximum likelihood)" if has_both else "Dispersion": statistics.scale,
         "Dispersion (Pearson)": statistics.pearson_scale,
@@ -80,8 +82,13 @@ def _adjustments(record: Record) -> dict[str, str]:
     lines = caps.facts(record)
     shift = record.balance_shift - np.log(record.cap_load)
     if abs(shift) > 1e-6:  # less is the rounding of a fit that balances by itself
-        moved = f"{100 * np.expm1(shift):+.2g}%" if record.predictor.log_link else f"{shift:+.3g}"
-        lines["Balancing"] = f"{moved} on every premium"
+        moved = (
+            f"{100 * np.expm1(shift):+.2g}%"
+            if record.predictor.link.has_ratios
+            else f"{shift:+.3g}"
+        )
+        what = "the odds of every row" if record.predictor.link is Link.LOGIT else "every premium"
+        lines["Balancing"] = f"{moved} on {what}"
     return lines
 
 
@@ -95,7 +102,7 @@ def _left_out_gain(statistics: Statistics) -> str | None:
 
 def _name_of_mean(record: Record) -> str:
     if record.complement is not None:
-        return f"Collective {'over' if record.predictor.log_link else 'less'} the complement"
+        return f"Collective {'over' if record.predictor.link.has_ratios else 'less'} the complement"
     return "Base rate" if record.predictor.formula.covariates else "Collective premium"
 
 
@@ -124,8 +131,8 @@ def _fixed_effects(record: Record) -> pd.DataFrame:
         "std. error": record.statistics.bse,
         P_VALUE: by_term.pvalues(record).to_numpy(),
     }
-    if predictor.log_link:
-        columns["relativity"] = predictor.inverse_link(predictor.coefficients)
+    if predictor.link.has_ratios:
+        columns[predictor.link.effect_name.lower()] = predictor.link.effect(predictor.coefficients)
     is_plain = np.ones(len(predictor.coefficients), bool)
     for own in by_term.penalised_columns(predictor.design).values():
         is_plain &= ~own
@@ -159,16 +166,16 @@ def _penalised_terms(record: Record, terms: list[str]) -> pd.DataFrame:
 def _remarks(record: Record, shows_levels: bool) -> list[str]:
     predictor, statistics = record.predictor, record.statistics
     remarks = [*searched.remarks(record), *caps.remarks(record)]
-    if statistics.theta is not None:
+    if statistics.theta is not None and statistics.theta < np.inf:
         remarks.append(_meaning_of_theta(statistics.theta))
-    if predictor.terms and predictor.log_link:
+    if predictor.terms and predictor.link.has_ratios:
         remarks.append(
             "A term's spread is the standard deviation of its levels' true relativities."
         )
     if by_term.constants(record).notna().any():
         remarks.append(_meaning_of_k(record))
     if record.complement is not None:
-        relation = "a multiple of" if predictor.log_link else "an addition to"
+        relation = "a multiple of" if predictor.link.has_ratios else "an addition to"
         remarks.append(f"A level's premium is shown as {relation} each row's {record.complement}.")
     if shows_levels and predictor.terms and (rule := levels.premium_rule(record)) is not None:
         remarks.append(rule)

@@ -17,6 +17,7 @@ import numpy as np
 
 from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.errors import DataError, HiercredError, Note, counted, preview, warn
+from hiercred.estimators.base.families import TWEEDIE
 from hiercred.estimators.credibility.recursion import LeafSums
 from hiercred.formula.design.shrunk import ShrunkVariable
 from hiercred.formula.design.variables import Variable
@@ -83,7 +84,7 @@ def update(record: Record, rows: Rows | None, data: Any, weights: Any, decay: fl
         terms = renew(record, entries.joined, hierarchy, old, sums[h])
         renewed.update(zip(hierarchy, terms, strict=True))
         predictor = _with_effects(predictor, renewed)
-    charged = entries.sums.weight * predictor.inverse_link(entries.linear(predictor))
+    charged = entries.sums.weight * predictor.link.price(entries.linear(predictor))
     new = totals_of_entries(entries.sums, entries.capping, charged)
     total, by_term = _totals(record, entries.joined, predictor, new, decay)
     predictor, by_variable = _with_variables(record, entries.patterns, predictor, new, decay)
@@ -120,7 +121,11 @@ def _require_sums(record: Record) -> tuple[LeafSums, ...]:
     model = record.statistics.model
     if record.sums is None:
         problem = f"update is for hierarchical, glmc and glmm, and not for this {model} fit"
-        if record.keywords is None:
+        if record.statistics.family not in (None, TWEEDIE):
+            problem = f"update cannot take a fit with family={record.statistics.family!r}"
+        elif model == "glmm" and any(term.designs for term in record.predictor.terms):
+            problem = "update cannot take random slopes"
+        elif record.keywords is None:
             problem = (
                 f"This {model} fit is from a file of format version 1, which lacks the sums that "
                 "update needs (it is for hierarchical, glmc and glmm)"
@@ -148,7 +153,7 @@ def _check_decay(decay: Any) -> None:
 
 
 def _support(record: Record) -> Support:
-    if not record.predictor.log_link:
+    if not record.predictor.link.has_ratios:
         return "any"
     return "positive" if (record.statistics.power or 0) >= 2 else "non-negative"
 
@@ -165,7 +170,7 @@ def _price(predictor: Predictor, checked: Checked) -> _NewRows:
         patterns=patterns,
         doubts=_doubts(predictor, located, checked),
         joined=join(predictor, checked.labels),
-        fixed=np.log(fixed) if predictor.log_link else fixed,
+        fixed=np.log(fixed) if predictor.link.has_ratios else fixed,
     )
 
 
@@ -208,7 +213,7 @@ def _added(
 
 def _a_and_b(record: Record, sums: Sums, linear: Floats) -> tuple[Floats, Floats]:
     weight, response, power = sums.weight, sums.mean, record.statistics.power
-    if not record.predictor.log_link:
+    if not record.predictor.link.has_ratios:
         return weight * (response - linear), weight
     if power is None:  # as at power 1, but over the collective, so that b is weight times prior
         collective = record.predictor.intercept - record.balance_shift

@@ -39,7 +39,7 @@ def _by_recursion(
 ) -> list[Renewed]:
     parents = levels.tier_parents(predictor, hierarchy)
     constants = by_term.constants(record).to_numpy()[hierarchy]
-    root = float(predictor.inverse_link(0.0))
+    root = float(predictor.link.effect(0.0))
     steps = recurse(sums.actual, sums.information, parents, constants, root)
     variances = [_variance(record, record.estimates[position], sums) for position in hierarchy]
     error: Floats = np.array([_collective_error(record, steps[0], variances, constants)])
@@ -58,7 +58,7 @@ def _by_recursion(
             parent_error=error[parent],
         )
         error = tier.premium_error
-        effects = tier.on_link_scale(predictor.log_link)
+        effects = tier.on_link_scale(predictor.link.has_ratios)
         estimate = replace(
             record.estimates[position],
             effect_se=effects.effect_se[:, None],
@@ -72,7 +72,7 @@ def _by_recursion(
 
 def _variance(record: Record, estimate: TermEstimate, sums: LeafSums) -> float:
     """A term's variance on the scale of the recursion, whose root is 0 or 1."""
-    if not record.predictor.log_link:
+    if not record.predictor.link.has_ratios:
         return max(estimate.raw_variance, 0.0)
     balancing = record.balance_shift - np.log(record.cap_load)
     return (estimate.relative_variance or 0.0) * np.exp(2 * (balancing - sums.shift))

@@ -13,6 +13,7 @@ from hiercred.arrays import Floats
 from hiercred.columns.keys import locate
 from hiercred.columns.labels import Coded, match
 from hiercred.errors import FormulaError, HiercredError
+from hiercred.estimators.base.links import Link
 from hiercred.formula.design.subdesign import Subdesign
 from hiercred.formula.design.variables import Variable
 from hiercred.formula.expressions.expression import Expression
@@ -38,11 +39,24 @@ def read_parts(parts: Any) -> dict[str, Fit]:
         if not isinstance(fit, Fit):
             raise HiercredError(f"The part {name!r} is a {type(fit).__name__}, not a hiercred Fit.")
         predictor = record_of(fit).predictor
-        if not predictor.log_link:
+        if predictor.link is Link.LOGIT:
+            raise HiercredError(
+                f'The part {name!r}, {fit.model}({fit.formula!r}), has family="binomial". Its '
+                "effects multiply the odds, and a tariff's multiply the premium. Use its predict "
+                "and rating_tables, or fit a rare event as a frequency, with power=1."
+            )
+        if not predictor.link.has_ratios:
             raise HiercredError(
                 f"The part {name!r}, {fit.model}({fit.formula!r}), is additive, and a tariff "
                 'multiplies. Fit it with glm, glmc, glmm or hierarchical(kind="multiplicative").'
             )
+        for term in predictor.terms:
+            if term.designs:
+                raise HiercredError(
+                    f"The part {name!r} has the random slopes of {term.name}, which no table can "
+                    "hold. Price with its predict, or write the slope as a table, as in "
+                    f"shrink({term.grouping[-1]}, x), and fit again."
+                )
         for offset in predictor.design.offsets:
             if not _is_log_of_column(predictor.design.variables[offset].expression):
                 raise FormulaError(

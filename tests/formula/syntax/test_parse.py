@@ -86,7 +86,7 @@ def test_refusals(text, message):
         (hc.regression, "y ~ x + t + (t | a)", "lmm"),
         (hc.regression, "y ~ t + (t | a/b)", "lmm"),
         (hc.lmm, "y ~ x", "use glm"),
-        (lambda *inputs: hc.glmm(*inputs, power=1), "y ~ t + (t | a)", "lmm"),
+        (lambda *inputs: hc.glmc(*inputs, power=1), "y ~ t + (t | a)", "glmm, lmm"),
         (lambda *inputs: hc.glmc(*inputs, power=1), "y ~ 0 + area + (1 | a)", "intercept"),
     ],
 )

@@ -10,10 +10,16 @@ import numpy as np
 from hiercred.analysis.plots import canvas
 from hiercred.analysis.relativities.fit_terms import standard_errors
 from hiercred.arrays import Codes, Floats
+from hiercred.estimators.base.links import Link
 from hiercred.results.fit import normal_quantile
 from hiercred.results.record import Experience, Record
 
 _WIDEST = 10  # on the log scale; a wider margin, as of a level without claims, runs off the plot
+_OBSERVED = {
+    Link.IDENTITY: "Fitted + actual − expected",
+    Link.LOG: "Fitted × actual / expected",
+    Link.LOGIT: "Fitted × actual / expected odds",
+}
 
 
 @dataclass(frozen=True)
@@ -23,20 +29,23 @@ class Relativities:
     linear: Floats
     margin: Floats  # NaN where there is no interval
     interval_name: str
-    is_relative: bool = True  # the effects multiply
+    link: Link = Link.LOG
+
+    @property
+    def is_relative(self) -> bool:
+        return self.link.has_ratios
 
     @classmethod
     def of(cls, record: Record, columns: Floats, alpha: float) -> Relativities:
         margin = normal_quantile(alpha) * standard_errors(record, columns)
         linear = columns @ record.predictor.coefficients
-        return cls(linear, margin, canvas.interval_name(alpha), record.predictor.log_link)
+        return cls(linear, margin, canvas.interval_name(alpha), record.predictor.link)
 
     def take(self, points: Codes | slice) -> Relativities:
         return replace(self, linear=self.linear[points], margin=self.margin[points])
 
     def effects(self, linear: Any) -> Any:
-        with np.errstate(over="ignore"):
-            return np.exp(linear) if self.is_relative else linear
+        return self.link.effect(linear)
 
     @property
     def fitted(self) -> Floats:
@@ -71,7 +80,7 @@ class Relativities:
             )
             ax.set_ylim(canvas.padded((low, high)))
         ax.axhline(self.effects(0.0), color=canvas.GREY, linewidth=0.8)
-        ax.set_ylabel("Relativity" if is_relative else "Effect")
+        ax.set_ylabel(self.link.effect_name if is_relative else "Effect")
         return low, high
 
 
@@ -88,10 +97,7 @@ def draw_observed(
     filled = experience.weight > 0
     weights, fitted = experience.weight[filled], term.effects(linear[filled])
     actual, expected = experience.observed[filled], experience.fitted[filled]
-    if term.is_relative:
-        observed, name = fitted * actual / expected, "Fitted × actual / expected"
-    else:
-        observed, name = fitted + actual - expected, "Fitted + actual − expected"
+    observed, name = term.link.indicated(fitted, actual, expected), _OBSERVED[term.link]
     limits = term.set_scale(ax, observed[weights >= canvas.THIN * weights.sum()])
     sizes = (6 + 40 * np.sqrt(weights / weights.max())) * canvas.marker_size(len(x)) / 36
     return canvas.scatter_within(ax, x[filled], observed, sizes, limits, name)
