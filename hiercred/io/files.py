@@ -74,7 +74,10 @@ def write_atomically(path: FilePath, content: bytes) -> None:
         if target.exists():
             shutil.copymode(target, temporary)
         os.replace(temporary, target)
-    except OSError as error:  # It would name the temporary file, which the user has never heard of.
+    except OSError as error:
+        if error.filename is None:
+            raise
+        # It would name the temporary file, which the user has never heard of.
         raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
     finally:
         with suppress(OSError):

@@ -29,6 +29,7 @@ _RIGHT = {"align": "right", "indent": 2}  # The indent keeps a heading clear of 
 _TEXT = {"num_format": "@", **_LEFT}
 _INPUT = {"font_color": "#0033CC"}
 _MAX_CHARACTERS = 32_767  # Excel allows this many in a cell.
+_MAX_FORMULA = 8_192
 _PAGE_WIDTH = 130  # The overview is this many characters wide.
 
 
@@ -44,6 +45,9 @@ class Sheet:
     # The formula of each column that has one. The table has its results, for readers that do not
     # calculate.
     formulas: Mapping[str, str] = field(default_factory=dict)
+    heading_formulas: Mapping[str, str] = field(default_factory=dict)  # Each gives its heading.
+    # Some programs save empty text as a blank cell. Under these headings it is written as ="".
+    keeps_empty_text: Collection[str] = ()
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,14 @@ class Section:
     lines: Sequence[Sequence[Any]]
 
 
-def write_workbook(path: Destination, overview: Sequence[Section], sheets: Sequence[Sheet]) -> None:
+def write_workbook(
+    path: Destination,
+    overview: Sequence[Section],
+    sheets: Sequence[Sheet],
+    names: Mapping[str, str] | None = None,
+    properties: Mapping[str, str] | None = None,
+) -> None:
+    """``names`` has the formula of each defined name, and ``properties`` those of the file."""
     xlsxwriter = require("xlsxwriter", "excel", "to_excel")
     for sheet in sheets:
         if len(sheet.table) > MAX_ROWS:
@@ -77,7 +88,20 @@ def write_workbook(path: Destination, overview: Sequence[Section], sheets: Seque
         _write_overview(book, overview)
         for sheet in sheets:
             _write_sheet(book, sheet)
+        for name, formula in (names or {}).items():
+            book.define_name(name, f"={_fitting(formula)}")
+        for name, text in (properties or {}).items():
+            book.set_custom_property(name, text, "text")
     write_to(path, content.getvalue())
+
+
+def _fitting(formula: str) -> str:
+    if len(formula) >= _MAX_FORMULA:
+        raise HiercredError(
+            f"A formula would have {len(formula):,} characters, and Excel allows {_MAX_FORMULA:,}. "
+            "Leave out quotes=, or split the table that has the most keys."
+        )
+    return formula
 
 
 def column_letter(position: int) -> str:
@@ -133,22 +157,32 @@ def _write_sheet(book: Any, sheet: Sheet) -> None:
         colour = _INPUT if name in sheet.inputs else {}
         text = book.add_format(_TEXT | colour)
         number = book.add_format({"num_format": sheet.formats.get(name, "General")} | colour)
-        # LibreOffice shows TRUE as 1 if it shares its format with a number beside it.
-        styles = {str: text, bool: book.add_format({"align": "center"} | colour)}
         width = len(name)
         if values.dtype != float:
             cells = list(map(plain_cell, cells))
             width = max([width, *(len(cell) for cell in cells if isinstance(cell, str))])
         style = _SUPPORT if name in sheet.support else _HEADING
-        is_text = any(isinstance(cell, str) for cell in cells)
         # The column's format keeps a code such as 007 as text when someone types it in a new row.
+        # So a column that has numbers too must not have that format.
+        is_text = {type(cell) for cell in cells if pd.notna(cell)} == {str}
+        words = book.add_format(_LEFT | colour)
+        # LibreOffice shows TRUE as 1 if it shares its format with a number beside it.
+        flags = book.add_format({"align": "center"} | colour)
+        styles = {str: text if is_text else words, bool: flags}
         page.set_column(column, column, min(max(width + 6, 14), 60), text if is_text else number)
-        place = _LEFT if is_text else _RIGHT
-        _write_cell(page, 0, column, name, book.add_format(style | place))
+        heading = book.add_format(style | (_LEFT if is_text else _RIGHT))
+        if name in sheet.heading_formulas:
+            page.write_formula(
+                0, column, f"={_fitting(sheet.heading_formulas[name])}", heading, name
+            )
+        else:
+            _write_cell(page, 0, column, name, heading)
         for row, value in enumerate(cells, 1):
             if name in sheet.formulas:
-                formula = "=" + sheet.formulas[name].replace(ROW, str(row + 1))
+                formula = "=" + _fitting(sheet.formulas[name].replace(ROW, str(row + 1)))
                 page.write_formula(row, column, formula, number, "" if pd.isna(value) else value)
+            elif value == "" and name in sheet.keeps_empty_text:
+                page.write_formula(row, column, '=""', words, "")
             else:
                 _write_cell(page, row, column, value, styles.get(type(value), number))
     page.freeze_panes(1, 0)
@@ -195,6 +229,7 @@ def sheet_names(names: Iterable[str], reserved: Collection[str] = ()) -> list[st
     taken, sheets = {name.lower() for name in (OVERVIEW, "History", *reserved)}, []
     for name in names:
         stem = re.sub(r"[\[\]*?/\\'\x00-\x1f]", "_", name.replace(":", " x ")) or "_"
+        stem = re.sub(r"_(?=x[0-9A-Fa-f]{4}_)", " ", stem)  # A program may take it for an escape.
         sheet, copy = stem[:31], 1
         while sheet.lower() in taken:
             copy += 1

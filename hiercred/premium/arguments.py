@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hiercred.errors import HiercredError, nearest, preview, warn
-from hiercred.premium.recipe import Peril, Recipe
+from hiercred.errors import HiercredError, choose, nearest, preview, warn
+from hiercred.premium.covers import Cover
+from hiercred.premium.recipe import ROUNDINGS, Peril, Recipe
 from hiercred.tariff.plan import Plan
 
 _DECIMALS = range(-6, 11)
@@ -29,6 +30,7 @@ def read_recipe(
     limits: Any,
     minimum: Any,
     decimals: Any,
+    rounding: Any,
 ) -> Recipe:
     if (current is None) != (limits is None):
         raise HiercredError(
@@ -41,6 +43,7 @@ def read_recipe(
             f"decimals must be a whole number from {_DECIMALS[0]} to {_DECIMALS[-1]}, such as 2 "
             f"for cents, not {decimals!r}."
         )
+    choose("rounding", rounding, ROUNDINGS)
     amount, share = "an amount from zero up", "a share of the premium from 0 to below 1 (100%)"
     return Recipe(
         perils=_read_perils(plans, covers, trend),
@@ -52,6 +55,7 @@ def read_recipe(
             None if minimum is None else read_number("minimum", minimum, lambda x: x >= 0, amount)
         ),
         decimals=None if decimals is None else int(decimals),
+        rounding=rounding,
     )
 
 
@@ -77,7 +81,9 @@ def _read_perils(plans: dict[str, Plan], covers: Any, trend: Any) -> dict[str, P
     perils = {
         name: Peril(
             plan=plan,
-            cover=_read_column(f"The cover of {name!r}", covers[name]) if name in covers else None,
+            cover=Cover(_read_column(f"The cover of {name!r}", covers[name]))
+            if name in covers
+            else None,
             trend=read_number("trend", trends.get(name, 1), lambda x: x > 0, factor),
         )
         for name, plan in plans.items()
@@ -120,7 +126,9 @@ def _read_limits(limits: Any) -> tuple[float | None, float | None]:
         raise HiercredError(f"limits must be {wanted}, not {limits!r}.")
     share = "a change from -1 (-100%) up, such as -0.1 for a fall of 10%"
     low, high = (
-        None if limit in (None, unlimited) else read_number("A limit", limit, (-1.0).__le__, share)
+        None
+        if limit in (None, unlimited)
+        else read_number("A limit", limit, lambda x: x >= -1, share)
         for limit, unlimited in zip(limits, (-math.inf, math.inf), strict=True)
     )
     if low is not None and high is not None and low > high:
@@ -138,7 +146,7 @@ def warn_of_slips(recipe: Recipe) -> None:
         )
     if small := [peril.trend for peril in recipe.perils.values() if peril.trend <= 0.2]:
         warn(f"trend is a factor, so {small[0]:g} takes off most of the cost. For +5%, write 1.05.")
-    from_offsets = all(p.origin is not None and p.origin.weights is None for p in recipe.plans)
+    from_offsets = any(plan.is_per_row for plan in recipe.plans)
     if from_offsets and recipe.units and (recipe.fixed or recipe.minimum or recipe.limits):
         warn(
             f"The perils are proportional to {recipe.units[0]!r}, but the fixed expense, the "

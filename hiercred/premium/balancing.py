@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from hiercred.arrays import Floats
-from hiercred.errors import DataError, HiercredError, warn
+from hiercred.errors import DataError, HiercredError, held_back, warn
 from hiercred.io.report import number
 from hiercred.portfolio.checks import screen
 from hiercred.portfolio.table import Table, open_source, read_weights, require_rows, to_pandas
 from hiercred.premium.arguments import read_number
 from hiercred.premium.memory import InMemory, Recorded
-from hiercred.premium.recipe import Outcome, Recipe
+from hiercred.premium.recipe import ROUNDINGS, Outcome, Recipe
 from hiercred.results.totals import rises_with
 from hiercred.tariff.book import Book
 from hiercred.tariff.keys import Columns
@@ -44,7 +44,8 @@ def read_policies(recipe: Recipe, data: Any, weights: Any, purpose: str) -> Book
     weights = default_weights(recipe, data) if weights is None else weights
     source = open_source(data)
     require_rows(source, purpose)
-    frame = to_pandas(source, [*recipe.columns, *[weights] * isinstance(weights, str)])
+    columns = [*recipe.columns, weights] if isinstance(weights, str) else recipe.columns
+    frame = to_pandas(source, columns)
     table = Table(frame=frame, response=np.zeros(len(frame)), weights=read_weights(frame, weights))
     # No column is screened, since a blank is sound for new business and for an unbought peril.
     live = screen(table, "", weights, [], "any", "raise").live
@@ -60,7 +61,7 @@ def balance(recipe: Recipe, book: Book, total: Any) -> Recipe:
     plain = float(book.weights @ technical)
     if not plain > 0:
         raise DataError("Every technical premium is zero, so no off-balance can move the total.")
-    total = plain if total is None else read_number("total", total, (0.0).__lt__, "above zero")
+    total = plain if total is None else read_number("total", total, lambda x: x > 0, "above zero")
     _check_current(recipe, book, technical)
 
     def excess(factor: float, decimals: int | None = None) -> float:
@@ -130,7 +131,20 @@ def measure(recipe: Recipe, book: Book, technical: Floats) -> Outcome:
         policies_held=np.count_nonzero(moves, axis=1).astype(float),
         exposure_held=(moves != 0) @ weights,
         cost=0.0 - moves @ weights,
+        rounded_past=_count_rounded_past(recipe, book, technical),
     )
+
+
+def _count_rounded_past(recipe: Recipe, book: Book, technical: Floats) -> int:
+    """Count the policies on which the two ways of rounding differ."""
+    if recipe.decimals is None:
+        return 0
+    with held_back():
+        nearest, within = (
+            replace(recipe, rounding=rounding).charge(InMemory(book.rows), technical)
+            for rounding in ROUNDINGS
+        )
+    return int(np.count_nonzero(nearest != within))
 
 
 def moves_by_limit(steps: dict[str, Floats]) -> Floats:

@@ -7,11 +7,18 @@ import pandas as pd
 
 from hiercred.arrays import Codes, Floats, Mask
 from hiercred.columns.labels import Coded
-from hiercred.errors import DataError, preview
+from hiercred.errors import DataError, preview, warn
 from hiercred.portfolio.table import describe_rows
 from hiercred.tariff import pricing
 from hiercred.tariff.cautions import Told
-from hiercred.tariff.export.arithmetic import NO, YES, round_half_up
+from hiercred.tariff.export.arithmetic import (
+    NO_PATTERN,
+    YES_PATTERN,
+    Bound,
+    ColumnTest,
+    Way,
+    round_with,
+)
 from hiercred.tariff.keys import Columns
 from hiercred.tariff.plan import Plan
 
@@ -23,8 +30,17 @@ class InMemory:
         self.rows, self.unseen = rows, unseen
         self._told: Told = set()
 
-    def tariff(self, name: str, plan: Plan, cover: str | None = None) -> Floats:
-        bought = None if cover is None else _read_flags(self.rows, cover)
+    def flag(self, column: str) -> Floats:
+        return _read_flags(self.rows, column).astype(float)
+
+    def compare(self, comparison: ColumnTest) -> Floats:
+        plan = Plan(base_rate=1.0, tables={comparison.column: comparison.table})
+        try:
+            return pricing.premiums(plan, self.rows, quiet=True)
+        except DataError as error:
+            raise DataError(f"It is not known who has bought a peril. {error}") from None
+
+    def tariff(self, name: str, plan: Plan, bought: Floats | None = None) -> Floats:
         try:
             if bought is None or bought.all():
                 return self._price(name, plan, self.rows, slice(None))
@@ -43,7 +59,7 @@ class InMemory:
     def step(self, name: str, value: Floats) -> Floats:
         return value
 
-    def hold(self, value: Floats, column: str, low: float | None, high: float | None) -> Floats:
+    def hold(self, value: Floats, column: str, low: Bound, high: Bound) -> Floats:
         current = self.rows.numbers(column)
         if (faulty := (current <= 0) | np.isinf(current)).any():
             raise DataError(
@@ -51,15 +67,23 @@ class InMemory:
                 f"{describe_rows(self.rows.frame.index, faulty)}, so a change from it has no "
                 "meaning. Leave it blank where there is no current premium, as for new business."
             )
+        least = -np.inf if low is None else low(current)
+        most = np.inf if high is None else high(current)
+        if np.any(crossed := least > most) and ("limits", column) not in self._told:
+            self._told.add(("limits", column))
+            warn(
+                "No rounded premium lies within the limits of "
+                f"{describe_rows(self.rows.frame.index, np.asarray(crossed))}. They keep to the "
+                "upper limit, and fall below the lower one. Widen the limits, or round less."
+            )
         # Where the current premium is blank, fmax and fmin pass the value through.
-        value = value if low is None else np.fmax(value, current * low)
-        return value if high is None else np.fmin(value, current * high)
+        return np.fmin(np.fmax(value, least), most)
 
     def at_least(self, value: Floats, minimum: float) -> Floats:
         return np.maximum(value, minimum)
 
-    def round(self, value: Floats, decimals: int) -> Floats:
-        return round_half_up(value, decimals, np.floor)
+    def round(self, value: Floats, decimals: int, way: Way = "nearest") -> Floats:
+        return round_with(np.floor, np.ceil, value, decimals, way)
 
 
 class Recorded(InMemory):
@@ -99,7 +123,8 @@ def _read_flags(rows: Columns, name: str) -> Mask:
     column = rows.coded(name)
     words = column.labels.astype(str).str.strip(" ").str.lower()
     # A missing value has the code -1, and so takes the last place.
-    meanings = np.append(np.select([words.isin(YES), words.isin(NO)], [1, 0], -1), -1)
+    yes, no = (np.asarray(words.str.fullmatch(each), bool) for each in (YES_PATTERN, NO_PATTERN))
+    meanings = np.append(np.select([yes, no], [1, 0], -1), -1)
     flags = meanings.astype(np.int8)[column.codes]
     if (faulty := flags < 0).any():
         values = rows.frame[name][faulty]

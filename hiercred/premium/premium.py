@@ -33,8 +33,8 @@ class Premium:
         The tariff of each peril's loss cost, by name. A single tariff is called "peril".
     covers : mapping, optional
         From a peril to the column that says whether it is bought: True or False, 1 or 0, or "yes"
-        or "no". A row needs no price for a peril that it has not bought. Every row has the perils
-        that are not listed.
+        or "no". A condition such as "I(glass_premium > 0)" will do too. A row needs no price for a
+        peril that it has not bought. Every row has the perils that are not listed.
     trend : float or mapping
         A factor on the loss cost, such as 1.05, or one per peril. A peril that is not listed has 1.
     fixed : float
@@ -50,6 +50,9 @@ class Premium:
         The least premium. It prevails over the limits.
     decimals : int, optional
         Round the premium to this many decimals. A half goes up.
+    rounding : {"nearest", "within"}
+        The nearest rounded premium may pass a limit or fall below the minimum, and the summary
+        counts such rows. With "within" they are rounded the other way.
 
     Examples
     --------
@@ -72,6 +75,7 @@ class Premium:
         limits: tuple[float | None, float | None] | None = None,
         minimum: float | None = None,
         decimals: int | None = None,
+        rounding: str = "nearest",
     ) -> None:
         perils = {"peril": perils} if isinstance(perils, Tariff) else perils
         is_named = isinstance(perils, Mapping) and all(isinstance(n, str) and n for n in perils)
@@ -90,6 +94,7 @@ class Premium:
             limits=limits,
             minimum=minimum,
             decimals=decimals,
+            rounding=rounding,
         )
         arguments.warn_of_slips(self._recipe)
 
@@ -106,8 +111,8 @@ class Premium:
 
     @property
     def covers(self) -> dict[str, str]:
-        """For each peril that is optional, the column that says whether it is bought."""
-        return {name: peril.cover for name, peril in self._recipe.perils.items() if peril.cover}
+        """For each peril that is optional, the column or condition that says if it is bought."""
+        return {name: p.cover.text for name, p in self._recipe.perils.items() if p.cover}
 
     @property
     def trend(self) -> dict[str, float]:
@@ -148,6 +153,11 @@ class Premium:
     def decimals(self) -> int | None:
         """The decimals to which the premium is rounded."""
         return self._recipe.decimals
+
+    @property
+    def rounding(self) -> str:
+        """Whether premiums are rounded to the "nearest", or "within" the limits and the minimum."""
+        return self._recipe.rounding
 
     def predict(
         self, data: Any, *, terms: Iterable[str] | None = None, unseen: str = "parent"

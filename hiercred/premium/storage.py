@@ -21,10 +21,15 @@ _BY_LIMIT = ("policies_held", "exposure_held", "cost")
 def save(recipe: Recipe, path: File) -> None:
     content = {
         "perils": [
-            {"name": name, "cover": p.cover, "trend": p.trend, "tariff": storage.write(p.plan)}
+            {
+                "name": name,
+                "cover": None if p.cover is None else p.cover.text,
+                "trend": p.trend,
+                "tariff": storage.write(p.plan),
+            }
             for name, p in recipe.perils.items()
         ],
-        **{key: getattr(recipe, key) for key in (*_ARGUMENTS, "off_balance")},
+        **{key: getattr(recipe, key) for key in (*_ARGUMENTS, "rounding", "off_balance")},
         "outcome": None if recipe.outcome is None else _write_outcome(recipe.outcome),
     }
     envelope.write(path, envelope.PREMIUM, content)
@@ -32,7 +37,7 @@ def save(recipe: Recipe, path: File) -> None:
 
 def _write_outcome(outcome: Outcome) -> dict[str, Any]:
     arrays = {key: write_array(getattr(outcome, key)) for key in _BY_LIMIT}
-    return {key: getattr(outcome, key) for key in ("rows", *_TOTALS)} | arrays
+    return {key: getattr(outcome, key) for key in ("rows", *_TOTALS, "rounded_past")} | arrays
 
 
 def read(content: Fields, version: int) -> Recipe:
@@ -47,6 +52,7 @@ def read(content: Fields, version: int) -> Recipe:
             {name: storage.read(p.section("tariff"), version) for name, p in perils.items()},
             covers={name: p.text("cover") for name, p in perils.items() if p.has("cover")},
             trend={name: p.number("trend") for name, p in perils.items()},
+            rounding=content.raw("rounding") if version >= 4 else "nearest",
             **{key: content.raw(key) for key in _ARGUMENTS},
         )
     except HiercredError as error:
@@ -58,4 +64,5 @@ def read(content: Fields, version: int) -> Recipe:
 def _read_outcome(written: Fields) -> Outcome:
     values: dict[str, Any] = {key: written.number(key) for key in _TOTALS}
     values |= {key: written.array(key, (len(LIMITS),)) for key in _BY_LIMIT}
-    return Outcome(rows=written.integer("rows"), **values)
+    past = written.integer("rounded_past") if written.has("rounded_past") else None
+    return Outcome(rows=written.integer("rows"), rounded_past=past, **values)

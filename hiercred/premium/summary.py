@@ -9,7 +9,7 @@ from hiercred.errors import counted
 from hiercred.io.report import Report, number
 from hiercred.premium.balancing import moves_by_limit
 from hiercred.premium.memory import Recorded
-from hiercred.premium.recipe import LIMITS, Outcome, Recipe
+from hiercred.premium.recipe import LIMITS, Outcome, Peril, Recipe
 from hiercred.tariff.keys import Columns
 
 COST = "The cost is the premium that a limit gives up. It is negative where premiums are raised."
@@ -32,17 +32,30 @@ def explain(recipe: Recipe, rows: Columns) -> pd.DataFrame:
 def rounding(recipe: Recipe) -> str:
     if recipe.decimals is None:
         return "none"
+    unit = counted(recipe.decimals, "decimal")
     if recipe.decimals < 0:
-        return f"to a multiple of {10**-recipe.decimals:,}, and a half goes up"
-    return f"to {counted(recipe.decimals, 'decimal')}, and a half goes up"
+        unit = f"a multiple of {10**-recipe.decimals:,}"
+    within = ", but never past a limit or the minimum" if recipe.rounding == "within" else ""
+    return f"to {unit}, and a half goes up{within}"
 
 
-def totals(outcome: Outcome) -> dict[str, str]:
-    return {
+def bought(peril: Peril) -> str:
+    return "always" if peril.cover is None else peril.cover.text
+
+
+def totals(recipe: Recipe, outcome: Outcome) -> dict[str, str]:
+    facts = {
         "Book": f"{counted(outcome.rows, 'row')}, with an exposure of {number(outcome.exposure)}",
         "Technical total": number(outcome.technical),
         "Total premium": number(outcome.total),
     }
+    if outcome.rounded_past:
+        rows = counted(outcome.rounded_past, "row")
+        if recipe.rounding == "within":
+            facts["Rounded the other way"] = f"{rows}, to stay within the limits and the minimum"
+        else:
+            facts["Rounded past a limit"] = f'{rows}, which rounding="within" would keep inside'
+    return facts
 
 
 def held(recipe: Recipe, outcome: Outcome) -> pd.DataFrame:
@@ -68,13 +81,13 @@ def summarise(recipe: Recipe, outcome: Outcome | None) -> Report:
         "Rounding": rounding(recipe),
     }
     lines = [
-        (peril.plan.base_rate, len(peril.plan.tables), peril.trend, peril.cover or "always")
+        (peril.plan.base_rate, len(peril.plan.tables), peril.trend, bought(peril))
         for peril in recipe.perils.values()
     ]
     perils = pd.DataFrame(lines, list(recipe.perils), ["base rate", "tables", "trend", "bought"])
     tables, remarks = {"Perils": perils}, []
     if outcome is not None:
-        facts |= totals(outcome)
+        facts |= totals(recipe, outcome)
     if recipe.limits is not None or recipe.minimum is not None:
         if outcome is None:
             remarks = ["To see how many policies each limit holds, call balance or summary(data)."]

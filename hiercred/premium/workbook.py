@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Mapping
 from itertools import islice
 from typing import Any
 
 import pandas as pd
 
 from hiercred.io.files import Destination
-from hiercred.io.sheets import Parameter, Section, sheet_names, write_workbook
+from hiercred.io.sheets import Parameter, Section, sheet_names
 from hiercred.premium import summary
 from hiercred.premium.memory import Recorded
 from hiercred.premium.recipe import STEPS, Recipe
 from hiercred.tariff import pricing
-from hiercred.tariff.export.arithmetic import NO, NUDGE, YES, Symbols
-from hiercred.tariff.export.workbook import EDITING, MONEY, PERIL, QUOTES, QuoteSheet, TariffSheets
+from hiercred.tariff.export.arithmetic import NO, NUDGE, YES, Bound, ColumnTest, Symbols, Way
+from hiercred.tariff.export.formulas import quoted
+from hiercred.tariff.export.layout import BOUGHT, PERIL, QUOTES, Names
+from hiercred.tariff.export.workbook import EDITING, MONEY, QuoteSheet, TariffSheets, write
 from hiercred.tariff.keys import Columns
 from hiercred.tariff.plan import Plan
 
@@ -47,21 +47,20 @@ def to_excel(recipe: Recipe, path: Destination, quotes: Any) -> None:
         Section(["Step", "What it does"], list(_STEPS.items())),
         *_balance(recipe),
     ]
-    sheets = [book.page.finish()] * has_quotes
+    sheets = [book.page.finish()] if has_quotes else []
     for name, tariff in book.tariffs.items():
         cover = recipe.perils[name].cover
-        bought = "always" if cover is None else f"where {cover} is true, yes or 1"
-        overview += tariff.sections([PERIL, name], [("Bought", bought)])
-        sheets += [*[book.workings[name].finish()] * has_quotes, *tariff.sheets.values()]
-    write_workbook(path, overview, sheets)
+        bought = "always" if cover is None else f"where {cover.text} is true, yes or 1"
+        overview += tariff.sections([PERIL, name], [(BOUGHT, bought)])
+        sheets += tariff.sheets
+    write(path, overview, sheets, book.tariffs.values())
 
 
 def _balance(recipe: Recipe) -> list[Section]:
     if recipe.outcome is None:
         return []
-    sections = [
-        Section(["Balance, when it was made"], list(summary.totals(recipe.outcome).items()))
-    ]
+    totals = summary.totals(recipe, recipe.outcome)
+    sections = [Section(["Balance, when it was made"], list(totals.items()))]
     held = summary.held(recipe, recipe.outcome).iloc[:, :3].round(2)
     if len(held):
         lines = [*held.itertuples(name=None), (summary.COST,)]
@@ -75,68 +74,73 @@ class _Formulas:
     def __init__(self, recipe: Recipe, rows: Columns, results: Recorded) -> None:
         self.results, self.decimals = results, recipe.decimals
         self.parameters: dict[str, Parameter] = {}
-        self._defined: set[str] = set()
-        self.page = QuoteSheet(QUOTES)
-        self.inputs = self.page.add_inputs(
-            rows, recipe.columns, [*recipe.headings.values(), *STEPS]
-        )
-        wanted = [f"{n} {t}" for n, p in recipe.perils.items() for t in ("quotes", *p.plan.tables)]
-        names = iter(sheet_names(wanted, [QUOTES]))
-        self.workings, self.tariffs = {}, {}
-        for name, peril in recipe.perils.items():
-            self.workings[name] = QuoteSheet(next(names))
-            tables = list(islice(names, len(peril.plan.tables)))
-            self.tariffs[name] = TariffSheets(
-                peril.plan, tables, self._define(f"base rate of {name}")
-            )
+        self._names = Names()
+        self._in_step: list[str] = []  # the parameters that the step under way has used
+        self.page = QuoteSheet(rows, recipe, [*recipe.headings.values(), *STEPS])
+        wanted = [f"{name} {table}" for name, p in recipe.perils.items() for table in p.plan.tables]
+        titles = iter(sheet_names(wanted, [QUOTES]))
+        self.tariffs = {
+            name: TariffSheets(p.plan, islice(titles, len(p.plan.tables)), self._names, name)
+            for name, p in recipe.perils.items()
+        }
 
-    def _define(self, label: str) -> str:
-        """Make a name that formulas can use, from a label that may hold any text."""
-        name = re.sub(r"[^a-z0-9]+", "_", label.lower())[:60]
-        while name in self._defined:
-            name += "_"
-        self._defined.add(name)
-        return name
+    def flag(self, column: str) -> Symbols:
+        cell = self.page.inputs[column]
+        word = f'LOWER(TRIM({cell}&""))'
 
-    def tariff(self, name: str, plan: Plan, cover: str | None = None) -> Symbols:
-        page, parts = self.workings[name], self.results.workings[name]
-        inputs: Mapping[str, str] = {c: f"'{QUOTES}'!{cell}" for c, cell in self.inputs.items()}
-        page.add("quote", self.page.columns["quote"])
-        when = ""
-        if cover is not None:
+        def is_among(words: tuple[str, ...], digit: str) -> str:
+            has_zeros = f'{word}=LEFT("{digit}."&REPT("0",LEN({word})),LEN({word}))'
+            return f'OR({word}={{{",".join(map(quoted, words))}}},AND({word}<>"",{has_zeros}))'
+
+        spelt = f"IF({is_among(YES, '1')},1,IF({is_among(NO, '0')},0,NA()))"
+        return Symbols(f"IF(ISLOGICAL({cell}),IF({cell},1,0),{spelt})")
+
+    def compare(self, comparison: ColumnTest) -> Symbols:
+        cell, values = self.page.inputs[comparison.column], comparison.values
+        symbol = "=" if comparison.symbol == "in" else comparison.symbol
+        if isinstance(values[0], str):
+            check, tests = "ISTEXT", [f"EXACT({cell},{quoted(value)})" for value in values]
+        elif isinstance(values[0], bool):
+            check, tests = "ISLOGICAL", [f"{cell}={str(value).upper()}" for value in values]
+        else:
+            check, tests = "ISNUMBER", [f"{cell}{symbol}{Symbols.of(value)}" for value in values]
+        return Symbols(f"IF({check}({cell}),IF(OR({','.join(tests)}),1,0),NA())")
+
+    def tariff(self, name: str, plan: Plan, bought: Symbols | None = None) -> Symbols:
+        page, parts, when = self.page, self.results.workings[name], ""
+        if bought is not None:
             is_bought = parts["premium"].notna().astype(float)
-            when = page.add("bought", is_bought, _flag(inputs[cover])) + "=1"
-        product = self.tariffs[name].add_product(page, parts, inputs, when)
+            when = page.add_working(f"{name}: bought", is_bought, bought.text) + "=1"
+        product = self.tariffs[name].add_product(page, parts, when)
         formula = f"IF({when},{product},0)" if when else product
-        cell = page.add("price", parts["premium"].fillna(0), formula, MONEY)
-        return Symbols(f"'{page.name}'!{cell}")
+        prices = parts["premium"].fillna(0)
+        return Symbols(page.add_working(f"{name}: price", prices, formula, MONEY))
 
     def constant(self, name: str, value: float) -> Symbols:
-        style = "0.00%" if name in _SHARES else "General"
-        self.parameters[name] = Parameter(self._define(name), value, style)
+        if name not in self.parameters:
+            style = "0.00%" if name in _SHARES else "General"
+            self.parameters[name] = Parameter(self._names.new(name), value, style)
+        self._in_step.append(self.parameters[name].name)
         return Symbols(self.parameters[name].name)
 
     def step(self, name: str, value: Symbols) -> Symbols:
-        style = MONEY
+        style, formula = MONEY, value.text
         if name == "premium" and self.decimals is not None:
             style = f"#,##0.{'0' * self.decimals}".removesuffix(".")
-        return Symbols(self.page.add(name, self.results.steps[name], value.text, style))
+        if used := self._in_step:  # A blank would count as zero, and MAX would pass over text.
+            formula, self._in_step = f"IF(COUNT({','.join(used)})={len(used)},{value},NA())", []
+        return Symbols(self.page.add(name, self.results.steps[name], formula, style))
 
-    def hold(self, value: Symbols, column: str, low: Any, high: Any) -> Symbols:
-        current, held = Symbols(self.inputs[column]), value.text
-        held = held if low is None else f"MAX({held},{current * low})"
-        held = held if high is None else f"MIN({held},{current * high})"
+    def hold(self, value: Symbols, column: str, low: Bound, high: Bound) -> Symbols:
+        current, held = Symbols(self.page.inputs[column]), value.text
+        held = held if low is None else f"MAX({held},{low(current)})"
+        held = held if high is None else f"MIN({held},{high(current)})"
         is_usable = f"AND(ISNUMBER({current}),{current}>0)"
         return Symbols(f"IF(ISBLANK({current}),{value},IF({is_usable},{held},NA()))")
 
     def at_least(self, value: Symbols, minimum: Symbols) -> Symbols:
         return Symbols(f"MAX({value},{minimum})")
 
-    def round(self, value: Symbols, decimals: int) -> Symbols:
-        return Symbols(f"ROUND({value * NUDGE},{decimals})")
-
-
-def _flag(cell: str) -> str:
-    """Write the formula that gives 1 for yes, 0 for no, and #N/A for anything else."""
-    yes, no = (f'OR(LOWER(TRIM({cell}&""))={{"' + '","'.join(words) + '"})' for words in (YES, NO))
-    return f"IF(ISLOGICAL({cell}),IF({cell},1,0),IF({yes},1,IF({no},0,NA())))"
+    def round(self, value: Symbols, decimals: int, way: Way = "nearest") -> Symbols:
+        function = {"nearest": "ROUND", "up": "ROUNDUP", "down": "ROUNDDOWN"}[way]
+        return Symbols(f"{function}({value / NUDGE if way == 'up' else value * NUDGE},{decimals})")

@@ -267,7 +267,7 @@ def test_a_saved_premium_opens_whole():
 def test_a_damaged_premium_is_refused_even_with_a_fresh_checksum(change):
     PREMIUM.save(buffer := io.StringIO())
     document = json.loads(buffer.getvalue())
-    assert (document["format"], document["version"]) == ("hiercred-premium", 3)
+    assert (document["format"], document["version"]) == ("hiercred-premium", 4)
     document["premium"] |= change
     with pytest.raises(hc.HiercredError, match="is damaged"):
         hc.load(io.StringIO(json.dumps(document | {"sha256": checksum(document["premium"])})))

@@ -1,11 +1,12 @@
-"""How a workbook holds a table's keys: in its cells, in its look-up formulas, and read back."""
+"""How a workbook's cells hold a table's keys, and how they are read back."""
 
 from __future__ import annotations
 
 import datetime
 import re
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,22 @@ import pandas as pd
 
 from hiercred.columns.dtypes import written_decimals
 from hiercred.columns.labels import as_times, kinds
-from hiercred.io.sheets import MAX_ROWS, column_letter, plain_cell
+from hiercred.columns.missing import MISSING
+from hiercred.io.headings import unused
+from hiercred.io.sheets import plain_cell
 from hiercred.tariff.export.listing import BOOLEANS, DATES, NUMBERS, TEXT, ZONED
-from hiercred.tariff.keys import Bands, Key, Labels
+from hiercred.tariff.keys import Bands, Key, Labels, is_missing_key
 from hiercred.tariff.lookup import Lookup
 
 DEFAULT = "Default"  # The note on the default's line starts with this.
-# The overview says what each key column holds: one of these, or the kinds of its labels.
+# A key's column holds one of these, or the kinds of its labels.
 EDGES, COLUMN_NAME, WITH_EMPTY = "edges of bands", "a column's name", "text, or empty text"
-SPARE_ROWS = 500  # Formulas look this far below a table, so that they find added lines.
+FLAGS = {"true": True, "1": True, "false": False, "0": False}
+
+
+def key_of_each_column(table: Lookup) -> list[Key]:
+    """A key of bands has two columns."""
+    return [key for key in table.keys for _ in range(2 if isinstance(key, Bands) else 1)]
 
 
 def holds(key: Key) -> str:
@@ -31,76 +39,54 @@ def holds(key: Key) -> str:
     return WITH_EMPTY if own == {TEXT} and "" in key.labels else "; ".join(sorted(own))
 
 
+def missing_word(key: Key) -> str:
+    """The word that marks the line of a blank value. It is none of the key's own."""
+    own = set(key.labels) if isinstance(key, Labels) else {key.column}
+    return unused(f"{MISSING} (blank)", own) if str(MISSING) in own else str(MISSING)
+
+
+def has_long_numbers(key: Key) -> bool:
+    """Whether some of its labels are numbers that a workbook must hold as text."""
+    if holds(key) != NUMBERS or not isinstance(key, Labels):
+        return False
+    return any(isinstance(plain_cell(label), str) for label in key.labels)
+
+
 def as_typed(values: pd.Series) -> pd.Series:
-    """Write labels and quotes alike, so that a formula matches them where `predict` does."""
-    present = pd.Index(values.dropna().unique())
-    if kinds(present) == {ZONED}:
-        return pd.Series(as_times(pd.Index(values, dtype=object)), values.index)
-    if present.dtype.kind != "f":
-        return values
-    numbers = values.to_numpy(float, na_value=np.nan)
-    with np.errstate(over="ignore"):
-        singles = numbers.astype(np.float32)
-    if np.array_equal(singles, numbers, equal_nan=True):  # Show 0.69999999 as 0.7.
-        numbers = np.where(numbers == np.floor(numbers), numbers, written_decimals(singles))
-    return pd.Series(numbers, values.index, object)  # As an object, infinity is written as text.
+    """Write labels and quotes alike, so that a formula matches them where `predict` does.
 
-
-def look_up(table: Lookup, sheet: str, note: int, inputs: Mapping[str, str]) -> str:
-    """Write the formula that finds a quote's relativity, or gives #N/A.
-
-    ``inputs`` has each column's cell, and ``note`` is the position of the default's note. MATCH
-    is never given a label, since it would ignore case and read * and ? as wildcards.
+    Every blank becomes None. As an object, infinity is written as text.
     """
-    last = min(int(table.listed().sum()) + SPARE_ROWS, MAX_ROWS) + 1
-
-    def column(position: int) -> str:
-        letter = column_letter(position)
-        return f"'{sheet}'!${letter}$1:${letter}${last}"
-
-    def line(tests: list[str]) -> str:
-        # SUMPRODUCT makes MATCH work on arrays. The ranges start at the headings, so that they
-        # grow with a line that is inserted at the top.
-        tests = [*tests, f'({relativity}<>"")', f"(ROW({relativity})>1)"]
-        return f"SUMPRODUCT(MATCH(1,{'*'.join(tests)},0))"
-
-    checks, tests, position = [], [], 0
-    for key in table.keys:
-        cell, own = inputs[key.column], column(position)
-        position += 2 if isinstance(key, Bands) else 1
-        if isinstance(key, Labels):
-            check, test = _match(key, own, cell)
-        elif isinstance(key, Bands):
-            end, check = column(position - 1), f"OR(ISNUMBER({cell}),ISLOGICAL({cell}))"
-            test = f'(({own}="")+({own}<=1*{cell})>0)*(({end}="")+(1*{cell}<{end})>0)'
-        else:
-            check, test = f"AND(ISNUMBER({cell}),{cell}>=0)", "1"
-        checks.append(check)
-        tests.append(test)
-    relativity = column(position)
-    found = line(tests)
-    if table.has_default:
-        is_default = f'(LEFT({column(note)},{len(DEFAULT)})="{DEFAULT}")'
-        found = f"IFERROR({line([*tests, f'(1-{is_default})'])},{line([is_default])})"
-    check = checks[0] if len(checks) == 1 else f"AND({','.join(checks)})"
-    units = f"*{inputs[table.columns[0]]}" if table.is_per_unit else ""
-    return f"IF({check},INDEX({relativity},{found}){units},NA())"
+    is_present = values.notna().to_numpy() & ~is_missing_key(values)
+    present = pd.Index(values[is_present].to_numpy(object), tupleize_cols=False).infer_objects()
+    if kinds(present) == {ZONED}:
+        present = as_times(present.astype(object))
+    elif present.dtype.kind == "f":
+        numbers = present.to_numpy(float)
+        with np.errstate(over="ignore"):
+            singles = numbers.astype(np.float32)
+        if np.array_equal(singles, numbers):  # Show 0.69999999 as 0.7.
+            numbers = np.where(numbers == np.floor(numbers), numbers, written_decimals(singles))
+        present = pd.Index(numbers)
+    typed = np.full(len(values), None, object)
+    typed[is_present] = present.to_numpy(object)
+    return pd.Series(typed, values.index, object)
 
 
-def _match(key: Labels, labels: str, cell: str) -> tuple[str, str]:
-    """Write the test of a quote's type, and the test of which lines have its label."""
-    types = {type(plain_cell(label)) for label in as_typed(key.labels.to_series())}
-    if types == {str}:
-        return f"ISTEXT({cell})", f"EXACT({labels},{cell})"
-    if types == {bool} or (types and types <= {int, float}):
-        check = "ISLOGICAL" if types == {bool} else "ISNUMBER"
-        return f"{check}({cell})", f'({labels}={cell})*({labels}<>"")'
-    return f'{cell}<>""', f"({labels}={cell})*(1-ISTEXT({labels})*(1-EXACT({labels},{cell})))"
+def read_key(value: Any, held: str) -> Any:
+    """Give the label or the edge in a cell, or None if the cell has none of the kinds ``held``."""
+    wanted = held.split("; ")
+    if isinstance(value, str) and TEXT in wanted and not value.isdecimal():
+        return value
+    for kind in (kind for kind in READERS if kind in wanted):
+        with suppress(KeyError, ValueError):
+            return READERS[kind](value)
+    return None
 
 
 def _text(value: Any) -> str:
     if not isinstance(value, str):
-        raise ValueError("A code that is stored as a number may have lost its leading zeros.")
+        raise ValueError
     return value
 
 
@@ -116,14 +102,14 @@ def _number(value: Any) -> int | float:
 
 
 def _flag(value: Any) -> bool:
-    return {"true": True, "1": True, "false": False, "0": False}[str(value).lower()]
+    return FLAGS[str(value).lower()]
 
 
 def _date(value: Any, is_zoned: bool = False) -> pd.Timestamp:
     if isinstance(value, str) and re.match(r"\d{4}-\d\d-\d\d", value):
         value = pd.Timestamp(value)
     if not isinstance(value, datetime.datetime) or (value.tzinfo is not None) != is_zoned:
-        raise ValueError(f"Write it as in 2025-01-31{' 00:00+00:00' * is_zoned}.")
+        raise ValueError
     return pd.Timestamp(value)
 
 

@@ -44,7 +44,7 @@ class OneTariff:
         return self.plan.columns
 
     @property
-    def amounts(self) -> list[str]:
+    def other_keys(self) -> list[Key]:
         return []
 
     @property
@@ -139,8 +139,8 @@ def _check_types(calculation: Calculation, source: Any) -> Held:
         for name, table in plan.tables.items():
             for key in table.keys:
                 check(key.column, _wanted(key), f"in the table {name!r}")
-    for column in calculation.amounts:
-        check(column, NUMERIC_KINDS, "the premium's formula needs")
+    for key in calculation.other_keys:
+        check(key.column, _wanted(key), "the premium's formula needs")
     return held
 
 

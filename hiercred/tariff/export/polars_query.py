@@ -10,7 +10,15 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-from hiercred.tariff.export.arithmetic import NO, YES, Calculation, round_half_up
+from hiercred.tariff.export.arithmetic import (
+    NO_PATTERN,
+    YES_PATTERN,
+    Bound,
+    Calculation,
+    ColumnTest,
+    Way,
+    round_with,
+)
 from hiercred.tariff.export.listing import (
     BLANKS,
     ZONED,
@@ -41,15 +49,22 @@ class PolarsQuery:
         prefix = uuid.uuid4().hex
         self._names = (f"{prefix} {number}" for number in count())
 
-    def tariff(self, name: str, plan: Plan, cover: str | None = None) -> pl.Expr:
+    def flag(self, column: str) -> pl.Expr:
+        word = self._column(column).cast(pl.String).str.strip_chars(" ").str.to_lowercase()
+        word = self._keep(word)
+        yes, no = (word.str.contains(f"^({words})$") for words in (YES_PATTERN, NO_PATTERN))
+        return self._keep(pl.when(yes).then(1.0).when(no).then(0.0))
+
+    def compare(self, comparison: ColumnTest) -> pl.Expr:
+        return self._keep(self._multiplier(comparison.table))
+
+    def tariff(self, name: str, plan: Plan, bought: pl.Expr | None = None) -> pl.Expr:
         product = self._keep(pl.lit(plan.base_rate, pl.Float64))
         for table in plan.tables.values():
             product = self._keep(product * self._multiplier(table))
-        if cover is None:
+        if bought is None:
             return product
-        word = self._keep(self._column(cover).cast(pl.String).str.strip_chars(" "))
-        word = word.str.to_lowercase()
-        return pl.when(word.is_in(YES)).then(product).when(word.is_in(NO)).then(0.0)
+        return pl.when(bought == 1).then(product).when(bought == 0).then(0.0)
 
     def constant(self, name: str, value: float) -> float:
         return value
@@ -57,21 +72,21 @@ class PolarsQuery:
     def step(self, name: str, value: pl.Expr) -> pl.Expr:
         return self._keep(value)
 
-    def hold(self, value: pl.Expr, column: str, low: float | None, high: float | None) -> pl.Expr:
-        amount = self._keep(self._amount(column))
-        held = value
+    def hold(self, value: pl.Expr, column: str, low: Bound, high: Bound) -> pl.Expr:
+        amount, held = self._keep(self._amount(column)), self._keep(value)
         if low is not None:
-            held = pl.when(value < amount * low).then(amount * low).otherwise(held)
+            held = self._keep(pl.when(held < low(amount)).then(low(amount)).otherwise(held))
         if high is not None:
-            held = pl.when(value > amount * high).then(amount * high).otherwise(held)
+            held = pl.when(held > high(amount)).then(high(amount)).otherwise(held)
         return pl.when(amount.is_null() | (amount.is_finite() & (amount > 0))).then(held)
 
-    def at_least(self, value: pl.Expr, minimum: float) -> pl.Expr:
+    def at_least(self, value: pl.Expr, minimum: pl.Expr | float) -> pl.Expr:
         return value.clip(minimum)
 
-    def round(self, value: pl.Expr, decimals: int) -> pl.Expr:
+    def round(self, value: pl.Expr | float, decimals: int, way: Way = "nearest") -> pl.Expr:
+        value = value if isinstance(value, pl.Expr) else pl.lit(value, pl.Float64)
         # Polars divides by multiplying with a reciprocal, which leaves 0.57 as 0.5700000000000001.
-        return round_half_up(value, decimals, pl.Expr.floor).round(max(decimals, 0))
+        return round_with(pl.Expr.floor, pl.Expr.ceil, value, decimals, way).round(max(decimals, 0))
 
     def _keep(self, value: pl.Expr, name: str | None = None) -> pl.Expr:
         """Put the value in a working column."""

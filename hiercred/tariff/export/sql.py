@@ -7,7 +7,7 @@ Bands are found by nested CASEs. A row that `predict` would refuse gets NULL.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -16,7 +16,16 @@ import numpy as np
 import pandas as pd
 
 from hiercred.errors import HiercredError
-from hiercred.tariff.export.arithmetic import NO, YES, Calculation, Symbols, round_half_up
+from hiercred.tariff.export.arithmetic import (
+    NO,
+    YES,
+    Bound,
+    Calculation,
+    ColumnTest,
+    Symbols,
+    Way,
+    round_with,
+)
 from hiercred.tariff.export.dialects import Dialect
 from hiercred.tariff.export.listing import (
     BLANKS,
@@ -127,14 +136,27 @@ class SqlQuery:
         self.dialect, self.held = dialect, held
         self.joins: dict[tuple[Any, ...], _Join] = {}
 
-    def tariff(self, name: str, plan: Plan, cover: str | None = None) -> _Sql:
+    def flag(self, column: str) -> _Sql:
+        word = f"LOWER(TRIM({self.dialect.as_text.format(self._column(column))}))"
+        yes, no = (self._is_among(word, pd.Index(words, dtype=object)) for words in (YES, NO))
+        cases = [
+            f"WHEN {yes} THEN 1e0",
+            f"WHEN {no} THEN 0e0",
+            f"WHEN {word} LIKE '1.%' AND REPLACE({word}, '0', '') = '1.' THEN 1e0",
+            f"WHEN {word} LIKE '0.%' AND REPLACE({word}, '0', '') = '.' THEN 0e0",
+            f"WHEN {word} LIKE '0e-%' THEN 0e0",
+        ]
+        return _Sql(f"CASE{_block(cases)}END")
+
+    def compare(self, comparison: ColumnTest) -> _Sql:
+        return _Sql(self._multiplier(comparison.table))
+
+    def tariff(self, name: str, plan: Plan, bought: _Sql | None = None) -> _Sql:
         base_rate = f"CAST({_number(plan.base_rate)} AS {self.dialect.double})"
         product = f"{_BREAK}* ".join([base_rate, *map(self._multiplier, plan.tables.values())])
-        if cover is None:
+        if bought is None:
             return _Sql(product)
-        word = f"LOWER(TRIM({self.dialect.as_text.format(self._column(cover))}))"
-        yes, no = (self._is_among(word, pd.Index(words, dtype=object)) for words in (YES, NO))
-        return _Sql(f"CASE WHEN {yes} THEN{_block([product])}WHEN {no} THEN 0e0 END")
+        return _Sql(f"CASE{_block([bought])}WHEN 1 THEN{_block([product])}WHEN 0 THEN 0e0 END")
 
     def constant(self, name: str, value: float) -> float:
         return value
@@ -142,13 +164,16 @@ class SqlQuery:
     def step(self, name: str, value: _Sql) -> _Sql:
         return value
 
-    def hold(self, value: _Sql, column: str, low: float | None, high: float | None) -> _Sql:
+    def hold(self, value: _Sql, column: str, low: Bound, high: Bound) -> _Sql:
         # GREATEST and LEAST would skip a NULL, and so give a price to a row that has none.
-        limits = [
-            f"WHEN amount {side} {bound} THEN {bound}"
-            for side, factor in (("<", low), (">", high))
-            if factor is not None and (bound := f"renewing * {_number(factor)}")
-        ]
+        least, most = (bound and bound(_Sql("renewing")) for bound in (low, high))
+        limits = []
+        if most:
+            limits.append(f"WHEN amount > {most} THEN {most}")
+        if least and most:
+            limits.append(f"WHEN amount < {least} AND {least} > {most} THEN {most}")
+        if least:
+            limits.append(f"WHEN amount < {least} THEN {least}")
         held = f"CASE{_block([*limits, 'ELSE amount'])}END"
         given = self._numeric(column)
         cases = [
@@ -158,13 +183,16 @@ class SqlQuery:
         ]
         return self._bind("amount", value, f"CASE{_block(cases)}END")
 
-    def at_least(self, value: _Sql, minimum: float) -> _Sql:
-        least = _number(minimum)
+    def at_least(self, value: _Sql, minimum: _Sql | float) -> _Sql:
+        least = _Sql.of(minimum)
         raised = f"CASE WHEN amount < {least} THEN {least} ELSE amount END"
         return self._bind("amount", value, raised)
 
-    def round(self, value: _Sql, decimals: int) -> _Sql:
-        return round_half_up(value, decimals, lambda x: _Sql(f"FLOOR({_block([x])})"))
+    def round(self, value: _Sql | float, decimals: int, way: Way = "nearest") -> _Sql:
+        def whole(function: str) -> Callable[[_Sql], _Sql]:
+            return lambda x: _Sql(f"{function}({_block([x])})")
+
+        return round_with(whole("FLOOR"), whole("CEIL"), _Sql.of(value), decimals, way)
 
     def _bind(self, name: str, value: object, body: str) -> _Sql:
         return _Sql(self.dialect.bind.format(name=name, value=_block([value]), body=body))

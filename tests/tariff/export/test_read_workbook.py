@@ -172,8 +172,11 @@ def test_a_sheet_that_is_lost_or_added_does_not_pass_unnoticed():
 
 
 def test_a_damaged_overview_drops_no_table_and_no_key():
+    """Without its properties, a workbook's layout is known only from its overview."""
     tariff = hc.Tariff(1, {"pair": pd.DataFrame({"a": [1, 2], "b": [1, 2], "relativity": 2})})
     tariff.to_excel("tariff.xlsx")
+    with editing("tariff.xlsx") as workbook:
+        workbook.custom_doc_props.props.clear()
     with editing("tariff.xlsx", "key.xlsx") as workbook:
         keys = beside(workbook["Overview"], "Keys of the sheet")
         workbook["Overview"].delete_rows(keys.row + 2)
