@@ -38,7 +38,7 @@ def test_a_glm_has_the_intervals_of_statsmodels():
 
 
 def dense_errors(fit, data, x, z_and_covariances):
-    """Henderson's prediction errors, for the rows of ``data``. Those of weight 0 are only priced."""
+    """Henderson's prediction errors, for these rows. Those of weight 0 are only priced."""
     z = np.hstack([block for block, _ in z_and_covariances])
     prior = np.zeros((x.shape[1] + z.shape[1],) * 2)
     start = x.shape[1]
@@ -176,3 +176,10 @@ def test_alpha_is_checked(alpha):
     for call in (fit.rating_tables, lambda alpha: fit.predict_interval(DATA, alpha)):
         with pytest.raises(hc.HiercredError, match="alpha must lie"):
             call(alpha)
+
+
+@pytest.mark.parametrize("term", ["s(x)", "shrink(x)"])
+def test_a_blank_that_is_shrunk_to_nothing_is_not_certain(term):
+    data = pd.DataFrame({"x": np.repeat([*range(9), np.nan], 100), "y": [0, 2] * 500})
+    fit = hc.glm(f"y ~ {term}", data, power=1, missing="level")
+    assert 0.06 < errors(fit.rating_tables(alpha=0.05)[term], log=True)[-1] < 0.1

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hiercred.arrays import Floats
+from hiercred.arrays import Codes, Floats
 from hiercred.errors import HiercredError
 from hiercred.estimators.base.irls import solve_scaled
 from hiercred.results.intervals.information import least_variance, precision
 from hiercred.results.record import Record
-from hiercred.results.tables.by_term import edf, penalised_columns
 
+_LARGEST_VARIANCE = 1.0  # of log relativities that the data are too thin to detect
 _EXCESS_MOMENT = 3.0  # E[x²] / E[x]² of the amounts above a cap; 2 for an exponential tail
 
 
@@ -30,21 +30,27 @@ class FixedErrors:
                 "Intervals need the covariances of the coefficients, which a file of format "
                 "version 1 does not hold. Fit the model again."
             )
-        variances, widened, freedom = {}, set(), edf(record)
-        for term, own in penalised_columns(design).items():
-            if term not in design.shrunk or not own.any():
-                continue
-            block = np.ix_(own, own)
-            # A coefficient keeps the share of its prior variance that is not a degree of freedom.
-            fitted = np.trace(covariance[block]) / max(own.sum() - freedom[term], 1e-9)
-            precisions, directions = np.linalg.eigh(_table_information(record, term))
-            precisions = precisions.clip(0)
-            least = least_variance(precisions)
-            variances[term] = max(float(fitted), least)
-            if least > fitted:
-                widened.add(term)
-                gain = least / (1 + least * precisions) - fitted / (1 + fitted * precisions)
-                covariance[block] += (directions * gain) @ directions.T
+        variances, widened, each = {}, set(), record.statistics.column_edf
+        freedom = np.ones(len(covariance)) if each is None else each
+        for term, variable in design.penalised.items():
+            span = design.span(term)
+            for penalty in variable.penalties(span.start):  # a blank has a penalty of its own
+                columns = penalty.columns[design.kept[penalty.columns]]
+                if not (penalty.is_table and len(columns)):
+                    continue
+                own = (np.cumsum(design.kept) - 1)[columns]
+                block = np.ix_(own, own)
+                # A coefficient keeps the share of its prior variance that is no degree of freedom.
+                fitted = np.trace(covariance[block]) / max((1 - freedom[own]).sum(), 1e-9)
+                information = _information(record, term, columns - span.start)
+                precisions, directions = np.linalg.eigh(information)
+                precisions = precisions.clip(0)
+                least = min(least_variance(precisions), _LARGEST_VARIANCE)
+                variances.setdefault(term, max(float(fitted), least))
+                if least > fitted:
+                    widened |= {term} if penalty.columns[0] == span.start else set()
+                    gain = least / (1 + least * precisions) - fitted / (1 + fitted * precisions)
+                    covariance[block] += (directions * gain) @ directions.T
         return cls(covariance=covariance, table_variances=variances, widened=frozenset(widened))
 
     def variances(self, rows: Floats, columns: slice | np.ndarray = slice(None)) -> Floats:
@@ -63,15 +69,19 @@ class FixedErrors:
         return own[:, columns] - own[:, others] @ slopes
 
 
-def _table_information(record: Record, term: str) -> Floats:
+def _information(record: Record, term: str, columns: Codes) -> Floats:
+    """About these columns of a shrunk table, or of a smooth term's blank and special values."""
     design = record.predictor.design
-    table = design.shrunk[term]
-    cells = record.variable_experience.get(term)
-    if cells is None or len(cells.weight) != len(table.weights):
-        share = table.weights / table.weights.sum()
-        cells = replace(record.total, n=share * record.nobs, weight=table.weights)
-    root = table.root[:, design.kept[design.span(term)]]
-    return (root.T * precision(record, cells)) @ root
+    weights, cells = design.penalised[term].weights, record.variable_experience.get(term)
+    if cells is None or len(cells.weight) != len(weights):
+        rows = weights / record.total.weight * record.nobs
+        cells = replace(record.total, n=rows, weight=weights)
+    precisions = precision(record, cells)
+    if term not in design.shrunk:  # its cells come last, among the weights and among the columns
+        from_end = columns - design.penalised[term].width
+        return np.diag(precisions[from_end] if len(weights) else np.zeros(len(columns)))
+    root = design.shrunk[term].root[:, columns]
+    return (root.T * precisions) @ root
 
 
 def load_variance(record: Record) -> float:
