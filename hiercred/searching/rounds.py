@@ -35,6 +35,7 @@ from hiercred.portfolio.read import Portfolio
 from hiercred.searching.axes import arguments_of, small_groupings
 from hiercred.searching.candidates import Candidate, find_candidates, ranked, threshold
 from hiercred.searching.repeats import Repeats
+from hiercred.searching.wishes import Wishes
 
 _ROUNDS = 5
 _THETA_ROUNDS, _THETA_CHANGE = 4, 0.1  # fits in turn with θ, until log φθ moves by less than this
@@ -60,22 +61,22 @@ class GrowingModel:
     def __init__(
         self,
         portfolio: Portfolio,
-        power: float | None,
-        folds: str | None,
-        theta: float | str | None = None,
-        own_risk: OwnRisk | None = None,
-        repeats: Repeats | None = None,
+        wishes: Wishes,
+        own_risk: OwnRisk | None,
+        repeats: Repeats | None,
     ) -> None:
-        """``own_risk`` is where the estimate of a ``theta`` starts."""
+        """``own_risk`` is where the estimate of θ starts."""
         refuse_saturated(portfolio)
-        self.portfolio, self.folds, self.theta, self.repeats = portfolio, folds, theta, repeats
-        self.own_risk = None if theta is None else own_risk
+        self.portfolio, self.folds, self.repeats = portfolio, wishes.folds, repeats
+        # Beside a random term, θ would take the levels' own experience for noise.
+        self.theta = None if portfolio.formula.random else wishes.theta
+        self.own_risk = None if self.theta is None else own_risk
         self.basis = portfolio.fixed.basis
         self.added: list[Added] = []
-        self.power = 1.5 if power is None else power
+        self.power = wishes.first_power
         self._residuals: RowResiduals | None = None
         self.fixed, self.of_group = self._first_fit()
-        if power is None:
+        if wishes.power is None:
             cells = self._cells
             parameters = TweedieParameters.of(
                 portfolio.rows.claims(), cells.sums.weight.sum(), None

@@ -17,7 +17,8 @@ from hiercred.progress import progress_ticks
 from hiercred.results.fit import Fit
 from hiercred.results.record import LeftOutColumns, Searched
 from hiercred.searching.offer import Offer, read_offer
-from hiercred.searching.procedure import Found, Procedure, Wishes
+from hiercred.searching.procedure import Found, Procedure
+from hiercred.searching.wishes import Wishes
 
 
 @fitting_function
@@ -97,7 +98,7 @@ def search(
         wishes = Wishes(power=fixed_power, theta=theta, folds=folds, may_interact=may_interact)
         found = Procedure(offer, wishes, tick).run()
 
-    notes = (*offer.notes, *found.notes, *found.fit._record.notes)
+    notes = (*offer.notes, *found.notes)
     for note in notes:
         warn(note.message, note.category)
     record = replace(found.fit._record, search=_searched(formula, offer, found), notes=notes)

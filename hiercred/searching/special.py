@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from hiercred.arrays import Codes, Floats, Mask
 from hiercred.estimators.glm.evidence import RowResiduals, score_evidence
+from hiercred.estimators.glm.own_risk import estimate_own_risk
 from hiercred.formula.syntax.penalised_call import MOST_SPECIAL
+from hiercred.models.main_effects.banded import fit_banded
 from hiercred.models.main_effects.columns import ColumnValues
+from hiercred.portfolio.read import Checked
 from hiercred.searching.candidates import MOST_VALUES
+from hiercred.searching.repeats import Repeats
+from hiercred.searching.wishes import Wishes
 
 _CROWDED = 0.005  # the share of the rows that a candidate holds
 _MOST_CODES = 3  # at one end of a number with few values
@@ -21,7 +27,38 @@ _CLEAR = 10.0  # evidence that chance next to never gives
 _MATERIAL = 0.1  # a difference of log relativities that is worth a line
 
 
-def candidates(column: ColumnValues) -> Mask:
+def with_special_values(
+    columns: list[ColumnValues],
+    all_columns: Callable[[], Sequence[ColumnValues]],
+    equal_rows: Callable[[], Repeats | None],
+    checked: Checked,
+    wishes: Wishes,
+) -> list[ColumnValues]:
+    """The columns, each with its special values. The callables are asked only if they are needed.
+
+    This comes before any fit, since a curve would bend toward such a value and hide it.
+    """
+    crowded = [_candidates(column) for column in columns]
+    if not any(map(np.any, crowded)):
+        return columns
+    power = wishes.first_power
+    rough = fit_banded(all_columns(), checked.sums.mean, checked.sums.weight, power)
+    own_risk = estimate_own_risk(rough.actual, rough.expected, 1.0)
+    kept = 1.0 if own_risk is None else own_risk.kept(rough.expected)
+
+    def marked(residuals: RowResiduals) -> list[ColumnValues]:
+        return [
+            _marked(c, own, residuals, rough.relativities[c.name], power) if own.any() else c
+            for c, own in zip(columns, crowded, strict=True)
+        ]
+
+    found = marked(residuals := RowResiduals.of_rows(kept * rough.actual, kept * rough.expected, 1))
+    if any(column.special for column in found) and (repeats := equal_rows()) is not None:
+        return marked(repeats.pooled(residuals))
+    return found
+
+
+def _candidates(column: ColumnValues) -> Mask:
     """Crowded values: any among many, and among few only those that lie apart from the rest.
 
     The others among few can get their relativity from ``shrink(factor(x))``.
@@ -50,7 +87,7 @@ def _lying_apart(ascending: Floats) -> int:
     return max((k + 1 for k in range(_MOST_CODES) if wide[k]), default=0)
 
 
-def with_special_values(
+def _marked(
     column: ColumnValues, crowded: Mask, residuals: RowResiduals, relativities: Floats, power: float
 ) -> ColumnValues:
     """The column, with those of its candidates that clearly depart from their neighbours.

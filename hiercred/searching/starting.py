@@ -21,7 +21,7 @@ def starting_terms(
     offer: Offer,
     columns: Sequence[ColumnValues],
     power: float | None,
-    splines: Mapping[str, int] | None = None,
+    splines: Mapping[str, int],
 ) -> dict[str, str | None]:
     """The term of each bare column: None for one that is not among these, or has one already."""
     has_claim = offer.has_claim
@@ -30,7 +30,7 @@ def starting_terms(
         [*offer.unusable, *(c.name for c in offer.columns)]
     )
     for column in columns:
-        size = (splines or {}).get(column.name)
+        size = splines.get(column.name)
         terms[column.name] = starting_term(column, has_claim, are_sums, size)
 
     factors = sorted((c for c in columns if c.numbers is None), key=lambda c: (c.count, c.name))

@@ -34,6 +34,7 @@ class StiffCurve(Note):
 
     column: str
     splines: int
+    excess: float  # the squared residuals of its bands, over what chance would give
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,8 @@ def _too_stiff(term: SmoothVariable, columns: SmoothColumns, residuals: _Misfit)
         f"departs from the premiums by about {spread:.0%}, beyond chance. Give it more splines, as "
         f"in s({argument}, k={k}), or add shrink(factor({argument})) if single values stand out."
     )
-    return [StiffCurve(message, column=term.expression.columns[0], splines=k)]
+    excess = float(((actual - expected) ** 2).sum() / (residuals.dispersion * expected.sum()))
+    return [StiffCurve(message, column=term.expression.columns[0], splines=k, excess=excess)]
 
 
 def _thin_tail(
