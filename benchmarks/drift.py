@@ -71,16 +71,21 @@ class Kind:
         book = {
             "age": age,
             "bonus": bonus,
-            "region": np.char.mod("R%02d", region),
-            "brand": np.char.mod("B%02d", brand),
-            "fuel": np.where(diesel, "diesel", "petrol"),
-            "body": np.where(truck, "truck", "car"),
-            "town": np.char.mod("T%04d", town),
+            "region": _labels("R", region),
+            "brand": _labels("B", brand),
+            "fuel": _labels("F", diesel),
+            "body": _labels("V", truck),
+            "town": _labels("T", town),
             "w": w,
             "y": (counts if self.power == 1 else np.bincount(row, claims, rows)) / w,
             "truth": frequency * (1.0 if self.power == 1 else severity),
         }
         return pd.DataFrame(book)
+
+
+def _labels(prefix, codes):
+    present, codes = np.unique(codes.astype(int), return_inverse=True)
+    return pd.Categorical.from_codes(codes, [f"{prefix}{code:04d}" for code in present])
 
 
 KINDS = [
@@ -126,7 +131,13 @@ def alarms(runs, rows=60_000):
 def rerating(runs, old_rows=400_000, new_rows=60_000):
     """The median over the runs of the root mean square of log(price / truth), in percent."""
     print("| Book | Drift | Keep, rebalanced | Search again | Rerate |\n|---|---|--:|--:|--:|")
-    for kind in [*KINDS[:1], *KINDS[2:5], *KINDS[7:], Kind("counts, 3,000 towns", 1, towns=True)]:
+    for kind in [
+        *KINDS[:1],
+        *KINDS[2:5],
+        KINDS[7],
+        KINDS[-1],
+        Kind("counts, 3,000 towns", 1, towns=True),
+    ]:
         formula = f"y ~ {COLUMNS}" + " + (1 | town)" * kind.towns
         errors = {0.0: [], 0.5: []}
         for seed in range(runs):
@@ -152,7 +163,7 @@ def _print(name, figures, style):
 
 
 def main():
-    studies = {"alarms": (alarms, 200), "rerating": (rerating, 5)}
+    studies = {"alarms": (alarms, 100), "rerating": (rerating, 5)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(studies))
     parser.add_argument("--runs", type=int)

@@ -28,7 +28,8 @@ def capped_sizes(
     """The sizes that `monitor` finds, with the losses under the cap that a fit would take."""
     frame, weight, uses = observed.frame, observed.weight, uses_of([plan])
     cells = [use.levels(frame[name], weight)[1] for name, use in uses.items()]
-    sizes, response = claim_sizes(observed, premiums, cells, power), observed.loss / weight
+    sizes = claim_sizes(observed, premiums, cells, power)
+    response: Floats = observed.loss / weight
     is_automatic = cap is not None and cap.amount is None
     if cap is not None and is_automatic:
         columns = [_values(observed, name, use.by_label) for name, use in uses.items()]

@@ -31,7 +31,7 @@ def walk_root(weights: Floats, ordered: int, most_steps: int = MOST_STEPS) -> Fl
     """
     total = weights.sum()
     shares = weights / total if total > 0 else np.full(len(weights), 1 / len(weights))
-    walk = np.tri(ordered, max(ordered - 1, 0), -1)
+    walk: Floats = np.tri(ordered, max(ordered - 1, 0), -1)
     if ordered > most_steps + 1:
         # Half by weight and half by count, so that a thin end has steps of its own.
         own = shares[:ordered] + 1 / ordered

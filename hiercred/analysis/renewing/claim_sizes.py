@@ -63,7 +63,8 @@ def claim_sizes(
         log_scale += _by_column(np.log(loss[singles]) - log_scale[singles], singles, rows, columns)
     scale = np.exp(log_scale - np.average(log_scale, weights=rows))
     # Where levels have only a few rows each, a row's own risk is the experience that rates them.
-    has_contracts = any(c.size > max(_MOST_CLASSES, rows @ sums / _FEWEST_CLAIMS) for c in columns)
+    most_levels = max(_MOST_CLASSES, float(rows @ sums) / _FEWEST_CLAIMS)
+    has_contracts = any(column.size > most_levels for column in columns)
     if rows @ sums >= _FEWEST_CLAIMS and not has_contracts:
         a, b = (
             np.repeat((each / scale)[sums], rows[sums].astype(int)) for each in (loss, expected)

@@ -217,12 +217,18 @@ def _recorded(moved: Plan, start: Plan, old: Plan) -> Plan:
     for name, table in moved.tables.items():
         before, after = start.tables[name].relativity, table.relativity
         is_shown = table.listed() | start.tables[name].listed()
-        at = np.flatnonzero(
-            ((after != before) & is_shown) | added_lines(table, old.tables.get(name))
-        )
-        if len(at):
-            change = {"lines": at, "before": before[at], "after": after[at]}
-            steps.append(Selection(step=old.next_step, table=name, reason="rerated", **change))
+        is_new = added_lines(table, old.tables.get(name))
+        if len(at := np.flatnonzero(((after != before) & is_shown) | is_new)):
+            steps.append(
+                Selection(
+                    step=old.next_step,
+                    table=name,
+                    reason="rerated",
+                    lines=at,
+                    before=before[at],
+                    after=after[at],
+                )
+            )
     return replace(moved, selections=(*moved.selections, *steps))
 
 

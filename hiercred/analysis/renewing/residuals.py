@@ -108,4 +108,5 @@ def repeats(cells: Partition, actual: Floats, expected: Floats, observed: Observ
     residual, patterns = _about_own_ratio(cells, actual, expected), observed.pattern
     sets, _ = combine([(patterns, int(patterns.max()) + 1), (cells.codes, cells.size)], len(actual))
     of_sets = sum_by(sets, residual, 0)
-    return max(float(of_sets @ of_sets / max(observed.concentration @ residual**2, 1e-300)), 1.0)
+    of_rows = float(observed.concentration @ residual**2)
+    return max(float(of_sets @ of_sets) / of_rows, 1.0) if of_rows else 1.0

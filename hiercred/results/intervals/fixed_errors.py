@@ -30,7 +30,8 @@ class FixedErrors:
                 "Intervals need the covariances of the coefficients, which a file of format "
                 "version 1 does not hold. Fit the model again."
             )
-        variances, widened, each = {}, set(), record.statistics.column_edf
+        variances: dict[str, float] = {}
+        widened, each = set[str](), record.statistics.column_edf
         freedom = np.ones(len(covariance)) if each is None else each
         for term, variable in design.penalised.items():
             span = design.span(term)
