@@ -118,6 +118,14 @@ def test_a_cover_may_be_a_condition(run):
     assert_array_equal(run(ALL_CONDITIONS, arrow(FLAGS)), ALL_PREMIUMS)
 
 
+def test_a_column_is_the_exposure_only_if_every_peril_is_proportional_to_it():
+    """A peril that is rated on the sum insured beside a flat one is still weighted by that sum."""
+    rows = {"cost": [2.0, 10.0]}
+    alone, beside_flat = hc.Premium(COST), hc.Premium({"rated": COST, "flat": GLASS})
+    assert alone.summary(rows, weights="cost").facts["Technical total"] == "12"
+    assert beside_flat.summary(rows, weights="cost").facts["Technical total"] == "188"
+
+
 def test_a_condition_that_cannot_be_decided_is_refused():
     with pytest.raises(hc.DataError, match="who has bought.*'paid' are missing"):
         ALL_CONDITIONS.predict(FLAGS)

@@ -1,5 +1,6 @@
 """From a fit to an engine, each price is right, or a warning or a refusal says why it is not."""
 
+import io
 import sqlite3
 import warnings
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ from numpy.testing import assert_allclose
 
 import hiercred as hc
 from tests import engines
+from tests.spreadsheets import editing, resaved, results
 from tests.tariff.books import book
 
 TERMS = [
@@ -24,7 +26,21 @@ TERMS = [
     *("area:bonus", "zone:log(age)", "s(x, bonus, k=4)"),
     *("shrink(age)", "shrink(area, x, k=4)", "shrink(age, value, k=4)", "shrink(area, make)"),
 ]
-GROUPS = ["", "(1 | make)", "(1 | make/model)", "(1 | make) + (1 | zone:area)"]
+WITH_SPECIAL = [
+    *("s(years, special=c(0, -1))", "shrink(years, special=c(-1))"),
+    *("shrink(area, years, k=3, special=c(0, -1))", "s(years, x, k=4, special=c(-1))"),
+]
+MAY_BE_BLANK = ["area", "zone", "age", "x", "years", "make", "model"]
+# Each of these makes another tariff of a tariff, whose first table has the name that is passed.
+STEPS = {
+    "simplify": lambda tariff, name, data: tariff.simplify(data, 0.02),
+    "drop": lambda tariff, name, data: tariff.drop(name, data),
+    "base": lambda tariff, name, data: tariff.select(
+        name, bounds=(0.95, 1.05), data=data, balance="base"
+    ),
+    "parent": lambda tariff, name, data: tariff.group("town", 3, data=data, parent="make"),
+}
+GROUPS = ["", "(1 | make)", "(1 | make/model)", "(1 | make) + (1 | zone:area)", "(1 | make/town)"]
 # Quotes may differ from the fit's rows in one of these ways.
 NOVELTIES = {
     "none": lambda rows: rows,
@@ -38,7 +54,7 @@ NOVELTIES = {
 }
 NUMBERS = [None, pa.float64(), pa.float32(), pa.decimal128(9, 3)]
 TYPES = {
-    **dict.fromkeys(["age", "bonus", "x", "exposure"], NUMBERS),
+    **dict.fromkeys(["age", "bonus", "x", "years", "exposure"], NUMBERS),
     "zone": [*NUMBERS, pa.int8(), pa.string()],
     "model": [*NUMBERS, pa.int16()],
     "area": [pa.string(), pa.large_string(), pa.dictionary(pa.int32(), pa.string())],
@@ -55,17 +71,27 @@ class Case:
     selections: tuple = ()  # Each has a table's position, whether it is bounded or set, and data.
     novelty: str = "none"
     types: dict | None = None
+    has_blanks: bool = False  # The fit has seen blanks, and gives them a level.
+    steps: tuple = ()
+
+    @property
+    def missing(self):
+        return "level" if self.has_blanks else "raise"
 
 
 CASES = st.builds(
     Case,
-    terms=st.lists(st.sampled_from(TERMS), min_size=1, max_size=3, unique=True).map(tuple),
+    terms=st.lists(
+        st.sampled_from(TERMS) | st.sampled_from(WITH_SPECIAL), min_size=1, max_size=3, unique=True
+    ).map(tuple),
     groups=st.sampled_from(GROUPS),
     has_offset=st.booleans(),
     decimals=st.sampled_from([None, 3]),
     selections=st.lists(st.tuples(st.integers(0, 5), st.booleans(), st.booleans()), max_size=2),
     novelty=st.sampled_from(list(NOVELTIES)),
     types=st.fixed_dictionaries({name: st.sampled_from(each) for name, each in TYPES.items()}),
+    has_blanks=st.booleans(),
+    steps=st.lists(st.sampled_from(list(STEPS)), max_size=2, unique=True),
 )
 FIXED = [
     Case(
@@ -83,13 +109,36 @@ FIXED = [
         novelty="blanks",
         types={"zone": pa.int8(), "exposure": pa.float32(), "x": pa.decimal128(9, 3)},
     ),
+    Case(
+        ("C(zone)", "s(years, special=c(0, -1))", "shrink(area, years, k=3, special=c(0, -1))"),
+        "(1 | make/model)",
+        types={"zone": pa.int8(), "years": pa.float32()},
+        has_blanks=True,
+    ),
+    Case(
+        ("garaged", "area:x", "s(age)", "shrink(years, special=c(-1))"),
+        "(1 | make/town)",
+        has_blanks=True,
+        steps=("drop", "parent", "base", "simplify"),
+    ),
 ]
 
 
 @cache
-def policies():
-    data = book()[:1500].round({"x": 3, "value": 1, "exposure": 2})
-    return data.assign(garaged=data["loss"].index % 3 == 0)
+def policies(has_blanks):
+    """In ``years``, the codes 0 and -1 are no numbers of years."""
+    data, rng = book()[:1500].round({"x": 3, "value": 1, "exposure": 2}), np.random.default_rng(6)
+    data = data.assign(
+        garaged=data.index % 3 == 0,
+        years=np.where(data.index % 4, data["age"] - 17, -(data.index % 8 // 4)),
+        town=data["make"] + "/" + data["model"].astype(str),
+    )
+    data["claims"] += data["years"] == -1
+    data["loss"] += 900 * (data["years"] == -1)
+    if has_blanks:
+        data[MAY_BE_BLANK] = data[MAY_BE_BLANK].mask(rng.random(data[MAY_BE_BLANK].shape) < 0.15)
+        data["town"] = data["town"].where(data["make"].notna())
+    return data
 
 
 @contextmanager
@@ -102,13 +151,16 @@ def noting():
 def fitted(case):
     right = " + ".join(filter(None, [*case.terms, case.groups]))
     function = hc.glmc if case.groups else hc.glm
+    fit = partial(function, data=policies(case.has_blanks), missing=case.missing)
     if case.has_offset:
-        return function(f"claims ~ {right} + offset(log(exposure))", policies(), power=1)
-    return function(f"I(loss / exposure) ~ {right}", policies(), weights="exposure", power=1.5)
+        return fit(f"claims ~ {right} + offset(log(exposure))", power=1)
+    return fit(f"I(loss / exposure) ~ {right}", weights="exposure", power=1.5)
 
 
 def quotes_of(case):
-    rows = NOVELTIES[case.novelty](policies()[:24]).drop(columns=["claims", "loss", "frequency"])
+    rows = NOVELTIES[case.novelty](policies(case.has_blanks)[:24]).drop(
+        columns=["claims", "loss", "frequency"]
+    )
     table = engines.arrow(rows.assign(id=range(len(rows))))
     for name, kind in (case.types or {}).items():
         column = table[name].cast(pa.string())  # Through text, a decimal is the number as written.
@@ -128,7 +180,7 @@ def each_row(model, quotes):
 
 
 def select(tariff, case):
-    data = policies()
+    data = policies(case.has_blanks)
     weights = np.ones(len(data)) if case.has_offset else data["exposure"]
     for position, is_bounded, is_balanced in case.selections:
         name = list(tariff.tables)[position % len(tariff.tables)]
@@ -143,6 +195,11 @@ def select(tariff, case):
         if is_balanced:
             assert weights @ selected.predict(data) == pytest.approx(weights @ tariff.predict(data))
         tariff = selected
+    for step in case.steps:
+        if tariff.tables and (step != "parent" or "make:town" in tariff.tables):
+            total = weights @ tariff.predict(data)
+            tariff = STEPS[step](tariff, next(iter(tariff.tables)), data)
+            assert weights @ tariff.predict(data) == pytest.approx(total)
     return tariff
 
 
@@ -151,7 +208,7 @@ def check(case, runs):
     with noting():
         fit = fitted(case)
     with noting() as notes:
-        tariff = hc.Tariff.from_fits(fit, policies(), decimals=case.decimals)
+        tariff = hc.Tariff.from_fits(fit, policies(case.has_blanks), decimals=case.decimals)
         premiums = each_row(tariff, quotes)
     with noting():
         indicated = each_row(fit, quotes)
@@ -182,14 +239,34 @@ def in_sqlite(tariff, quotes):
     return engines.premiums("sqlite", tariff, quotes)
 
 
+def read_back(tariff, quotes):
+    tariff.to_excel(file := io.BytesIO())
+    with noting():
+        return each_row(hc.Tariff.read_excel(io.BytesIO(file.getvalue())), quotes)
+
+
+def in_libreoffice(tariff, quotes):
+    with noting():
+        tariff.to_excel("tariff.xlsx", quotes=quotes)
+    with editing("tariff.xlsx"):
+        pass
+    return results(*resaved("tariff.xlsx"))["premium"]
+
+
 @settings(max_examples=20)
 @given(CASES)
 def test_the_fit_the_tariff_and_the_engines_agree(case):
     runs = [partial(engines.premiums, name) for name in ("polars-lazy", "duckdb")]
-    check(case, [*runs, in_sqlite])
+    check(case, [*runs, in_sqlite, read_back])
 
 
 @pytest.mark.parametrize("run", ["postgresql", "spark"], indirect=True)
-@pytest.mark.parametrize("case", FIXED, ids=["weights", "offset"])
+@pytest.mark.parametrize("case", FIXED, ids=["weights", "offset", "blanks", "reduced"])
 def test_a_fixed_set_on_the_servers(case, run):
     assert np.isfinite(check(case, [run])).sum() > 12
+
+
+@pytest.mark.parametrize("case", FIXED[2:], ids=["blanks", "reduced"])
+def test_the_fixed_cases_with_blanks_in_a_workbook(case):
+    runs = [partial(engines.premiums, name) for name in ("polars-lazy", "duckdb")]
+    assert np.isfinite(check(case, [*runs, in_sqlite, read_back, in_libreoffice])).all()
