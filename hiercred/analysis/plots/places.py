@@ -14,7 +14,12 @@ from hiercred.errors import DataError, HiercredError, choose, preview
 from hiercred.formula.design.names import plain_names
 from hiercred.formula.design.subdesign import Subdesign
 from hiercred.formula.design.variables import Flaw
-from hiercred.formula.expressions.patterns import Column, is_missing, read_covariate
+from hiercred.formula.expressions.patterns import (
+    Column,
+    is_missing,
+    read_covariate,
+    with_blank_level,
+)
 from hiercred.portfolio.table import check_columns, describe_rows
 from hiercred.results.predictor import Effects, Predictor
 from hiercred.tariff.keys import Columns
@@ -93,7 +98,10 @@ class PlaceTerms:
         check_columns(self._frame, term.grouping)
         labels = {name: encode(self._frame[name], name) for name in term.grouping}
         self._refuse_gaps(labels)
-        keys = [match(column, self._predictor.labels[n], n) for n, column in labels.items()]
+        keys = [
+            match(column.with_blank_level(), self._predictor.labels[n], n)
+            for n, column in labels.items()
+        ]
         level = locate(np.column_stack(keys), term.keys)
         return np.where(level < 0, 0.0, term.values[level, 0])
 
@@ -103,6 +111,7 @@ class PlaceTerms:
         check_columns(self._frame, self._columns(term))
         columns = {name: read_covariate(self._frame[name], name) for name in self._columns(term)}
         self._refuse_gaps(columns)
+        columns = {name: with_blank_level(column) for name, column in columns.items()}
         linear = Subdesign.of(design, self._predictor.coefficients, [term])(columns, size)
         if (is_open := np.isnan(linear)).any():
             self._refuse(Flaw(is_open, f"The fit cannot price {term}", "Leave those rows out."))
@@ -110,7 +119,7 @@ class PlaceTerms:
 
     def _refuse_gaps(self, columns: Mapping[str, Column]) -> None:
         for name, column in columns.items():
-            if (gaps := is_missing(column)).any():
+            if (gaps := is_missing(column)).any() and name not in self._predictor.blanks:
                 self._refuse(Flaw(gaps, f"Values of {name!r} are missing", "Leave those rows out."))
 
     def _refuse(self, flaw: Flaw) -> None:

@@ -67,7 +67,7 @@ def plot_relativities(
         Where to draw, if there is one panel.
     fits : Fit or mapping, optional
         The parts that a tariff was made from, which give its lines their intervals. A line that was
-        selected or grouped has none.
+        selected, grouped or rerated has none.
 
     Returns
     -------

@@ -127,8 +127,9 @@ class _PartTerms:
 
 
 def _sources(plan: Plan, name: str, fits: Mapping[str, Fit]) -> list[_PartTerms]:
-    """A table that `group` made has none, as its lines are means of others."""
-    if any(grouping.table == name for grouping in plan.groupings):
+    """There are none if `group` has made the table of others, or `rerate` has replaced the fits."""
+    is_rerated = any(selection.reason == "rerated" for selection in plan.selections)
+    if is_rerated or any(grouping.table == name for grouping in plan.groupings):
         return []
     sources = []
     for record in map(record_of, fits.values()):

@@ -218,8 +218,11 @@ def _selections(peril: Examined) -> list[page.Html]:
     shown, remark = cut(steps.reset_index(["table", "reason"]), None)
     parts = [page.table(shown, peril.titled("The steps"), remark, changes=steps.columns[1:])]
     decided = history[history["reason"].isin(["set", "bounded"])]
-    moved = history[~history["reason"].isin(["set", "bounded", "balanced", "grouped"])]
-    for caption, lines in (("The lines that were decided", decided), ("The other lines", moved)):
+    moved = history[history["reason"] == "rerated"]
+    for caption, lines in (
+        ("The lines that were decided", decided),
+        ("The lines that were rerated", moved),
+    ):
         if len(lines):
             shown = lines.loc[
                 abs(lines["change"]).fillna(np.inf).nlargest(MOST_LINES).index.sort_values()

@@ -17,7 +17,7 @@ from hiercred.analysis.reporting.rating import RatingItem, rating_items
 from hiercred.analysis.scoring import holdout as scoring
 from hiercred.analysis.scoring.members import read_member, read_members
 from hiercred.columns.bands import is_numeric
-from hiercred.errors import DataError, FormulaError, HiercredError, preview
+from hiercred.errors import DataError, FormulaError, HiercredError, counted, preview, warn
 from hiercred.io.headings import unused
 from hiercred.portfolio.table import check_columns, evaluate_response, read_per_row, whole_frame
 from hiercred.premium.premium import Premium
@@ -142,8 +142,8 @@ def read_subject(
         raise HiercredError(
             f"A report is of a Fit, a Tariff or a Premium, not of a {type(model).__name__}."
         )
-    frame = whole_frame(data, "report")
-    held_out = None if holdout is None else whole_frame(holdout, "report")
+    frame = _read_rows(model, data)
+    held_out = None if holdout is None else _read_rows(model, holdout)
     if time is not None:
         if not isinstance(time, str):
             raise HiercredError(f"time must be a column's name, not a {type(time).__name__}.")
@@ -181,6 +181,20 @@ def read_subject(
         fits=read_fits(model._plan, fits) if isinstance(model, Tariff) else {},
     )
     return Subject(whole=whole, perils=perils or [whole], current=current, time=time)
+
+
+def _read_rows(model: Model, data: Any) -> pd.DataFrame:
+    """A tariff refuses the incomplete rows that its fits dropped, so they go here."""
+    frame, target = whole_frame(data, "report"), model._target()
+    if isinstance(model, Fit) or target.missing != "drop":
+        return frame
+    check_columns(frame, target.columns or ())
+    complete = frame.dropna(subset=list(target.columns or ()))
+    if dropped := len(frame) - len(complete):
+        warn(
+            f'The report leaves out {counted(dropped, "row")} with blanks, as missing="drop" does.'
+        )
+    return complete
 
 
 def _with_column(frame: pd.DataFrame, name: str, values: Any) -> tuple[pd.DataFrame, str]:

@@ -200,6 +200,16 @@ def test_every_table_and_plot_has_the_blank_level_and_the_special_values():
         assert table.index[-1] == (hc.MISSING, hc.MISSING)
 
 
+def test_the_map_prices_blank_labels():
+    data = RAW.assign(east=RAW.index, north=RAW.index % 7)
+    fit = hc.glmc("y ~ shrink(area) + (1 | g)", data, **COUNTS)
+    dots = drawn(hc.plot_map, fit, data, "east", "north", terms=["g", "shrink(area)"]).collections[
+        0
+    ]
+    rows = dots.get_offsets()[:, 0].astype(int)
+    assert_allclose(dots.get_array(), fit.fittedvalues.to_numpy()[rows] / fit.mean)
+
+
 def test_a_comparison_of_searches_shows_their_relativities():
     fits = {
         "both": hc.search("y ~ x + area", DATA, weights="w", power=1.5),

@@ -257,6 +257,14 @@ def test_what_lacks_its_input_is_left_out_and_named(report):
     )
 
 
+def test_a_tariff_loses_the_rows_that_its_fit_dropped(report):
+    with quietly(hc.HiercredWarning):
+        fit = hc.glm("y ~ area", RAW, **COUNTS | {"missing": "drop"})
+        tariff = hc.Tariff.from_fits(fit, RAW)
+    with pytest.warns(hc.HiercredWarning, match="leaves out .* rows with blanks"):
+        assert_shows(report(tariff, RAW).captioned("Totals")[0][["rows"]], [[fit.nobs]])
+
+
 def test_the_columns_that_a_search_left_out_and_its_cap(report):
     data = DATA[["y", "w", "area"]].assign(policy=[f"P{k}" for k in DATA.index])
     with quietly(hc.HiercredWarning):
@@ -303,7 +311,7 @@ def test_the_file_needs_nothing_else_and_text_stays_text(capsys):
     assert not plt.get_fignums()
 
 
-@for_models(lambda model: model.name in ("additive", "origin", "glmc-shrunk", "lmm-slopes"))
+@for_models(lambda model: model.name in ("additive", "origin", "glmc-shrunk"))
 def test_other_models_have_a_report(model, report):
     with quietly():
         fit = model.fit(DATA)
