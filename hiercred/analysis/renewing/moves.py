@@ -1,4 +1,4 @@
-"""The ways in which a table may move, and the credible move for given sums."""
+"""The ways in which a table may move."""
 
 from __future__ import annotations
 
@@ -11,14 +11,11 @@ import pandas as pd
 
 from hiercred.analysis.renewing.cells import MOST_STEPS, Partition, walk_root
 from hiercred.arrays import Codes, Floats, Mask, sum_by
-from hiercred.estimators.base.irls import solve_scaled
 from hiercred.tariff.keys import Bands, Key
 from hiercred.tariff.lookup import Lookup
 
 _MOST_COEFFICIENTS = 400  # of a table of several keys; beyond that its lines are independent
 _MOST_ENTRIES = 5_000_000  # of its root
-_NEWTON_STEPS, _LONGEST_STEP = 20, 1.0
-_CLOSE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,32 +117,3 @@ def _joint_root(table: Lookup, axes: list[tuple[Codes, Floats]]) -> Floats | Non
             ]
             return reduce(lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(len(a), -1), roots)
     return None
-
-
-def credible_moves(
-    actual: Floats, expected: Floats, root: Floats | None, constant: float, power: float
-) -> Floats:
-    """Each cell's log move, for the sums A and B without it and the constant K = φ / variance.
-
-    The level that all cells share is free, and is not part of the result.
-    """
-    if not (actual.sum() > 0 and expected.sum() > 0):
-        return np.zeros(len(actual))
-    if root is None:
-        z = expected / (expected + constant)
-        indicated = np.divide(actual.clip(0), expected, out=np.ones(len(z)), where=expected > 0)
-        return np.log(1 - z + z * indicated / np.average(indicated, weights=z))
-    design = np.column_stack([np.ones(len(root)), root])
-    penalty = np.append(0.0, np.full(root.shape[1], constant))
-    coefficients, has_rows = np.zeros(design.shape[1]), expected > 0
-    design, actual, expected = design[has_rows], actual[has_rows], expected[has_rows]
-    for _ in range(_NEWTON_STEPS):
-        linear = design @ coefficients
-        a, b = actual * np.exp((1 - power) * linear), expected * np.exp((2 - power) * linear)
-        information = (design.T * b) @ design + np.diag(penalty)
-        step = solve_scaled(information, (a - b) @ design - penalty * coefficients)
-        longest = abs(design @ step).max()
-        coefficients += step / max(longest / _LONGEST_STEP, 1.0)
-        if longest < _CLOSE:
-            break
-    return root @ coefficients[1:]

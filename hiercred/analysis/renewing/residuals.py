@@ -18,7 +18,7 @@ from hiercred.estimators.glm.evidence import Evidence, table_evidence
 
 # A cell with so many claims, actual or expected, says something of its own claims' sizes. Beside
 # them, the whole book's dispersion counts as so many more.
-_THICK, _BOOK_CLAIMS = 10, 5
+THICK, _BOOK_CLAIMS = 10, 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +65,7 @@ class Working:
         return discount * actual, discount * expected, discount
 
     def _is_thick(self, actual: Floats, expected: Floats) -> np.ndarray:
-        return np.maximum(actual, expected) >= _THICK * self.dispersion
+        return np.maximum(actual, expected) >= THICK * self.dispersion
 
 
 def working_sums(observed: Observed, premiums: Floats, sizes: ClaimSizes) -> Working:

@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from hiercred.analysis.renewing.claim_sizes import ClaimSizes
-from hiercred.analysis.renewing.moves import Move, credible_moves
+from hiercred.analysis.renewing.credibility import credible_moves
+from hiercred.analysis.renewing.moves import Move
 from hiercred.analysis.renewing.observed import Observed
 from hiercred.analysis.renewing.residuals import Working, working_sums
 from hiercred.analysis.renewing.rules import Rules
@@ -72,8 +73,10 @@ class Rerating:
         expected *= actual.sum() / expected.sum()
         root, dispersion = move.cells.root, dispersion * working.repeats(move.cells)
         variance = move.variance or table_evidence(actual, expected, root, dispersion).variance
-        constant = dispersion / variance
-        self._taken[move] = credible_moves(actual, expected, root, constant, self._sizes.power)
+        power, is_known = self._sizes.power, move.variance is not None
+        self._taken[move] = credible_moves(
+            actual, expected, root, dispersion, variance, power, is_known=is_known
+        )
         self._apply(move.table)
 
     def _working(self) -> Working:
