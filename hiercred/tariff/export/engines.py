@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -106,7 +106,11 @@ def _price_lazily(calculation: Calculation, source: Any, name: str) -> Any:
     # SQL can name a source only as a view. Each call makes a new view, so that it replaces none.
     view = f"hiercred_{uuid.uuid4().hex}"
     if engine.is_duckdb():
-        return native.query(view, sql.select(calculation, view, name, DIALECTS["duckdb"], held))
+        dialect = DIALECTS["duckdb"]
+        schema = source.collect_schema()
+        if not any(schema[column].is_decimal() for column in calculation.columns):
+            dialect = replace(dialect, exact="{0}")  # A shorter query is quicker to plan.
+        return native.query(view, sql.select(calculation, view, name, dialect, held))
     if engine.is_spark_like():
         native.createTempView(view)  # Spark Connect reads the view later, so it is not dropped.
         return native.sparkSession.sql(sql.select(calculation, view, name, DIALECTS["spark"], held))

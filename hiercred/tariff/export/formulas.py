@@ -84,7 +84,7 @@ class _NamedColumn:
 
     def starts_with(self, word: str) -> _Truths:
         """An error in a remark does no harm here."""
-        return _Truths(f"ISNUMBER(SEARCH({quoted(word)},LEFT({self},{len(word)})))")
+        return _Truths(f"ISNUMBER(SEARCH({quoted(word)},LEFT(TRIM({self}),{len(word)})))")
 
     def is_below(self, other: _NamedColumn | float) -> _Truths:
         return _Truths(f"({self}<{other})")

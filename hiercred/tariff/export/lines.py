@@ -1,8 +1,9 @@
 """The one rule for what a line of a table's sheet is. The formulas and `read_excel` both run it.
 
-A row is a line if it has a number for a relativity, or if it lies below the headings and has
-anything in a key's column or in the relativity's. Other columns are free for remarks. One faulty
-line spoils its table, since nobody can know which quotes it was meant for.
+A row is a line if it has a number for a relativity. Below the headings it is also one if it has
+anything in a key's column or in the relativity's, or the note that a default is written with. Other
+columns are free for remarks. One faulty line spoils its table, since nobody can know which quotes
+it was meant for.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple, Protocol, Self
 
 from hiercred.tariff.export.cells import COLUMN_NAME, DEFAULT, EDGES, WITH_EMPTY
 from hiercred.tariff.export.layout import KeyColumn, SheetLayout
+from hiercred.tariff.export.listing import NUMBERS
 
 Truths = Any  # one for each row of a sheet, to which &, | and ~ apply
 
@@ -32,7 +34,7 @@ class SheetColumn(Protocol):
     def is_word(self, word: str) -> Truths: ...
 
     def starts_with(self, word: str) -> Truths:
-        """Case does not count here."""
+        """Case and leading spaces do not count here."""
 
     def is_below(self, other: Self | float) -> Truths:
         """This counts only where both are numbers."""
@@ -64,6 +66,8 @@ def sort_rows(
     """``columns`` are those of the keys and the relativity. ``keep`` lets formulas name a step."""
     *keys, relativity = columns
     has_content = reduce(or_, (column.is_filled() for column in columns))
+    if table.has_labels:  # The default as it was written has no key by which to miss it.
+        has_content = has_content | note.starts_with(f"{DEFAULT}:")
     is_line = keep("lines", relativity.is_number() | (is_under_headings & has_content))
     is_keyed, is_default = is_line, None
     if table.has_labels:
@@ -115,6 +119,8 @@ def _what_it_takes(key: KeyColumn) -> str:
     advice = ""
     if key.holds.startswith("text"):
         advice = " A code that is stored as a number may have lost its leading zeros."
+    elif key.holds in (NUMBERS, EDGES):
+        advice = " Store it as a number, without a unit."
     elif key.holds.startswith("dates"):
         advice = f" Write it as in 2025-01-31{' 00:00+00:00' if 'zone' in key.holds else ''}."
     return f"its column takes {key.holds}.{advice}"

@@ -39,8 +39,7 @@ class _TariffRows:
     """The numbers of the overview's rows about one tariff."""
 
     facts: list[int] = field(default_factory=list)
-    contents: list[int] | None = None
-    keys: list[int] = field(default_factory=list)
+    lists: list[int] | None = None  # those of its sheets and of their keys
     is_whole: bool = False  # Its lists have ended as they should.
 
 
@@ -49,7 +48,10 @@ class Overview:
         self.page = book.page(OVERVIEW) if OVERVIEW in book.sheets else Page(OVERVIEW, {})
         self._sheets = {plain(sheet): sheet for sheet in book.sheets}
         self._anchors = book.anchors
-        blocks = [b for b in self._split() if b.contents is not None or self._rows(BASE_RATE, b)]
+        *blocks, rest = self._split()
+        # What follows the last list is another tariff only if it has the marks of one.
+        if rest.lists is not None or self._rows(BOUGHT if blocks else BASE_RATE, rest):
+            blocks.append(rest)
         is_premium = len(blocks) > 1 or any(self._rows(BOUGHT, block) for block in blocks)
         self._blocks = blocks
         self._perils = [self._find_peril(block) if is_premium else None for block in blocks]
@@ -67,18 +69,16 @@ class Overview:
     def _is_entry(self, row: int) -> bool:
         """Whether a row of the contents is about a table: it has what that reads, and its lines."""
         is_sheet = plain(self._text(row, 0)) in self._sheets
-        is_counted = type(self.page.value(row, 2)) is int and bool(self._text(row, 3))
-        return bool(self._text(row, 1)) and (is_sheet or is_counted)
+        is_counted = bool(self._text(row, 1)) and type(self.page.value(row, 2)) is int
+        return is_counted and (is_sheet or bool(self._text(row, 3)))
 
     def _split(self) -> Iterator[_TariffRows]:
         block = _TariffRows()
         rows = block.facts
         for row in self.page.rows:
-            if self._starts(row, *CONTENTS) and block.contents is None:
-                rows = block.contents = []
-            elif self._starts(row, *KEYS):
-                rows = block.keys
-            elif block.contents is not None and self._heads_selections(row):
+            if self._starts(row, *CONTENTS) and block.lists is None:
+                rows = block.lists = []
+            elif block.lists is not None and self._heads_selections(row):
                 yield replace(block, is_whole=True)
                 block = _TariffRows()
                 rows = block.facts
@@ -133,7 +133,9 @@ class Overview:
 
     def _key(self, row: int) -> KeyColumn | None:
         key = KeyColumn.described_as(self._text(row, 1), self._text(row, 2))
-        is_known = all(kind in cells.READERS or "objects" in kind for kind in key.holds.split("; "))
+        is_known = all(
+            kind in cells.READERS or kind.endswith(" objects") for kind in key.holds.split("; ")
+        )
         return key if is_known else None
 
     def _sheet(self, row: int) -> str:
@@ -141,16 +143,23 @@ class Overview:
 
     def _tables(self, block: _TariffRows) -> list[SheetLayout]:
         tables: dict[str, SheetLayout] = {}
-        for row in filter(self._is_entry, block.contents or []):
+        rows = block.lists or []
+        for row in filter(self._is_entry, rows):
             # Only workbooks without a list of keys keep this name, which follows from the columns.
             sheet, reads = self._sheet(row), self._text(row, 1)
             name = reads.replace(", ", ":")
             name = name if sheet_names([name]) == [sheet] else sheet
             tables.setdefault(sheet, SheetLayout(name=name, sheet=sheet, reads=reads, keys=[]))
-        for row in block.keys:
+        for row in rows:
             if (key := self._key(row)) is not None:
                 sheet = self._sheet(row)
                 table = tables.get(sheet, SheetLayout(name=sheet, sheet=sheet, reads=None, keys=[]))
                 keys = list(dict.fromkeys([*table.keys, key]))
                 tables[sheet] = replace(table, name=self._text(row, 3) or table.name, keys=keys)
+        bare = [table.sheet for table in tables.values() if not table.keys]
+        if bare and (len(bare) < len(tables) or any(self._starts(row, KEYS[0]) for row in rows)):
+            raise DataError(
+                f"The sheet {OVERVIEW!r} lists the sheet {bare[0]!r}, but none of its keys. "
+                "Restore its lists from the workbook as it was written."
+            )
         return list(tables.values())

@@ -50,6 +50,8 @@ class PolarsQuery:
         self._names = (f"{prefix} {number}" for number in count())
 
     def flag(self, column: str) -> pl.Expr:
+        if self.schema[column] == pl.Boolean:
+            return self._keep(self._as(column, pl.Float64))
         word = self._column(column).cast(pl.String).str.strip_chars(" ").str.to_lowercase()
         word = self._keep(word)
         yes, no = (word.str.contains(f"^({words})$") for words in (YES_PATTERN, NO_PATTERN))

@@ -235,7 +235,7 @@ class _ReadColumn:
 
 
 def _starts_with(value: Any, word: str) -> bool:
-    return isinstance(value, str) and value.lower().startswith(word.lower())
+    return isinstance(value, str) and value.lstrip(" ").lower().startswith(word.lower())
 
 
 def _find_lines(place: _Place, table: SheetLayout) -> tuple[list[int], list[int]]:

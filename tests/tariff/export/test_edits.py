@@ -58,6 +58,7 @@ EDITS = {
     "an edge as text": (cells("age", A3="25"), NO_PRICE, None, "cell A3 holds the text '25'"),
     "a key as text": (cells("doors", A4="5"), NO_PRICE, None, "cell A4 holds the text '5'"),
     "a blank relativity": (cells("zone", B3=None), NO_PRICE, None, "cell B3 is blank"),
+    "a blank default": (cells("zone", B2=None), NO_PRICE, None, "cell B2 is blank"),
     "#N/A": (cells("zone", B3="=NA()"), NO_PRICE, None, "cell B3 shows the error #N/A"),
     "a repeated key": (cells("zone", A5="01", B5=4), [np.nan, 250, 110], None, "'A3', 'A5'"),
     "a base rate as text": (cells("Overview", B4="100"), NO_PRICE, None, "cell B4 holds the text"),
@@ -141,6 +142,7 @@ def test_a_tariff_of_an_earlier_release_reads_back_with_or_without_remarks():
         put_row(overview, under_sheets, ["Agreed", "by all", "in March"], under_sheets)
         cells("Overview", A1="Motor 2026", C1="DRAFT")(workbook)
         cells("zone", D1="from", E1="to", D3=1, E3=9)(workbook)
+        overview.append(["Base rate", "as agreed"])
         second_base_rate(workbook)
     for path in (SAMPLES / "unanchored_tariff.xlsx", "remarks.xlsx"):
         tariff = hc.Tariff.read_excel(path)

@@ -182,6 +182,13 @@ def test_a_damaged_overview_drops_no_table_and_no_key():
         workbook["Overview"].delete_rows(keys.row + 2)
     with pytest.raises(hc.DataError, match="reads a, b, but the keys that were found read a"):
         hc.Tariff.read_excel("key.xlsx")
+    with editing("tariff.xlsx", "keys.xlsx") as workbook:
+        workbook["Overview"].delete_rows(keys.row + 1, 2)
+    with pytest.raises(hc.DataError, match="lists the sheet 'pair', but none of its keys"):
+        hc.Tariff.read_excel("keys.xlsx")
+    with editing("tariff.xlsx", "heading.xlsx") as workbook:
+        workbook["Overview"].delete_rows(keys.row)
+    assert hc.Tariff.read_excel("heading.xlsx").tables["pair"].equals(tariff.tables["pair"])
     with editing("tariff.xlsx") as workbook:
         workbook["Overview"].delete_cols(4)
     with pytest.raises(hc.DataError, match="'Overview' has lost"):
