@@ -28,7 +28,7 @@ FUNCTIONS = {
     "balance_property": "fit data by bins response weights tol",
     "compare": "fits data response power weights neutral",
     "cross_validate": "fits data folds seed power response weights progress groups forward neutral",
-    "drop1": "fit data weights",
+    "drop1": "fit data weights progress",
     "impact": "new current data by neutral bins response weights lapse change",
     "limited_fluctuation": "claims probability tolerance cv",
     "crosscheck": "formula data weights errors period missing",

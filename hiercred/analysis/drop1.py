@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,9 @@ from hiercred.analysis.term_tests.score import random_term_test, table_test
 from hiercred.analysis.term_tests.wald import wald_test
 from hiercred.columns.labels import encode
 from hiercred.errors import DataError, HiercredError, held_back
+from hiercred.models.common.arguments import check_flag
 from hiercred.portfolio.table import open_source, require_rows
+from hiercred.progress import progress_ticks
 from hiercred.results.fit import Fit, record_of
 from hiercred.results.record import Record
 from hiercred.results.sample import Sample, read_entries
@@ -21,7 +24,9 @@ from hiercred.results.tables.explain import part_names
 from hiercred.results.update.renewal import was_updated
 
 
-def drop1(fit: Fit, data: Any, *, weights: Any = None) -> pd.DataFrame:
+def drop1(
+    fit: Fit, data: Any, *, weights: Any = None, progress: bool | None = None
+) -> pd.DataFrame:
     """Test each term, given all the others.
 
     A fixed or smooth term gets Wald's F test, with a covariance that allows for the error of the
@@ -42,6 +47,8 @@ def drop1(fit: Fit, data: Any, *, weights: Any = None) -> pd.DataFrame:
         The fitted rows, in memory.
     weights : str or array, optional
         By default those of the fit.
+    progress : bool, optional
+        Show a progress bar. By default, only in a terminal or notebook and after two seconds.
 
     Returns
     -------
@@ -56,6 +63,8 @@ def drop1(fit: Fit, data: Any, *, weights: Any = None) -> pd.DataFrame:
     {'area': 'Wald F', 'C(year)': 'Wald F', 'make': 'one-sided score'}
     """
     record, source = record_of(fit), open_source(data)
+    if progress is not None:
+        check_flag("progress", progress)
     require_rows(source, "drop1")
     if was_updated(record):
         raise HiercredError(
@@ -75,15 +84,22 @@ def drop1(fit: Fit, data: Any, *, weights: Any = None) -> pd.DataFrame:
     fixed_names, random_names = part_names(record.predictor)
     terms, tables = record.predictor.design.terms(), record.predictor.design.shrunk
     tests = {
-        fixed_names[term]: (table_test if term in tables else wald_test)(rows, term)
+        fixed_names[term]: partial(table_test if term in tables else wald_test, rows, term)
         for term, variables in terms.items()
         if not any(set(variables) < set(others) for others in terms.values())
     }
     has_correlated_errors = record.statistics.correlation is not None
     kept = record.predictor.formula.finest() if has_correlated_errors else None
-    tests |= {name: random_term_test(rows, k) for k, name in enumerate(random_names) if k != kept}
+    tests |= {
+        name: partial(random_term_test, rows, k) for k, name in enumerate(random_names) if k != kept
+    }
+    lines = []
+    with progress_ticks("drop1", progress, len(tests)) as tick:
+        for test in tests.values():
+            lines.append(asdict(test()))
+            tick()
     return pd.DataFrame(
-        list(map(asdict, tests.values())),
+        lines,
         pd.Index(list(tests), name="term"),
         ["df", "statistic", "pvalue", "test"],
     )

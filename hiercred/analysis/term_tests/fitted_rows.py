@@ -47,6 +47,7 @@ class FittedRows:
         used = self.column_edf.sum() + sum(estimate.edf or 0.0 for estimate in record.estimates)
         self.freedom = max(float(record.nobs - used), 1.0)
         self.dispersion = pearson(self._squares(), record.nobs, float(used))
+        self._last_model: tuple[dict[int, float], NullModel] | None = None
 
     def working(self, premiums: Floats) -> tuple[Floats, Floats]:
         """The working residuals and weights at these premiums, for a dispersion of 1."""
@@ -98,9 +99,18 @@ class FittedRows:
             ridge[own] = np.clip(precision, *information[own].sum() * np.array([1e-8, 100]))
         return ridge
 
-    def null_model(self, weights: Floats, random: list[RandomColumns]) -> NullModel:
-        """The linear model with these working weights, the fixed part and these random terms."""
-        return NullModel(self.design, self.pattern, weights / self.dispersion, random, self.ridge)
+    def null_model(self, weights: Floats, random: dict[int, float]) -> NullModel:
+        """The linear model with these working weights, the fixed part and these random terms.
+
+        Each term comes with what is added to its variance. The last model is kept, since at power
+        2 the weights are the same for every table.
+        """
+        weights, last = weights / self.dispersion, self._last_model
+        if last is None or last[0] != random or not np.array_equal(last[1].weights, weights):
+            terms = [self.random_columns(*term) for term in random.items()]
+            model = NullModel(self.design, self.pattern, weights, terms, self.ridge)
+            last = self._last_model = random, model
+        return last[1]
 
     def shrunk_effects(self, random_terms: list[int]) -> Floats:
         """What the shrunk tables and these random terms add to each row."""
@@ -129,7 +139,7 @@ class FittedRows:
         slopes = self.located.slopes[position]
         return np.ones((len(self.pattern), 1)) if slopes is None else slopes[self.pattern]
 
-    def random_columns(self, position: int, added: float = 0.0) -> RandomColumns:
+    def random_columns(self, position: int, added: float) -> RandomColumns:
         """A term's columns times the root of its covariance, with ``added`` on its variance."""
         estimate = self.record.estimates[position]
         variance = max(estimate.raw_variance, 0.0)

@@ -14,7 +14,7 @@ from hiercred.estimators.lmm.variance_score import RandomColumns, score_test
 def random_term_test(rows: FittedRows, position: int) -> TermTest:
     others = [k for k in range(len(rows.levels)) if k != position]
     residuals, weights = rows.working(rows.record.move(rows.premiums, -rows.effects[position]))
-    model = rows.null_model(weights, list(map(rows.random_columns, others)))
+    model = rows.null_model(weights, dict.fromkeys(others, 0.0))
     level, slopes = rows.levels[position], rows.slopes(position)
     # Levels of a term that is nested in this one take the place of rows.
     nested = [
@@ -49,17 +49,15 @@ def table_test(rows: FittedRows, term: str) -> TermTest:
     # Without the table, a random term whose levels lie within its cells would take its variance.
     ridge, nested = rows.ridge[own][0], [k for k in every if rows.between(term, rows.levels[k])]
     heir = min(nested, key=lambda k: rows.levels[k].max(), default=None)
-    model = rows.null_model(weights, [rows.random_columns(k, (k == heir) / ridge) for k in every])
-    columns = np.flatnonzero(own)
-    units = (1.0 * (np.arange(model.equations.shape[0]) == column) for column in columns)
-    variances, directions = np.linalg.eigh([model.solve(unit)[columns] for unit in units])
+    model = rows.null_model(weights, {k: (k == heir) / ridge for k in every})
+    variances, directions = np.linalg.eigh(model.covariance[np.ix_(own, own)])
     information = 1 / variances - ridge
     is_free = information > 1e-6 * (information.max() + ridge)
     edf = float(rows.column_edf[own].sum())
     if not is_free.any():
         return _reported(edf, np.nan, np.nan)
 
-    scores = model.scores(residuals + rows.shrunk_effects(every) - effects)
+    (scores,) = model.scores((residuals + rows.shrunk_effects(every) - effects)[None])
     pull = rows.design.transposed_dot(sum_by(rows.pattern, scores, rows.design.shape[0]))[own]
     # The model has the table too. Its estimate is pull / ridge, which shrinks the wanted score.
     squares = (pull @ directions / (ridge * variances))[is_free] ** 2 / information[is_free]

@@ -13,19 +13,24 @@ the linear model measure how that moves T's mean and variance.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy
 
 from hiercred.arrays import Codes, Floats, map_levels, sum_by
-from hiercred.estimators.lmm.factorisation import MAX_DENSE
+from hiercred.estimators.glm.smoothness import inverse_of
+from hiercred.estimators.lmm.factorisation import MAX_DENSE, Factorisation, Layout, dense_size
 from hiercred.formula.matrices.matrix import DesignMatrix
 
 _PLAIN_ENTRIES = 2_000_000  # a design with fewer entries is quickest as a plain matrix
 _SIMULATED_ROWS = 10_000_000  # the rows of all the simulations together
 _FEWEST_SIMULATIONS, _MOST_SIMULATIONS = 20, 200
+_BATCH = 2_000_000  # the rows of the simulations that are solved together
+_RESIDUAL = 1e-8  # the share of its first size at which an iteration leaves it
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,8 @@ class ScoreTest:
 class NullModel:
     """response = Xβ + Zv + error, with v standard normal and errors of variance 1/W.
 
-    ``ridge`` is each coefficient's prior precision. It is zero but in a shrunk table.
+    ``ridge`` is each coefficient's prior precision. It is zero but in a shrunk table. The random
+    effects are eliminated, which leaves dense equations for the coefficients.
     """
 
     def __init__(
@@ -67,32 +73,21 @@ class NullModel:
         fixed += np.diag(ridge)
         entries, size = self.random.tocoo(), self.random.shape[1]
         weighted = entries.data * weights[entries.row]
-        mixed = sparse.csr_array(
-            design.premultiplied(entries.col, pattern[entries.row], weighted, size)
-        )
-        own = sparse.csr_array((weighted, (entries.col, entries.row)), (size, len(rows)))
-        equations = sparse.bmat(
-            [[sparse.csr_array(fixed), mixed.T], [mixed, own @ self.random + sparse.identity(size)]]
-        )
-        sizes = sorted(column.shape[1] for column in columns)
-        self.equations, self.factors = equations.tocsc(), None
-        if sum(sizes[:-1]) <= MAX_DENSE / 2:  # more crossed levels could fill the factors in
-            self.factors = sparse.linalg.splu(self.equations, "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+        mixed = design.premultiplied(entries.col, pattern[entries.row], weighted, size)
+        self._solve_random = _solver(self.random, weights, terms)
+        self._dependence = self._solve_random(mixed)
+        self.covariance = inverse_of(fixed - mixed.T @ self._dependence)  # of the coefficients
 
-    def solve(self, right: Floats) -> Floats:
-        if self.factors is not None:
-            return self.factors.solve(right)
-        scaling = scipy.sparse.diags(1 / self.equations.diagonal())
-        return scipy.sparse.linalg.cg(self.equations, right, rtol=1e-7, M=scaling)[0]
-
-    def scores(self, response: Floats) -> Floats:
-        """W times the residuals."""
-        weighted, split = self.weights * response, self.design.shape[1]
-        by_pattern = sum_by(self.pattern, weighted, self.design.shape[0])
-        right = np.append(self.design.transposed_dot(by_pattern), self.random.T @ weighted)
-        solution = self.solve(right)
-        fitted = self.design.dot(solution[:split])[self.pattern] + self.random @ solution[split:]
-        return weighted - self.weights * fitted
+    def scores(self, responses: Floats) -> Floats:
+        """W times the residuals, for each line of ``responses``."""
+        design, weighted = self.design, self.weights * responses
+        by_pattern = (sum_by(self.pattern, own, design.shape[0]) for own in weighted)
+        by_fixed = np.transpose([design.transposed_dot(own) for own in by_pattern])
+        by_level = self.random.T @ weighted.T
+        coefficients = self.covariance @ (by_fixed - self._dependence.T @ by_level)
+        effects = self._solve_random(by_level) - self._dependence @ coefficients
+        fitted = np.array([design.dot(own)[self.pattern] for own in coefficients.T])
+        return weighted - self.weights * (fitted + (self.random @ effects).T)
 
     def simulate(self, rng: np.random.Generator) -> Floats:
         errors = rng.standard_normal(len(self.weights)) / np.sqrt(self.weights)
@@ -102,14 +97,46 @@ class NullModel:
         return errors + self.random @ rng.standard_normal(self.random.shape[1])
 
 
+def _solver(
+    random: Any, weights: Floats, terms: Sequence[RandomColumns]
+) -> Callable[[Floats], Floats]:
+    """What multiplies a matrix by the inverse of ZᵀWZ + I."""
+    codes = [term.level for term in terms for _ in term.values.T]
+    values = [column for term in terms for column in term.values.T]
+    if not codes:
+        return np.copy
+    if dense_size(codes) <= MAX_DENSE / 2:
+        return Factorisation(Layout(codes), lambda c, d: weights * values[c] * values[d]).solve
+    own = random.T @ random.multiply(weights[:, None]) + scipy.sparse.identity(random.shape[1])
+    return partial(_conjugate_gradients, scipy.sparse.csr_array(own))
+
+
+def _conjugate_gradients(matrix: Any, right: Floats) -> Floats:
+    """Solve for all the columns at once, as scipy cannot, with the diagonal as preconditioner."""
+    scaling = 1 / matrix.diagonal()[:, None]
+    solution, residual, direction = np.zeros_like(right), right.copy(), scaling * right
+    size = first = np.einsum("ij,ij->j", residual, direction)
+    for _ in range(10 * len(right)):
+        if (size <= _RESIDUAL**2 * first).all():
+            break
+        product = matrix @ direction
+        length = size / np.maximum(np.einsum("ij,ij->j", direction, product), 1e-300)
+        solution += length * direction
+        residual -= length * product
+        scaled = scaling * residual
+        last, size = size, np.einsum("ij,ij->j", residual, scaled)
+        direction *= size / np.maximum(last, 1e-300)
+        direction += scaled
+    return solution
+
+
 def score_test(model: NullModel, response: Floats, term: RandomColumns, unit: Codes) -> ScoreTest:
     """``unit`` codes what is independent within a level: rows, or the levels of a nested term."""
     size = int(unit.max()) + 1
     level = map_levels(unit, term.level, size)
 
-    def sums(values: Floats) -> Floats:
+    def sums(scores: Floats) -> Floats:
         """T, its variance, its third cumulant if the levels are thick, and Σs²."""
-        scores = model.scores(values)
         result = np.zeros(4)
         for column in term.values.T:
             s = sum_by(unit, scores * column, size)
@@ -118,11 +145,13 @@ def score_test(model: NullModel, response: Floats, term: RandomColumns, unit: Co
             result += (first @ first - s @ s, 2 * pairs.sum(), 8 * pairs @ second, s @ s)
         return result
 
-    total, variance, _, squares = sums(response)
+    total, variance, _, squares = sums(model.scores(response[None])[0])
     rng = np.random.default_rng(0)
     count = int(np.clip(_SIMULATED_ROWS / len(response), _FEWEST_SIMULATIONS, _MOST_SIMULATIONS))
+    batches = np.array_split(np.arange(count), min(count * len(response) // _BATCH + 1, count))
+    simulated = (np.array([model.simulate(rng) for _ in batch]) for batch in batches)
     totals, variances, thirds, all_squares = np.transpose(
-        [sums(model.simulate(rng)) for _ in range(count)]
+        [sums(scores) for responses in simulated for scores in model.scores(responses)]
     )
     # If the fixed part takes up every level's Σs, T is minus Σs² whatever the response is.
     is_free = (totals + all_squares).mean() > 1e-8 * all_squares.mean()
