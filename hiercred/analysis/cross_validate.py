@@ -228,10 +228,10 @@ def _out_of_fold(
 
 def _warn_of_median(fit: Refittable, frame: pd.DataFrame, rows: Mask) -> None:
     """New groups are to be expected in a fold, but not that they are under-priced."""
-    if isinstance(fit, Fit) and record_of(fit).prices_at_median and rows.any():
+    if isinstance(fit, Fit) and rows.any() and (covariances := record_of(fit).median_covariances):
         predictor = record_of(fit).predictor
         located = predictor.locate(frame[rows], list(predictor.terms))
-        if shortfall := under_pricing(located, fit.variances.to_dict()):
+        if shortfall := under_pricing(located, covariances):
             warn(f"Groups that the other folds lack get the premium of their parent.{shortfall}")
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from hiercred.analysis.relativities.side_by_side import ColumnEffects, side_by_side
@@ -100,8 +99,8 @@ class Estimates:
         }
 
     def variances(self) -> pd.DataFrame:
+        """Those of a term with slopes are on the link scale in every fit."""
         relative, columns = self.are_relative, {}
-        shown: Any = np.expm1 if relative else float
         for name, fit in self.fits.items():
             names = self._common_names(name)
             own: Any = fit.relative_variances if relative else fit.variances
@@ -109,9 +108,7 @@ class Estimates:
             for term, matrix in fit.covariances.items():
                 del columns[name][names[term]]  # it is the first coefficient's, maybe a slope's
                 for c in matrix.columns:
-                    columns[name][names[term] + f"[{c}]" * (c != "Intercept")] = shown(
-                        matrix.loc[c, c]
-                    )
+                    columns[name][names[term] + f"[{c}]" * (c != "Intercept")] = matrix.loc[c, c]
         table = pd.DataFrame(columns, dtype=float)
         return table.loc[sorted(table.index, key=lambda line: line == "Residual")]
 

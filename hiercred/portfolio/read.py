@@ -221,10 +221,25 @@ def _with_capping(checked: Checked, cap: Cap, sums: Sums, capped: Floats, above:
 def _rows_in_memory(formula: Formula, source: Any, reading: Reading, keys: list[str]) -> Table:
     named = [reading.weights] if isinstance(reading.weights, str) else []
     frame = to_pandas(source, [*formula.response.columns, *keys, *named])
+    if reading.support == "share" and formula.response.is_column:
+        _refuse_named_outcomes(frame, formula.response.columns[0])
     table = from_rows(frame, formula.response, reading.weights)
     if (gaps := np.isnan(table.response)).any():
         return replace(table, weights=np.where(empty_rows(source, gaps), 0.0, table.weights))
     return table
+
+
+def _refuse_named_outcomes(frame: pd.DataFrame, name: str) -> None:
+    """R takes a factor's first level for the failure, which is easily the wrong way round."""
+    if pd.api.types.is_numeric_dtype(frame[name]):
+        return
+    labels = sorted(label for label in frame[name].dropna().unique()[:3] if isinstance(label, str))
+    if len(labels) == 2:
+        coding = {labels[0]: 0, labels[1]: 1}
+        raise DataError(
+            f"The response {name!r} holds the labels {labels[0]!r} and {labels[1]!r}. Say which is "
+            f"the event, as in data[{name!r}] = data[{name!r}].map({coding})."
+        )
 
 
 def _sum_in_engine(

@@ -184,7 +184,8 @@ class Fit:
     def relative_variances(self) -> pd.Series | None:
         """Each term's variance as that of a relativity with mean 1; None for an additive fit.
 
-        This is variance / `mean`² for credibility fits, and exp(variance) - 1 for `glmm`.
+        This is variance / `mean`² for credibility fits, and exp(variance) - 1 for `glmm`. It is
+        NaN for a term with slopes.
         """
         return by_term.relative_variances(self._record)
 
@@ -447,8 +448,7 @@ class Fit:
         predictor = self._record.predictor
         frame, chosen = predictor.read(data, terms, "predict")
         rows = predictor.locate(frame, chosen)
-        log_variances = self.variances.to_dict() if self._record.prices_at_median else None
-        predictor.check_unseen(rows, frame.index, unseen, log_variances)
+        predictor.check_unseen(rows, frame.index, unseen, self._record.median_covariances)
         premiums = predictor.price(rows)
         # With an offset, the zeros and ones may be counts, and a quote may have more exposure.
         if self._record.is_yes_or_no and not predictor.design.offsets:

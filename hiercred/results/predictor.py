@@ -103,11 +103,15 @@ class Located:
         return np.where(level[:, None] < 0, 0.0, self.terms[position].values[level])
 
 
-def under_pricing(rows: Located, log_variances: Mapping[str, float]) -> str:
+def under_pricing(rows: Located, covariances: Mapping[str, Floats]) -> str:
     """Say how far these rows' new groups are priced below the mean, if that matters."""
-    terms = zip(rows.terms, rows.levels, strict=True)
-    variances = [log_variances[term.name] * (level < 0) for term, level in terms]
-    return doubts.median_shortfall(np.atleast_1d(np.sum(variances, axis=0)))
+    variances = np.zeros(len(rows.group))
+    for position, (term, slopes) in enumerate(zip(rows.terms, rows.slopes, strict=True)):
+        own = covariances[term.name]
+        if slopes is not None:
+            own = rows.patterns.to_rows(np.einsum("ij,ij->i", slopes @ own, slopes))
+        variances += own.ravel() * rows.unseen(position)
+    return doubts.median_shortfall(variances)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -239,11 +243,11 @@ class Predictor:
         rows: Located,
         index: pd.Index,
         unseen: str,
-        log_variances: Mapping[str, float] | None = None,
+        covariances: Mapping[str, Floats] | None = None,
     ) -> None:
         """Warn once of the rows with unseen levels, or refuse them. Warn of far values too.
 
-        ``log_variances`` are the terms' σ², for a fit that gives such rows the median premium.
+        ``covariances`` are the terms', for a fit that gives such rows the median premium.
         """
         if (far := doubts.far_values(self.design, rows.patterns, index)) is not None:
             warn(far)
@@ -270,7 +274,7 @@ class Predictor:
             message += f" They get {taken}, with their own covariates."
         if in_tables:
             message += " A shrunk table gives a new level the relativity 1."
-        warn(message + (under_pricing(rows, log_variances) if log_variances else ""))
+        warn(message + (under_pricing(rows, covariances) if covariances else ""))
 
     def unseen_in_tables(self, rows: Located) -> dict[str, Mask]:
         """The shrunk tables that have not seen the level of some rows, each with those rows."""

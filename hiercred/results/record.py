@@ -175,9 +175,14 @@ class Record:
         return all(estimate.k is None or estimate.k > 0 for estimate in self.estimates)
 
     @property
-    def prices_at_median(self) -> bool:
-        """Whether a new group pays the median group's premium, which lies below the mean."""
-        return self.statistics.approximation == "laplace" and self.predictor.link is Link.LOG
+    def median_covariances(self) -> dict[str, Floats] | None:
+        """Each term's covariance matrix, if a new group pays the median and not the mean."""
+        if self.statistics.approximation != "laplace" or self.predictor.link is not Link.LOG:
+            return None
+        return {
+            term.name: np.array([[e.raw_variance]]) if e.covariance is None else e.covariance
+            for term, e in zip(self.predictor.terms, self.estimates, strict=True)
+        }
 
     @property
     def cap_rule(self) -> Cap:

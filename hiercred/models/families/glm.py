@@ -7,6 +7,7 @@ import numpy as np
 from hiercred.estimators.base.families import BINOMIAL
 from hiercred.estimators.glm.glm_step import FixedPart, conditional_information, covariance_for_user
 from hiercred.models.common.assemble import assemble
+from hiercred.models.common.known import refuse_saturated
 from hiercred.models.families.entries import entries_for, fit_fixed_part
 from hiercred.models.families.figures import ODDS, TITLES, family_figures, family_notes
 from hiercred.portfolio.read import Portfolio
@@ -24,6 +25,8 @@ def fit_family_glm(
     first: FixedPart | None = None,
 ) -> Fit:
     """Fit what `read_for_family` has read. The iteration starts from ``first``, if there is one."""
+    if family != BINOMIAL:  # θ needs some residuals
+        refuse_saturated(portfolio)
     glm, entries = fit_fixed_part(portfolio, entries_for(portfolio, family), tol, max_iter, first)
     fixed, x, basis = glm.fixed, glm.parameters.x, portfolio.fixed.basis
     linear, law = fixed.log_mean[entries.cells.pattern], entries.likelihood.family(x)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from hiercred.arrays import Floats
-from hiercred.errors import DataError
+from hiercred.errors import DataError, Note
 from hiercred.estimators.base.families import BINOMIAL, TWEEDIE
 from hiercred.estimators.glm.penalised import column_edf
 from hiercred.estimators.glm.smoothness import inverse_of
@@ -28,6 +28,7 @@ from hiercred.results.fit import Fit
 from hiercred.results.record import Statistics, TermEstimate
 
 _ROUGH, _ROUGH_STEPS = 1e-2, 100  # of the GLM from which the search starts
+_SEPARATING = 6.0  # a σ of the log odds at which most levels have a chance under 2% or over 98%
 
 
 def fit_family_glmm(
@@ -99,14 +100,15 @@ def fit_family_glmm(
     used = float(edf.sum()) + sum(estimate.edf or 0.0 for _, estimate in terms)
     notes = [*known.notes, *family_notes(portfolio, entries, linear, x, used), *solved.notes]
     notes += random.singular_notes(solved.best.singular)
-    link = model.likelihood.family(x).link
+    if family == BINOMIAL:
+        notes += _separating_terms(random, integral.lambda_)
     return assemble(
         portfolio,
         coefficients,
         terms,
         statistics,
         notes,
-        link=link,
+        link=model.likelihood.family(x).link,
         balance=balance,
         base_shift=base_shift,
     )
@@ -120,6 +122,20 @@ def _refuse_single_trials(portfolio: Portfolio) -> None:
                 f"Every level of {name} has one trial only ({len(levels):,} in all), which cannot "
                 "show how much the levels differ. Add periods, or leave that term out."
             )
+
+
+def _separating_terms(random: RandomEffects, lambda_: Floats) -> list[Note]:
+    """If next to every level has one outcome only, the likelihood rises with the variance."""
+    spreads = [float(np.linalg.norm(lambda_[own])) for own in random.columns]
+    return [
+        Note(
+            f"The levels of {name} separate the outcomes, or nearly: their log odds have a "
+            f"standard deviation of {spread:.3g}. That variance, the coefficients and the price of "
+            "a new level are not to be trusted. If a level's rows all repeat one event, keep one."
+        )
+        for name, spread in zip(random.portfolio.names, spreads, strict=True)
+        if spread > _SEPARATING
+    ]
 
 
 def _posterior(integral: EntryLaplace) -> Posterior:
@@ -140,11 +156,14 @@ def _terms(
     """The estimates that `lmm` has too, with what the intercepts of a `glmm` have besides."""
     credibilities, terms = posterior.factorisation.credibilities(), []
     for (effects, estimate), own in zip(random.terms(posterior), random.columns, strict=True):
-        variance = estimate.raw_variance
-        estimate = replace(estimate, relative_variance=float(np.expm1(min(variance, 700))))
         if estimate.covariance is None:
-            z = np.clip(credibilities[own.start], 0, 1)
-            estimate = replace(estimate, z=z, k=dispersion / variance if variance else np.inf)
+            variance = estimate.raw_variance
+            estimate = replace(
+                estimate,
+                z=np.clip(credibilities[own.start], 0, 1),
+                k=dispersion / variance if variance else np.inf,
+                relative_variance=float(np.expm1(min(variance, 700))),
+            )
         terms.append((effects, estimate))
     return terms
 

@@ -112,7 +112,7 @@ def _variances(record: Record) -> pd.DataFrame:
         table.insert(0, "std. dev.", np.sqrt(table.iloc[:, 0]))
     else:
         table[relative.name] = relative
-        spreads = [f"{np.sqrt(max(value, 0)):.1%}" for value in relative]
+        spreads = ["" if np.isnan(value) else f"{np.sqrt(max(value, 0)):.1%}" for value in relative]
         table.insert(
             0, "spread", pd.Series(spreads, relative.index).reindex(table.index, fill_value="")
         )

@@ -250,3 +250,27 @@ def test_a_poisson_fit_of_a_flag_names_the_binomial(tmp_path):
         assert fit.predict({"change": 9.0}).item() > 1
     with pytest.warns(hc.HiercredWarning, match='family="binomial"'):
         hc.glm("lapsed ~ area + s(x) + change", BOOK, power=1)
+
+
+def test_a_random_term_that_separates_the_outcomes_is_warned_of():
+    with pytest.warns(hc.HiercredWarning, match="levels of g separate the outcomes"):
+        hc.glmm("lapsed ~ (1 | g)", BOOK.assign(lapsed=BOOK["g"] < "g12"), **BINOMIAL)
+
+
+def test_named_outcomes_are_refused_with_their_coding():
+    with pytest.raises(hc.HiercredError, match=r"map\({'no': 0, 'yes': 1}\)"):
+        hc.glm("y ~ x", BOOK.assign(y=np.where(BOOK["lapsed"], "yes", "no")), **BINOMIAL)
+
+
+def test_a_table_with_a_cell_per_row_cannot_be_told_from_theta():
+    sums = BOOK.groupby("g", as_index=False)["claims"].sum()
+    with pytest.raises(hc.HiercredError, match="one row only"):
+        hc.glm("claims ~ shrink(g)", sums, family="negative-binomial")
+
+
+def test_a_new_groups_shortfall_follows_its_slope():
+    data = BOOK.assign(year=2010 + 10 * BOOK["x"])
+    fit = hc.glmm("trending ~ year + (1 + year | g)", data, weights="exposure", power=1)
+    variance = np.array([1, 2020]) @ fit.covariances["g"].to_numpy() @ [1, 2020]
+    with pytest.warns(hc.HiercredWarning, match=f"under-priced by {-np.expm1(-variance / 2):.0%}"):
+        fit.predict({"year": 2020, "g": "new"})
