@@ -15,7 +15,9 @@ import pandas as pd
 Html = NewType("Html", str)
 
 _DIGITS = 4  # significant ones, of a column's typical number
-_MOST_DECIMALS = 6
+_LEEWAY = 5  # so that relativities just under 1 get no more decimals than those just over it
+_MOST_DECIMALS, _HUGE = 6, 1e15
+_LIMITS = ("lower", "upper")  # these columns get the decimals of the one before them
 _LARGEST_DRAWING = 250_000  # bytes; a figure with more detail goes in as pixels
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"  # no script, no network
 _STYLE = """
@@ -52,6 +54,7 @@ thead th { border-bottom: 1px solid var(--ink); vertical-align: bottom; }
 tbody th { font-weight: normal; }
 .number { text-align: right; }
 td.number, .band { white-space: nowrap; }
+.number + :not(.number) { padding-left: 1.5em; }
 .facts { width: 100%; }
 .facts th { color: var(--grey); width: 17em; }
 .long { break-inside: auto; }
@@ -140,11 +143,17 @@ def table(
     """A table. ``shares`` are written in percent, and ``changes`` with a sign too."""
     head = f"<th>{escape(' / '.join(str(n) for n in frame.index.names if n is not None))}</th>"
     columns = [[f"<th>{_unbroken(_text(label))}</th>" for label in frame.index]]
+    form = ""
     for name, values in frame.items():
-        style = ' class="number"' if values.dtype.kind in "iuf" else ""
-        form = "{:+z.1%}" if name in changes else "{:.1%}" if name in shares else None
+        is_number = values.dtype.kind in "iuf"
+        if name in changes or name in shares:
+            form = "{:+z.1%}" if name in changes else "{:.1%}"
+        elif is_number and not (form and name in _LIMITS):
+            form = _form_of(values)
+        style = ' class="number"' if is_number else ""
+        texts = (_number(value, form) if is_number else _text(value) for value in values)
         head += f"<th{style}>{_unbroken(str(name))}</th>"
-        columns.append([f"<td{style}>{escape(text)}</td>" for text in _written(values, form)])
+        columns.append([f"<td{style}>{escape(text)}</td>" for text in texts])
     body = "".join(f"<tr>{''.join(cells)}</tr>" for cells in zip(*columns, strict=True))
     title = escape(caption) + (f" <span>({escape(remark)})</span>" if remark else "")
     return Html(
@@ -166,19 +175,19 @@ def _text(value: Any) -> str:
     return "" if value is None else str(value)
 
 
-def _written(values: pd.Series, form: str | None) -> list[str]:
+def _form_of(values: pd.Series) -> str:
     """The numbers of a column all get the same decimals."""
-    if values.dtype.kind not in "iuf":
-        return list(map(_text, values))
+    if values.dtype.kind in "iu":
+        return "{:,.0f}"
     numbers = values.to_numpy(float, na_value=np.nan)
-    if form is None:
-        sizes = abs(numbers[np.isfinite(numbers) & (numbers != 0)])
-        typical = np.median(sizes) if len(sizes) else 1.0
-        # A relativity just under 1 gets no more decimals than one just over it.
-        decimals = _DIGITS - 1 - int(np.floor(np.log10(typical) + 0.7))
-        decimals = 0 if values.dtype.kind in "iu" else min(max(decimals, 0), _MOST_DECIMALS)
-        form = f"{{:z,.{decimals}f}}"
-    return ["" if np.isnan(x) else form.format(x) if abs(x) < 1e15 else f"{x:.2g}" for x in numbers]
+    sizes = abs(numbers[np.isfinite(numbers) & (numbers != 0)])
+    typical = np.median(sizes) if len(sizes) else 1.0
+    decimals = _DIGITS - 1 - int(np.floor(np.log10(_LEEWAY * typical)))
+    return f"{{:z,.{min(max(decimals, 0), _MOST_DECIMALS)}f}}"
+
+
+def _number(value: float, form: str) -> str:
+    return "" if pd.isna(value) else form.format(value) if abs(value) < _HUGE else f"{value:.2g}"
 
 
 def picture(figure: Any, extent: Any, description: str) -> Html:

@@ -54,7 +54,7 @@ def group_columns(model: Any) -> set[str]:
     groups, others = set[str](), set[str]()
     for table in _tables(model):
         for key in table.keys:
-            is_group = isinstance(key, Labels) and table.has_default and not table.is_shrunk
+            is_group = isinstance(key, Labels) and table.has_default
             (groups if is_group else others).add(key.column)
     return groups - others
 

@@ -48,6 +48,7 @@ class Change:
         if rows.empty:
             raise DataError("current= is blank in every row, so there is no change to report.")
         is_neutral = whole.is_gross == isinstance(current, Fit | Tariff)
+        is_neutral &= not whole.priced.are_probabilities
         return cls(whole=whole, current=current, rows=rows, is_neutral=is_neutral)
 
     def impact(self) -> Impact:
@@ -109,8 +110,9 @@ def _double_lift(change: Change) -> list[page.Html]:
             held_out = whole.holdout.iloc[:0]
         rows = held_out if len(held_out) else rows
     members = {**whole.members, "Current": change.current}
-    plot = partial(plot_lift, members, rows, neutral=True, **whole.reading)
-    scores = validation.score(whole, dict(reversed(members.items())), rows, neutral=True)
+    neutral = not whole.priced.are_probabilities
+    plot = partial(plot_lift, members, rows, neutral=neutral, **whole.reading)
+    scores = validation.score(whole, dict(reversed(members.items())), rows, neutral)
     text = (
         "The rows are sorted by their change. In the outer bands the two premiums disagree most, "
         "and the better one lies nearer to the observed points. The gain is over the current "
@@ -121,7 +123,7 @@ def _double_lift(change: Change) -> list[page.Html]:
             page.heading(f"Double lift, {validation.basis(rows is not change.rows)}"),
             page.paragraph(text, "guide"),
             figures.row([("Double lift", plot)]),
-            validation.score_table(scores, "Scores", neutral=True),
+            validation.score_table(scores, "Scores", neutral),
         )
     ]
 

@@ -16,7 +16,7 @@ from hiercred.analysis.reporting.rating import MOST_LINES, cut
 from hiercred.analysis.reporting.subject import Examined, Subject
 from hiercred.analysis.scoring.holdout import Priced
 from hiercred.io import page
-from hiercred.io.report import Report
+from hiercred.io.report import Report, number
 from hiercred.premium.premium import Premium
 from hiercred.results.fit import Fit, record_of
 from hiercred.results.tables import caps
@@ -49,7 +49,9 @@ def data_section(subject: Subject) -> page.Chapter:
         totals = totals.drop(columns="rows left out")
     facts = {"Exposure": subject.whole.weights or "one for each row"}
     responses = [
-        f"{peril.response} for {peril.name}" if peril.is_peril else peril.response
+        f"{peril.response} for {peril.name}"
+        if peril.is_peril and peril.name != peril.response
+        else peril.response
         for peril in subject.perils
         if peril.response is not None
     ]
@@ -83,12 +85,14 @@ def _totals(rows: pd.DataFrame, priced: Priced) -> dict[str, float]:
 
 def _blanks(subject: Subject) -> page.Html:
     rows, columns = subject.whole.data, subject.whole.model._target().columns or ()
-    blanks = rows[list(dict.fromkeys(columns))].isna().sum()
-    if not blanks.any():
-        return page.paragraph("No column that the model reads has a blank in the data.")
-    table = pd.DataFrame({"rows": blanks, "share of rows": blanks / len(rows)})[blanks > 0]
-    shown, remark = cut(table.rename_axis("column"), table["rows"])
-    return page.table(shown, "Blanks in the model's columns", remark, shares=["share of rows"])
+    blanks = rows.isna().sum().loc[lambda counts: counts > 0]
+    if blanks.empty:
+        return page.paragraph("The data have no blanks.")
+    table = pd.DataFrame({"rows": blanks, "share of rows": blanks / len(rows)})
+    table["read by the model"] = np.where(blanks.index.isin(columns), "yes", "no")
+    table = table.sort_values("read by the model", ascending=False, kind="stable")
+    shown, remark = cut(table.rename_axis("column"), None)
+    return page.table(shown, "Blanks in the data", remark, shares=["share of rows"])
 
 
 def model_section(subject: Subject) -> page.Chapter:
@@ -99,10 +103,10 @@ def model_section(subject: Subject) -> page.Chapter:
         else:
             assert isinstance(peril.model, Fit)
             facts = {"Method": peril.model.summary(0).title, "Formula": peril.model.formula}
+            facts["Base rate"] = number(peril.model.rating_tables()["base"].iloc[0, 0])
         heading = [page.heading(peril.name)] if peril.is_peril else []
-        parts.append(page.together(*heading, page.facts(facts)))
-        if peril.items:
-            parts.append(_ranges(peril))
+        ranges = [_ranges(peril)] if peril.items else []
+        parts.append(page.together(*heading, page.facts(facts), *ranges))
         parts += [_left_out(fit, name) for name, fit in fits_of(peril).items()]
     guide = (
         "The premium is a base rate, adjusted by one effect from each table. The wider a table's "
@@ -133,7 +137,7 @@ def _left_out(fit: Fit, name: str) -> page.Html:
         return page.note(f"The columns{of_fit} are those of its formula, and were not searched.")
     if left_out.empty:
         return page.note(f"The search left no column out{of_fit}.")
-    shown, remark = cut(left_out.set_index("column").dropna(axis=1, how="all"), None)
+    shown, remark = cut(left_out.set_index("column").round(1).dropna(axis=1, how="all"), None)
     return page.table(shown, f"Columns that were left out{of_fit}", remark)
 
 

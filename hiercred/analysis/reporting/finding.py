@@ -93,7 +93,7 @@ def _ranking(subject: Subject, scores: Sequence[Comparison]) -> str:
 def _leading_tables(subject: Subject) -> str:
     most = _LEADING if len(subject.perils) == 1 else 1
     leading = [
-        f"{item.name}{f' in {peril.name}' if peril.is_peril else ''} "
+        f"{item.name}{f' for {peril.name}' if peril.is_peril else ''} "
         f"({item.low:,.2f} to {item.high:,.2f})"
         for peril in subject.perils
         for item in peril.leading_items[:most]

@@ -31,7 +31,7 @@ MOST_LINES = 25  # of a table on the page
 _MOST_COLUMNS = 12  # of a grid
 _ALONG_A_CURVE = 15  # lines that stand for a longer curve
 _TAILS = (0.05, 0.95)  # the shares of the exposure between which a table's range is given
-_FLAT = 1e-4  # a table that moves no premium by this share moves none
+_FLAT = 1e-3  # a table whose effects differ by less than this share is flat
 
 
 @dataclass(frozen=True)
@@ -207,6 +207,7 @@ def _of_tariff(
 
 
 def _tariff_listing(plan: Plan, table: Lookup, frame: pd.DataFrame, rows: pd.DataFrame) -> CutTable:
+    caption = f"Relativities of {' and '.join(table.columns)}"
     lines, (key, *others) = np.flatnonzero(table.listed()), table.keys
     frame, keyed = frame.loc[:, "relativity":].set_axis(lines), lines[lines < table.size]
     if len(others) == 1 and 0 < len(keyed) <= MOST_LINES**2:
@@ -215,7 +216,7 @@ def _tariff_listing(plan: Plan, table: Lookup, frame: pd.DataFrame, rows: pd.Dat
         )
         if (grid := _as_grid(frame.loc[keyed].set_axis(index), rows)) is not None:
             remark = f"the default is {table.relativity[-1]:.3f}" if table.has_default else ""
-            return CutTable(grid, "Relativities", remark)
+            return CutTable(grid, caption, remark)
     is_along = None
     if isinstance(key, Bands) and not others:
         is_along = np.isin(lines, np.flatnonzero(table.first[:, 0] < key.band_count))
@@ -223,7 +224,7 @@ def _tariff_listing(plan: Plan, table: Lookup, frame: pd.DataFrame, rows: pd.Dat
     shown, remark = cut(frame, frame["exposure"] if has_exposure else None, is_along)
     names = tariff_lines.line_names(plan, table, shown.index.to_numpy())
     index = pd.Index(names, object, name=" / ".join(table.columns), tupleize_cols=False)
-    return CutTable(shown.set_axis(index), "Relativities", remark)
+    return CutTable(shown.set_axis(index), caption, remark)
 
 
 def table_effects(tariff: Tariff, rows: pd.DataFrame) -> dict[str, Floats]:

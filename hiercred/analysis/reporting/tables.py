@@ -21,7 +21,7 @@ _GUIDE = (
     "effects, so the two shapes may differ. There the premiums should pass through most of the "
     "intervals. Grey bars are the exposure."
 )
-_OF_CURVES = " A curve is drawn against the value on its axis, and listed against its average."
+_OF_CURVES = " A curve is drawn against the value that its axis names, and listed against its mean."
 _LINE_HEIGHT, _TALLEST = 0.14, 4.5  # in inches, of a plot that lists its levels from top to bottom
 
 
@@ -30,12 +30,13 @@ def tables_section(subject: Subject, tick: Callable[[], object]) -> page.Chapter
     told: set[str] = set()
     for peril in subject.perils:
         for item in peril.leading_items:
-            parts.append(_one_table(peril, item, told))
+            parts += _one_table(peril, item, told)
             tick()
         if flat := [item.name for item in peril.items if not item.spread]:
             text = (
-                f"These give every row the same effect, and are not drawn: {'; '.join(flat)}. That "
-                "does not show that their levels are alike, since the data may be too thin to tell."
+                "These give every row about the same effect, and are not drawn: "
+                f"{'; '.join(flat)}. That does not show that their levels are alike, since the "
+                "data may be too thin to tell."
             )
             parts.append(
                 page.together(page.heading(peril.titled("Flat tables")), page.paragraph(text))
@@ -46,7 +47,7 @@ def tables_section(subject: Subject, tick: Callable[[], object]) -> page.Chapter
     return page.Chapter("The tables", guide, parts) if parts else None
 
 
-def _one_table(peril: Examined, item: RatingItem, told: set[str]) -> page.Html:
+def _one_table(peril: Examined, item: RatingItem, told: set[str]) -> list[page.Html]:
     """``told`` collects the rules for applying a table, so that each is printed once."""
     plots: list[figures.Plot] = []
     if item.draw is not None:
@@ -62,12 +63,16 @@ def _one_table(peril: Examined, item: RatingItem, told: set[str]) -> page.Html:
         experience = peril.one_way(peril.data, by, bins=item.bins)
         plots.append((f"One-way by {' and '.join(by)}", experience.plot))
         if len(by) == 1:
-            tables.insert(1, one_way_table(experience, peril.data, "One-way"))
+            tables.insert(1, one_way_table(experience, peril.data, f"One-way by {by[0]}"))
     height = float(np.clip(_LINE_HEIGHT * item.named_lines, figures.HEIGHT, _TALLEST))
     figure = [figures.row(plots, height)] if plots else []
     heading = page.heading(peril.titled(item.name))
-    first = page.together(heading, *figure, page.beside(*tables[:2]), *notes)
-    return page.Html(first + page.beside(*tables[2:])) if tables[2:] else first
+    pairs = [page.beside(*tables[first : first + 2]) for first in range(0, len(tables), 2)]
+    return [
+        page.together(heading, *figure),
+        *map(page.together, pairs[:-1]),
+        page.together(pairs[-1], *notes),
+    ]
 
 
 def _columns_to_show(peril: Examined, columns: list[str]) -> list[str]:

@@ -197,8 +197,9 @@ def test_a_tariff_against_the_current_one(report):
     assert list(cells.index) == ["< 30", "30 – 49", "≥ 50", "-1", "Missing"]
     assert list(page.captioned("One-way")[0].index) == list(cells.index)
     assert_shows(cells, tariff.tables["x"][["relativity", "exposure"]])
-    blanks = RAW[["area", "x"]].isna()
-    assert_shows(page.captioned("Blanks")[0], np.c_[blanks.sum(), blanks.mean()])
+    blanks = RAW[["x", "area", "g"]].isna()
+    assert list(page.captioned("Blanks")[0]["read by the model"]) == ["yes", "yes", "no"]
+    assert_shows(page.captioned("Blanks")[0].iloc[:, :2], np.c_[blanks.sum(), blanks.mean()])
     decided = page.captioned("The lines that were decided")[0]
     assert_shows(
         decided[["before", "after"]], tariff.history.query("reason == 'set'")[["before", "after"]]
@@ -317,6 +318,12 @@ def test_other_models_have_a_report(model, report):
         fit = model.fit(DATA)
     page = report(fit, DATA)
     assert len(page.captioned("The tables by importance")[0]) == len(fit.rating_tables()) - 1
+
+
+def test_probabilities_are_not_scaled_to_the_current_ones(report):
+    data = DATA.assign(yes=DATA["y"] > DATA["y"].median(), old=0.4)
+    page = report(hc.glm("yes ~ 1", data, family="binomial"), data, current="old")
+    assert "the total changes by +25.0%" in page.texts["li"][4]
 
 
 @pytest.mark.parametrize(
