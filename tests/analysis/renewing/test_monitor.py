@@ -185,3 +185,15 @@ def test_refusals():
     ):
         with pytest.raises(hc.HiercredError, match=message):
             call()
+
+
+def test_a_binomial_fit_is_monitored_at_low_and_high_chances():
+    def lapses(seed, shift=0.0):
+        data = book(seed, 6_000)
+        logit = (data["age"] - 45) / 12 + (data["area"] == "B") + shift * (data["area"] == "C")
+        chance = 1 / (1 + np.exp(-logit))
+        return data.assign(y=1.0 * (np.random.default_rng([seed, 1]).random(6_000) < chance))
+
+    fit = hc.glm("y ~ age + area", pd.concat(map(lapses, range(50, 60))), family="binomial")
+    assert sum(hc.monitor(fit, lapses(seed)).table["supported"].any() for seed in range(20)) <= 2
+    assert hc.monitor(fit, lapses(0, 0.7)).table.query("supported")["column"].tolist() == ["area"]

@@ -214,3 +214,14 @@ def test_refusals(options, message):
 def test_losses_in_another_unit_are_warned_of():
     with pytest.warns(hc.HiercredWarning, match="in the tariff's units"):
         rerate(true_tariff(), DRIFTED.assign(y=DRIFTED["y"] * 1000))
+
+
+def test_one_level_that_has_drifted_does_not_loosen_the_others():
+    data = book(10, drift=times(2.5, "town % 25 == 3")).assign(town=lambda d: d["town"] % 25)
+    tariff = true_tariff(town=dict.fromkeys([*range(25), None], 1.0))
+    sums = data.assign(a=data["y"] * data["w"], b=tariff.predict(data) * data["w"]).groupby("town")
+    moved, own = (
+        np.log(relativities(rerate(tariff, data), "town")[:-1]),
+        np.log(sums["a"].sum() / sums["b"].sum()),
+    )
+    assert moved[3] > 0.9 * own[3] and np.delete(moved, 3).std() < 0.6 * own.drop(3).std()
