@@ -16,6 +16,7 @@ from importlib.metadata import version
 import hiercred as hc
 from benchmarks import (
     attaching,
+    families,
     formulas,
     optimiser,
     overlap,
@@ -51,6 +52,7 @@ GROUPS = {
     "simplify": simplify,
     "attaching": attaching,
     "report": report,
+    "families": families,
     "formulas": formulas,
     "optimiser": optimiser,
 }

@@ -15,6 +15,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import hiercred as hc
 from benchmarks import peer_process
@@ -23,6 +24,8 @@ from benchmarks.league_tasks import TASKS
 from benchmarks.timing import Unavailable
 
 STANDARD_TASK = "mtpl2 frequency"  # the literature scores it by the mean deviance per row
+BANDS = 20  # of a number, among the levels
+FEWEST_CLAIMS = 5  # that a level's expected experience must be worth
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +41,7 @@ class Result:
     gain_se: float = np.nan
     actual_over_expected: float = np.nan
     deviance_per_row: float = np.nan
+    worst_level: str = ""
 
 
 def cached(folder, task, entrant):
@@ -60,16 +64,45 @@ def enter(name, model, rows, file, options):
     file.with_suffix(".part").replace(file)  # another run may be reading the cache
 
 
-def scored(result, baseline, rows, power):
+def worst_level(premiums, rows, model):
+    """The level or band whose actual over expected is most standard errors from the overall one.
+
+    The deviance hardly sees a small class. A level's variance is its own rows' or else the
+    portfolio's for so much information, whichever is larger, so neither one large claim nor a lack
+    of claims makes it the worst.
+    """
+    actual, expected = rows["w"] * rows["y"], rows["w"] * np.asarray(premiums)
+    expected *= actual.sum() / expected.sum()
+    squares, spread = (actual - expected) ** 2, rows["w"] * np.asarray(premiums) ** model.power
+    usual = spread * squares.sum() / spread.sum()
+    sums = pd.DataFrame({"actual": actual, "expected": expected, "own": squares, "usual": usual})
+    keys = {name: rows[name] for name in (*model.factors, *(h[0] for h in model.hierarchies))}
+    for name in (*model.numbers, *model.surface):
+        is_few = rows[name].nunique() <= BANDS
+        keys[name] = rows[name] if is_few else pd.qcut(rows[name], BANDS, duplicates="drop")
+    levels = pd.concat({name: sums.groupby(key.astype(str)).sum() for name, key in keys.items()})
+    levels = levels[levels["expected"] ** 2 >= FEWEST_CLAIMS * levels["usual"]]
+    if levels.empty:
+        return ""
+    z = (levels["actual"] - levels["expected"]) / levels[["own", "usual"]].max(axis=1) ** 0.5
+    name, level = worst = z.abs().idxmax()
+    ratio = levels["actual"][worst] / levels["expected"][worst]
+    return f"{abs(z[worst]):.1f} of {len(z)} ({name} {level}: {ratio:.2f})"
+
+
+def scored(result, baseline, rows, model):
     if result.failure:
         return result
     if not (np.array(result.premiums) > 0).all():
         return replace(result, failure="some premiums are not positive numbers")
     members = {"baseline": baseline.premiums, "entrant": result.premiums}
-    scores = hc.compare(members, rows, response="y", weights="w", power=power).scores.loc["entrant"]
+    scores = hc.compare(members, rows, response="y", weights="w", power=model.power).scores.loc[
+        "entrant"
+    ]
     return replace(
         result,
         premiums=None,
+        worst_level=worst_level(result.premiums, rows, model),
         deviance_per_row=scores["deviance"] * rows["w"].mean(),
         **scores[["gain", "gain_se", "actual_over_expected"]],
     )
@@ -90,9 +123,7 @@ def play(title, options):
     if baseline.failure:
         files[BASELINE].unlink()
         raise Unavailable(f"the plain GLM failed: {baseline.failure}")
-    return {
-        n: scored(result, baseline, held_out, task.model.power) for n, result in results.items()
-    }
+    return {n: scored(result, baseline, held_out, task.model) for n, result in results.items()}
 
 
 def gain(result):
@@ -103,6 +134,9 @@ def gain(result):
 TABLES = {
     "Gain over the plain GLM, in percent († with an `OverfitWarning`)": gain,
     "Actual over expected": lambda result: f"{result.actual_over_expected:.3f}",
+    "The worst level in standard errors, of so many, with its actual over expected": (
+        lambda result: result.worst_level
+    ),
     "Seconds of one core to tune, fit and price once": lambda result: f"{result.seconds:.3g}",
 }
 

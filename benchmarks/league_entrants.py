@@ -98,7 +98,7 @@ def _peer(fit, model, rows, is_test):
 def _lightgbm_settings(power, leaves, rows):
     """The default of 20 rows in a leaf is too few where most rows have no claim."""
     tweedie = {"objective": "tweedie", "tweedie_variance_power": power}
-    objective = {"objective": "poisson"} if power == 1 else tweedie
+    objective = {1: {"objective": "poisson"}, 2: {"objective": "gamma"}}.get(power, tweedie)
     common = {"learning_rate": 0.12, "num_threads": 1, "seed": 0, "verbose": -1}
     return {**objective, **common, "num_leaves": leaves, "min_data_in_leaf": min(100, rows // 50)}
 

@@ -6,7 +6,7 @@ import hiercred as hc
 from benchmarks.league_entrants import early_stopped_lightgbm
 from benchmarks.league_tasks import TASKS
 from benchmarks.timing import Row, peer, timed
-from tests import interactions
+from tests import interactions, trial_books
 
 PORTFOLIOS = 100  # simulated for each rate
 
@@ -19,22 +19,46 @@ def _usual_score(model, rows):
     )
 
 
-def search_on_mtpl2():
+def _beside_lightgbm(title, most):
+    """The search may take ``most`` times as long as one boosted fit."""
     _, name = peer("lightgbm")
-    task = TASKS["mtpl2 frequency"]
-    rows, model = task.rows(), task.model
-    learning, test = rows[task.held_out(rows) < 0], rows[task.held_out(rows) >= 0]
-    formula = model.formula(model.raw())
-    ours, fit = timed(lambda: hc.search(formula, learning, weights="w", power=1), 3)
+    rows, model = TASKS[title].rows(), TASKS[title].model
+    learning, test = rows[rows["test"] == 0], rows[rows["test"] == 1]
+    formula, power = model.formula(model.raw()), model.power
+    ours, fit = timed(lambda: hc.search(formula, learning, weights="w", power=power), 3)
     columns, y, w = model.table(learning)[0], learning["y"].to_numpy(), learning["w"].to_numpy()
-    theirs, _ = timed(lambda: early_stopped_lightgbm(columns, y, w, power=1), 3)
-    work = f"`search`, freMTPL2's {len(learning):,} learning rows"
-    yield Row(work, ours, f"one early-stopped fit of {name}", theirs, least_ratio=1 / 1.5)
+    capped = y if fit.cap is None else np.minimum(y, fit.cap / w)
+    theirs, _ = timed(lambda: early_stopped_lightgbm(columns, capped, w, power), 3)
+    work = f"`search`, {title}, {len(learning):,} learning rows"
+    row = Row(work, ours, f"one early-stopped fit of {name}", theirs, least_ratio=1 / most)
+    return row, fit, learning, test
+
+
+def search_on_mtpl2():
+    row, fit, learning, test = _beside_lightgbm("mtpl2 frequency", most=1)
+    yield row
 
     score = _usual_score(fit, test)
     yield Row(f"its usual score is {score:.3f}; the terms added", len(fit.selection), unit="")
     gap = abs(_usual_score(hc.Tariff.from_fits(fit, learning), test) - score)
     yield Row("the gap between its tariff's score and its own", gap, most=0.01, unit="")
+
+
+def search_on_a_loss_cost():
+    yield _beside_lightgbm("mtpl2 loss cost", most=1.5)[0]
+
+
+def search_with_a_dot():
+    rng = np.random.default_rng(0)
+    book = trial_books.wide_table(rng, 100_000, useless=48)
+    for name in ("noise1", "noise3", "noise5"):  # three more columns matter, which makes five
+        book["truth"] *= np.exp((book[name] - 50) / 100)
+    book["y"] = rng.poisson(book.pop("truth"))
+    named = "y ~ " + " + ".join(book.columns.drop(["y", "w"]))
+    ours, _ = timed(lambda: hc.search("y ~ .", book, weights="w", power=1), 3)
+    theirs, _ = timed(lambda: hc.search(named, book, weights="w", power=1), 2)
+    work = "`search` with a dot, on 50 simulated columns of which 45 are noise"
+    yield Row(work, ours, "naming them all", theirs, least_ratio=1)
 
 
 def false_and_missed_terms():
@@ -57,4 +81,4 @@ def false_and_missed_terms():
             yield Row(f"{case}: simulated portfolios with {what}", 100 * rate, most=10, unit="%")
 
 
-ALL = [search_on_mtpl2, false_and_missed_terms]
+ALL = [search_on_mtpl2, search_on_a_loss_cost, search_with_a_dot, false_and_missed_terms]

@@ -34,6 +34,8 @@ if TYPE_CHECKING:
     from hiercred.analysis.plots.map import plot_map
     from hiercred.analysis.plots.ranking import plot_lift, plot_lorenz
     from hiercred.analysis.plots.relativities import plot_relativities
+    from hiercred.analysis.renewing.monitor import monitor
+    from hiercred.analysis.renewing.rerate import rerate
     from hiercred.analysis.reporting.report import report
     from hiercred.loading import load
     from hiercred.models.classical.bayes import bayes
@@ -87,6 +89,7 @@ __all__ = [
     "limited_fluctuation",
     "lmm",
     "load",
+    "monitor",
     "one_way",
     "plot_actual_expected",
     "plot_lift",
@@ -100,6 +103,7 @@ __all__ = [
     "rebalance",
     "regression",
     "report",
+    "rerate",
     "search",
     "simulate",
 ]
@@ -130,6 +134,7 @@ _HOMES = {
     "lmm": "models.classical.lmm",
     "load": "loading",
     "one_way": "analysis.one_way",
+    "monitor": "analysis.renewing.monitor",
     "plot_actual_expected": "analysis.plots.actual_expected",
     "plot_lift": "analysis.plots.ranking",
     "plot_lorenz": "analysis.plots.ranking",
@@ -142,6 +147,7 @@ _HOMES = {
     "rebalance": "results.fit",
     "regression": "models.classical.regression",
     "report": "analysis.reporting.report",
+    "rerate": "analysis.renewing.rerate",
     "search": "searching.search",
 }
 

@@ -18,7 +18,7 @@ FUNCTIONS = {
     "compat tol max_iter cap",
     "lmm": f"{COMMON} reml errors period tol max_iter",
     "glmm": f"{COMMON} power approximation balance tol max_iter progress cap family",
-    "search": f"{COMMON} power cap pairs folds progress select theta",
+    "search": f"{COMMON} power cap pairs folds progress select theta family",
     "add1": "fit data columns weights",
     "bayes": "likelihood data parameters",
     "fixef": "fit",
@@ -29,6 +29,8 @@ FUNCTIONS = {
     "compare": "fits data response power weights neutral",
     "cross_validate": "fits data folds seed power response weights progress groups forward neutral",
     "drop1": "fit data weights progress",
+    "monitor": "model data columns response weights alpha",
+    "rerate": "tariff data power hold columns shapes cap response weights",
     "impact": "new current data by neutral bins response weights lapse change",
     "limited_fluctuation": "claims probability tolerance cv",
     "crosscheck": "formula data weights errors period missing",
@@ -82,7 +84,7 @@ FUNCTIONS = {
     "Tariff.to_excel": "self path quotes",
     "Tariff.save": "self path",
     "Tariff.read_excel": "path peril",
-    "Premium": "perils covers trend fixed variable current limits minimum decimals",
+    "Premium": "perils covers trend fixed variable current limits minimum decimals rounding",
     "Premium.predict": "self data terms unseen",
     "Premium.explain": "self data",
     "Premium.balance": "self data weights total",
@@ -98,7 +100,7 @@ ATTRIBUTES = """aic approximation bse converged correlation covariances credibil
     cap cap_load selection left_out theta family"""
 TARIFF_ATTRIBUTES = "base_rate departure history load tables"
 PREMIUM_ATTRIBUTES = (
-    "perils covers trend fixed variable off_balance current limits minimum decimals"
+    "perils covers trend fixed variable off_balance current limits minimum decimals rounding"
 )
 OWNERS = {"Fit": ATTRIBUTES, "Tariff": TARIFF_ATTRIBUTES, "Premium": PREMIUM_ATTRIBUTES}
 CLASSES = (

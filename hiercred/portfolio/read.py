@@ -170,11 +170,9 @@ def check(
             )
         )
     claims: Floats | None = None
-    if counts_claims and reading.support == "share":  # the rarer outcome stands for the claims
-        is_likely = np.average(sums.mean, weights=sums.weight) > 0.5
-        claims = sums.weight * (1 - sums.mean if is_likely else sums.mean)
-    elif counts_claims:
-        claims = (sums.mean > 0).astype(float) if query is None else _of_live(table.claims, live)
+    if counts_claims:
+        is_counted = query is not None and reading.support != "share"
+        claims = _of_live(table.claims, live) if is_counted else claims_in(sums, reading.support)
     checked = Checked(
         table=table,
         live=live,
@@ -193,6 +191,14 @@ def check(
         return checked
     cap = reading.cap.settled(checked.rows)
     return checked if cap is None else with_cap(checked, cap)
+
+
+def claims_in(sums: Sums, support: Support) -> Floats:
+    """1 for each row with a claim or, for a share, its trials that have the rarer outcome."""
+    if support != "share":
+        return (sums.mean > 0).astype(float)
+    is_likely = np.average(sums.mean, weights=sums.weight) > 0.5
+    return sums.weight * (1 - sums.mean if is_likely else sums.mean)
 
 
 def _of_live(values: Any, live: Mask | None) -> Floats:

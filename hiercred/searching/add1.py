@@ -26,7 +26,7 @@ from hiercred.searching.offer import MOST_COLUMNS
 def add1(
     fit: Fit, data: Any, columns: Iterable[str] | None = None, *, weights: Any = None
 ) -> pd.DataFrame:
-    """Weigh the shrunk tables that a log-link fit could add, without fitting them.
+    """Weigh the shrunk tables that a log-link or binomial fit could add, without fitting them.
 
     The candidates are the pairs of the fit's columns, and a relativity for each single value of a
     number that has from 4 to 300. A grouping column takes part if it has at most 100 levels, and a
@@ -58,15 +58,17 @@ def add1(
     """
     record, source = record_of(fit), open_source(data)
     predictor, formula = record.predictor, record.predictor.formula
-    if predictor.link is not Link.LOG:
+    of_odds = predictor.link is Link.LOGIT
+    if not (of_odds or predictor.link is Link.LOG):
         raise HiercredError(
-            f"add1 is for log-link fits, and this {fit.model} fit is "
-            f"{fit.family or 'additive'}. Use glm, glmc or glmm."
+            f"add1 is for log-link and binomial fits, and this {fit.model} fit is additive. "
+            "Use glm, glmc or glmm."
         )
     require_rows(source, "add1")
     new = _new_columns(columns, [*formula.covariates, *formula.grouping])
     weights = fit._target().weights_for(source) if weights is None else weights
-    checked = check(formula, source, Reading(weights, record.missing, "non-negative"), new)
+    reading = Reading(weights, record.missing, "share" if of_odds else "non-negative")
+    checked = check(formula, source, reading, new)
     for note in checked.notes:
         warn(note.message, note.category)
 
@@ -75,22 +77,26 @@ def add1(
     response = record.capped(frame, checked.sums.mean, weight)
     if not response.any():
         raise DataError("These rows have no claims, so they hold no evidence for any term.")
-    power = 1.0 if fit.power is None else fit.power
-    expected = record.reduced(weight, premiums) * premiums ** (2 - power)
-    actual = expected * response / premiums
-    expected *= actual.sum() / expected.sum()  # the level of the premiums is no candidate
+    expected = record.information(record.reduced(weight, premiums), premiums)
+    actual = expected * (1 + record.residuals(response, premiums))
+    level = actual.sum() / expected.sum()  # of the premiums, which is no candidate
+    if of_odds:
+        actual -= (level - 1) * expected
+    else:
+        expected *= level
 
     groupings = small_groupings({name: checked.labels[name] for name in formula.grouping})
     coded = {**groupings, **{name: checked.labels[name] for name in new}, **checked.covariates}
     arguments = arguments_of(predictor.design, coded, groupings)
-    screen = Screen(checked, weights, fit.power)
+    screen = Screen(checked, weights, record.statistics.power or 1.0, of_odds)
     for name in new:
         screen.refuse(ColumnValues.of(name, checked.labels[name], weight))
         arguments.append(Argument.of(quoted(name), [name]))
     patterns = Patterns.of(coded, len(weight))
     candidates = find_candidates(formula, predictor.design, arguments, patterns, weight)
     dispersion = of_sums_over_rows(actual, expected, _used_freedom(fit))
-    ranking = ranked(candidates, patterns.totals(actual), patterns.totals(expected), dispersion)
+    sums = patterns.totals(actual), patterns.totals(expected)
+    ranking = ranked(candidates, *sums, dispersion, of_odds)
     evidence = np.array([evidence.value for _, evidence in ranking])
     return pd.DataFrame(
         {

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence, Sized
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -143,13 +143,17 @@ def _covered(formula: Formula, design: Design) -> tuple[set[frozenset[str]], set
     return by_any, by_label
 
 
-def threshold(candidates: Collection[Candidate]) -> float:
+def threshold(candidates: Sized) -> float:
     """The evidence that a term needs. The more candidates, the more chance offers."""
     return 1 + float(np.log(max(len(candidates), 1)))
 
 
 def ranked(
-    candidates: Iterable[Candidate], actual: Floats, expected: Floats, dispersion: float
+    candidates: Iterable[Candidate],
+    actual: Floats,
+    expected: Floats,
+    dispersion: float,
+    of_odds: bool = False,
 ) -> list[tuple[Candidate, Evidence]]:
     """Weigh each candidate against the patterns' A and B. The best comes first."""
     with_claims = np.flatnonzero(actual)
@@ -164,6 +168,7 @@ def ranked(
             candidate.sums(expected),
             None if is_independent else table_root(axes),
             dispersion,
+            of_odds,
         )
 
     # Rounding lets the name, and not the last digits, decide between two that are equal.

@@ -14,10 +14,11 @@ from hiercred.portfolio.read import Portfolio
 from hiercred.results.predictor import Predictor
 
 FEW_CLAIMS = 2 * TAIL  # rows with claims, among which a fit can mistake its own dispersion
+FEWEST_CLAIMS = 10  # among fewer, and many rows without, no evidence can be trusted
 _BEYOND_DOUBT = 100  # a term's χ², from which its support needs no test
 # Moves of the log prices, as root mean squares. The smaller counts only if several columns add up
 # to it, since one or two weak columns may well be real.
-_MUCH, _WILD = 0.08, 0.25
+_MUCH, _WILD = 0.1, 0.25
 _SEVERAL = 3
 
 

@@ -12,7 +12,7 @@ from hiercred.errors import DataError, Note
 from hiercred.formula.design import variables
 from hiercred.formula.syntax.parse import parse_expression
 from hiercred.models.main_effects.columns import ColumnValues
-from hiercred.portfolio.read import Checked
+from hiercred.portfolio.read import Checked, claims_in
 from hiercred.searching.leaks import Outcomes
 
 _FEWEST_TO_NAME = 100  # rows or labels, among which a column may be taken for an identifier
@@ -28,8 +28,12 @@ class Objection:
 class Screen:
     """It judges columns against the response of checked rows."""
 
-    def __init__(self, checked: Checked, weights: object, power: float | None) -> None:
+    def __init__(
+        self, checked: Checked, weights: object, power: float | None, of_shares: bool = False
+    ) -> None:
         response = checked.sums.mean if checked.capping is None else checked.capping.uncapped
+        if of_shares:
+            response = claims_in(checked.sums, "share") / checked.sums.weight
         self._outcomes = Outcomes(response, checked.sums.weight, are_counts=power == 1)
         self._weights = weights if isinstance(weights, str) else None
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from hiercred.arrays import Mask
+from hiercred.arrays import Floats
 from hiercred.columns.labels import Coded
 from hiercred.errors import DataError, FormulaError, Note, preview
 from hiercred.formula.expressions.patterns import (
@@ -22,7 +22,8 @@ from hiercred.formula.syntax.parse import Formula, columns_of, parse
 from hiercred.formula.syntax.penalised_call import read_call
 from hiercred.models.common.syntax import SEARCH
 from hiercred.models.main_effects.columns import ColumnValues
-from hiercred.portfolio.read import Checked, Reading, check, read_formula
+from hiercred.portfolio.large_claims import rows_are_sums
+from hiercred.portfolio.read import Checked, Reading, check, claims_in, read_formula
 from hiercred.portfolio.table import column_names, is_lazy, open_source, to_pandas
 from hiercred.searching.objections import Screen, holds_dates
 
@@ -47,9 +48,18 @@ class Offer:
         """All the columns of the data."""
         return column_names(self.source)
 
+    @property
+    def claims(self) -> Floats:
+        """As `claims_in` gives them."""
+        assert self.checked.claims is not None
+        return self.checked.claims
+
     @cached_property
-    def has_claim(self) -> Mask:
-        return self.checked.sums.mean > 0
+    def are_sums(self) -> bool:
+        """Whether a row with a claim stands for many of them."""
+        if self.reading.support != "non-negative":
+            return False
+        return rows_are_sums(self.claims.sum(), len(self.claims), of_severity=False)
 
     @cached_property
     def shaped(self) -> frozenset[str]:
@@ -59,7 +69,8 @@ class Offer:
 def read_offer(
     text: str,
     data: Any,
-    reading: Reading,
+    reading_for: Callable[[Formula], Reading],
+    weights: Any,
     extra: Sequence[str],
     power: float | None,
     select: bool | None,
@@ -67,17 +78,18 @@ def read_offer(
     source = open_source(data)
     names = column_names(source)
     in_dot = dot_columns(text, names)
-    taken = [reading.weights, *extra] if isinstance(reading.weights, str) else extra
+    taken = [weights, *extra] if isinstance(weights, str) else extra
     dotted = [name for name in in_dot or () if name not in taken]
     formula, _ = read_formula(text if in_dot is None else without_dot(text, names, []), data)
     SEARCH.check(formula)
+    reading = reading_for(formula)
     named = _bare_columns(formula)
     optional = frozenset([*named, *dotted] if select else dotted if select is None else [])
     refuse_too_many(len({*formula.covariates, *formula.grouping} - optional))
     _refuse_lazy(source)
 
     checked = check(formula, source, reading, extra)
-    screen = Screen(checked, reading.weights, power)
+    screen = Screen(checked, weights, power, reading.support == "share")
     values = {name: _values(name, checked.covariates[name], checked) for name in named}
     for column in values.values():
         screen.refuse(column)
@@ -87,7 +99,7 @@ def read_offer(
         formula = parse(without_dot(text, names, list(coded)), names)
         if reading.missing != "level" and any(is_missing(c).any() for c in coded.values()):
             checked = check(formula, source, reading, extra)  # which refuses or drops those rows
-            screen = Screen(checked, reading.weights, power)
+            screen = Screen(checked, weights, power, reading.support == "share")
             values = {n: _values(n, checked.covariates[n], checked) for n in [*named, *usable]}
         else:
             checked, values = _with_covariates(checked, source, coded), values | usable
@@ -98,7 +110,7 @@ def read_offer(
     columns = [column for name, column in values.items() if name not in needless]
     # The terms are not known yet: any may need the claims, and any factor may become a random term.
     factors = {name: c for name, c in checked.covariates.items() if isinstance(c, Coded)}
-    claims = (checked.sums.mean > 0).astype(float)
+    claims = claims_in(checked.sums, reading.support)
     return Offer(
         formula=formula,
         source=source,

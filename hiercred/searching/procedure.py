@@ -13,11 +13,10 @@ from hiercred.models.common.term_checks import StiffCurve
 from hiercred.models.log_link.shared import settle_cap
 from hiercred.models.main_effects.columns import ColumnValues, columns_in
 from hiercred.models.main_effects.support import Verdicts, weigh_columns
-from hiercred.portfolio.large_claims import is_severity, rows_are_sums
 from hiercred.portfolio.read import Checked, Portfolio, check, portfolio_of, with_more_terms
 from hiercred.results.fit import Fit
 from hiercred.searching.axes import small_groupings
-from hiercred.searching.idle import FEW_CLAIMS, Moves, left_out_for_few_claims
+from hiercred.searching.idle import FEW_CLAIMS, FEWEST_CLAIMS, Moves, left_out_for_few_claims
 from hiercred.searching.offer import Offer, refuse_too_many
 from hiercred.searching.repeats import MOST_PER_ROW, Repeats
 from hiercred.searching.rounds import Added, GrowingModel
@@ -81,7 +80,7 @@ class Procedure:
         idle = self._idle_moves(found)
         if idle.is_wild and self._has_few_claims:
             found = self._find([column.name for column in self.columns])
-            note = left_out_for_few_claims(found.unsupported, int(offer.has_claim.sum()))
+            note = left_out_for_few_claims(found.unsupported, round(offer.claims.sum()))
             return replace(found, notes=(note, *found.notes))
         return replace(found, notes=(idle.note(), *found.notes)) if idle.is_much else found
 
@@ -93,7 +92,7 @@ class Procedure:
         refuse_too_many(len({*start.covariates, *start.grouping}), "the data support")
         self.wishes.check(start, self._whole_formula)
         rough = self._rough_fit(columns)
-        rough.run(self.wishes.may_interact, self.offer.shaped, self.tick)
+        rough.run(self.offer.shaped, self.tick)
 
         terms, checked, added = self._terms(columns), self._rows_for(start), rough.added
         fit, portfolio = self._exact_fit(terms, added, checked, rough)
@@ -117,10 +116,14 @@ class Procedure:
             present = [c for c in self.columns if c in entered or c.name not in optional]
             return self._rough_fit(present).residuals()
 
-        return weigh_columns([c for c in self.columns if c.name in optional], residuals_with)
+        verdicts = weigh_columns([c for c in self.columns if c.name in optional], residuals_with)
+        claims = self.offer.claims
+        if claims.sum() < min(FEWEST_CLAIMS, len(claims) / 2):
+            return replace(verdicts, supported=[])
+        return verdicts
 
     def _terms(self, columns: Sequence[ColumnValues]) -> dict[str, str | None]:
-        return starting_terms(self.offer, columns, self.wishes.power, self.splines)
+        return starting_terms(self.offer, columns, self.splines)
 
     def _formula(self, columns: Sequence[ColumnValues]) -> Formula:
         """The user's own terms, and the starting terms of these columns."""
@@ -147,8 +150,6 @@ class Procedure:
         may_have_dropped = offer.reading.missing == "drop" and checked.live is not None
         if may_have_dropped and set(formula.columns) != set(offer.formula.columns):
             checked = check(formula, offer.source, offer.reading, offer.extra)
-            claims = (checked.sums.mean > 0).astype(float)
-            checked = replace(checked, claims=claims)
         elif set(formula.columns) == set(self._whole_formula.columns):
             return self.checked
         return settle_cap(checked, formula, offer.reading, self.wishes.power)
@@ -183,10 +184,10 @@ class Procedure:
 
     @cached_property
     def _equal_rows(self) -> Repeats | None:
-        return Repeats.among(self._all_columns, len(self.offer.has_claim))
+        return Repeats.among(self._all_columns, len(self.offer.claims))
 
     def _repeats_in(self, rough: GrowingModel) -> Repeats | None:
-        if rough.portfolio.patterns.lines >= MOST_PER_ROW * len(self.offer.has_claim):
+        if rough.portfolio.patterns.lines >= MOST_PER_ROW * len(self.offer.claims):
             return None
         repeats = self._equal_rows
         return repeats if repeats and repeats.share_a_risk(rough.residuals()) else None
@@ -205,9 +206,7 @@ class Procedure:
 
     @cached_property
     def _has_few_claims(self) -> bool:
-        claims, rows = int(self.offer.has_claim.sum()), len(self.offer.has_claim)
-        are_sums = rows_are_sums(claims, rows, is_severity(self.wishes.power))
-        return claims <= FEW_CLAIMS and not are_sums
+        return self.offer.claims.sum() <= FEW_CLAIMS and not self.offer.are_sums
 
     def _idle_moves(self, found: Found) -> Moves:
         """What the named columns that the data do not support add to the prices."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -56,7 +56,7 @@ class Repeats:
 
     def pooled(self, residuals: RowResiduals) -> RowResiduals:
         """The residuals with the dispersion of the patterns' sums."""
-        return replace(residuals, dispersion=residuals.dispersion * max(self.excess(residuals), 1))
+        return residuals.at_least(residuals.dispersion * self.excess(residuals))
 
     def note(self) -> Note:
         return Note(

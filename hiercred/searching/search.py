@@ -9,10 +9,14 @@ from typing import Any
 import numpy as np
 
 from hiercred.errors import HiercredError, held_back, nearest, warn
+from hiercred.estimators.base.families import TWEEDIE
+from hiercred.formula.syntax.parse import Formula
 from hiercred.models.common.arguments import check_flag, check_power, fitting_function
+from hiercred.models.families.choice import check_family, reading_for_family
 from hiercred.models.log_link.folds import fold_columns
 from hiercred.models.log_link.shared import reading_for
 from hiercred.models.log_link.theta import check_theta
+from hiercred.portfolio.read import Reading
 from hiercred.progress import progress_ticks
 from hiercred.results.fit import Fit
 from hiercred.results.record import LeftOutColumns, Searched
@@ -28,13 +32,14 @@ def search(
     *,
     weights: Any = None,
     missing: str = "raise",
-    power: float | str,
+    power: float | str | None = None,
     cap: float | str | None = "auto",
     pairs: bool | Iterable[str] = True,
     folds: str | None = None,
     progress: bool | None = None,
     select: bool | None = None,
     theta: float | str | None = "auto",
+    family: str = TWEEDIE,
 ) -> Fit:
     """Find the terms that the data support, and fit them.
 
@@ -67,6 +72,9 @@ def search(
     theta : float, "auto" or None
         As for `glm`. "auto" estimates it if a few huge rows would otherwise decide the fit, and if
         the model has no random term.
+    family : {"tweedie", "binomial", "negative-binomial"}
+        As for `glmm`, in which a search with a random term then ends. Only the first takes a
+        ``power``, a ``cap``, ``folds`` or a ``theta``.
 
     Returns
     -------
@@ -83,19 +91,26 @@ def search(
     >>> fit.formula
     'loss_cost ~ s(driver_age, tail=20) + shrink(area)'
     """
-    fixed_power = check_power(power, beyond=True)
-    reading = reading_for(weights, missing, fixed_power, cap)
+    check_family(family, power=power, cap=cap, theta=theta, folds=folds)
+    fixed_power = check_power(power, beyond=True) if family == TWEEDIE else 1.0
     if select is not None:
         check_flag("select", select)
     if not (theta is None or (isinstance(theta, str) and theta == "auto")):
         theta = check_theta(theta)
     extra = [] if folds is None else fold_columns(folds, data, is_tuned=True)
 
+    def reading(parsed: Formula) -> Reading:
+        if family == TWEEDIE:
+            return reading_for(weights, missing, fixed_power, cap)
+        return reading_for_family(family, parsed, weights, missing)
+
     # Only the warnings of the last fit count, and it keeps them.
     with progress_ticks("search", progress) as tick, held_back():
-        offer = read_offer(formula, data, reading, extra, fixed_power, select)
+        offer = read_offer(formula, data, reading, weights, extra, fixed_power, select)
         may_interact = _may_interact(pairs, offer)
-        wishes = Wishes(power=fixed_power, theta=theta, folds=folds, may_interact=may_interact)
+        wishes = Wishes(
+            family=family, power=fixed_power, theta=theta, folds=folds, may_interact=may_interact
+        )
         found = Procedure(offer, wishes, tick).run()
 
     notes = (*offer.notes, *found.notes)

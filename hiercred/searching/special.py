@@ -24,6 +24,7 @@ _NEAR = 10  # values beyond those, whose spacing is the measure of a gap
 _GAP = 5  # a value lies apart if it is this many spacings from the rest
 _WINDOW = 1 / 12  # of the ordinary rows on each side, with which a candidate is compared
 _CLEAR = 10.0  # evidence that chance next to never gives
+_SLOPE_SQUARE = 2.0  # the z² from which the neighbours are taken to have a slope
 _MATERIAL = 0.1  # a difference of log relativities that is worth a line
 
 
@@ -102,32 +103,38 @@ def _marked(
     rows = column.rows[ordinary]
     rank = (np.cumsum(rows) - rows / 2) / rows.sum()
 
-    def stands_out(value: int) -> bool:
+    def evidence_for(value: int) -> float:
         place = rows[ordinary < value].sum() / rows.sum()
         near: Codes = np.flatnonzero(abs(rank - place) <= max(_WINDOW, abs(rank - place).min()))
         neighbours = ordinary[near]
-        level, information = _line_at(rank[near] - place, actual[neighbours], expected[neighbours])
+        level, information = _line_at(
+            rank[near] - place, actual[neighbours], expected[neighbours], residuals.dispersion
+        )
         # At that level, these are the sums A and B.
         observed, usual = actual[value] / level, expected[value]
         information *= level ** (2 - power)
         variance = residuals.dispersion * (1 / (usual * level ** (2 - power)) + 1 / information)
         difference = np.log(max(observed / usual, 1e-300))
         square = 2 * (observed * difference - observed + usual) / usual / variance
-        return score_evidence(square) > _CLEAR and abs(difference) > _MATERIAL
+        return score_evidence(square) if abs(difference) > _MATERIAL else 0.0
 
-    special = list(
-        filter(stands_out, np.flatnonzero(crowded).tolist())
-    )  # at most 1 / _CROWDED of them
+    values = np.flatnonzero(crowded)  # at most 1 / _CROWDED of them
+    evidence = np.array([evidence_for(value) for value in values.tolist()]) - np.log(len(values))
+    # One clear case shows that the column has codes. The others then need only the usual bar.
+    special = values[evidence > 1].tolist() if evidence.max() > _CLEAR else []
     fullest = sorted(sorted(special, key=lambda value: -column.rows[value])[:MOST_SPECIAL])
     return replace(column, special=tuple(column.numbers[fullest].tolist()))
 
 
-def _line_at(distance: Floats, actual: Floats, expected: Floats) -> tuple[float, float]:
-    """A/B at distance zero, from a straight line in the logs, and the B that this is worth."""
+def _line_at(
+    distance: Floats, actual: Floats, expected: Floats, dispersion: float
+) -> tuple[float, float]:
+    """A/B at distance zero, and the B that this is worth. It allows for a slope that shows."""
     total = expected.sum()
     mean, centre = max(actual.sum() / total, 1e-3), distance @ expected / total
     spread = (distance - centre) ** 2 @ expected
-    if not spread > 1e-12 * total:
+    score = (distance - centre) @ actual
+    if not (spread > 1e-12 * total and score**2 > _SLOPE_SQUARE * dispersion * mean * spread):
         return mean, total
-    slope = (distance - centre) @ actual / (mean * spread)
+    slope = score / (mean * spread)
     return mean * np.exp(-slope * centre), 1 / (1 / total + centre**2 / spread)

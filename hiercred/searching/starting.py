@@ -10,7 +10,6 @@ from hiercred.errors import Note, preview
 from hiercred.formula.design.smooth import TAIL
 from hiercred.formula.syntax.dot import with_terms_for
 from hiercred.models.main_effects.columns import ColumnValues, can_have_curve, starting_term
-from hiercred.portfolio.large_claims import is_severity, rows_are_sums
 from hiercred.searching.candidates import MOST_VALUES
 from hiercred.searching.offer import Offer
 
@@ -20,18 +19,15 @@ _MOST_LEVELS = 1_000  # of all the starting tables together; the largest become 
 def starting_terms(
     offer: Offer,
     columns: Sequence[ColumnValues],
-    power: float | None,
     splines: Mapping[str, int],
 ) -> dict[str, str | None]:
     """The term of each bare column: None for one that is not among these, or has one already."""
-    has_claim = offer.has_claim
-    are_sums = rows_are_sums(has_claim.sum(), len(has_claim), is_severity(power))
     terms: dict[str, str | None] = dict.fromkeys(
         [*offer.unusable, *(c.name for c in offer.columns)]
     )
     for column in columns:
         size = splines.get(column.name)
-        terms[column.name] = starting_term(column, has_claim, are_sums, size)
+        terms[column.name] = starting_term(column, offer.claims, offer.are_sums, size)
 
     factors = sorted((c for c in columns if c.numbers is None), key=lambda c: (c.count, c.name))
     groupings = [term.grouping for term in offer.formula.random]

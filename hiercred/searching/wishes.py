@@ -6,9 +6,12 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from hiercred.errors import HiercredError
+from hiercred.estimators.base.families import TWEEDIE
 from hiercred.estimators.glm.glm_step import FixedPart
 from hiercred.estimators.glm.own_risk import OwnRisk
 from hiercred.formula.syntax.parse import Formula
+from hiercred.models.families.glm import fit_family_glm
+from hiercred.models.families.glmm import fit_family_glmm
 from hiercred.models.log_link.glm import fit_glm
 from hiercred.models.log_link.glmc import fit_cross_validated
 from hiercred.portfolio.read import Portfolio
@@ -17,7 +20,8 @@ from hiercred.results.fit import Fit
 
 @dataclass(frozen=True, kw_only=True)
 class Wishes:
-    power: float | None  # None to estimate it
+    family: str
+    power: float | None  # None to estimate it, and 1 for the families that have none
     theta: float | str | None
     folds: str | None
     may_interact: Collection[str] | None  # None for all columns
@@ -39,6 +43,10 @@ class Wishes:
             )
 
     def fit(self, portfolio: Portfolio, own_risk: OwnRisk | None, first: FixedPart | None) -> Fit:
+        if self.family != TWEEDIE and portfolio.formula.random:
+            return fit_family_glmm(portfolio, self.family)
+        if self.family != TWEEDIE:
+            return fit_family_glm(portfolio, self.family, first=first)
         if portfolio.formula.random:
             return fit_cross_validated(portfolio, self.power, self.folds)
         theta = None if own_risk is None else own_risk.theta

@@ -11,7 +11,7 @@ model without it. The evidence is its maximum over K.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,6 +35,9 @@ class RowResiduals:
     def of_rows(cls, actual: Floats, expected: Floats, edf: float) -> RowResiduals:
         return cls(actual, expected, of_sums_over_rows(actual, expected, edf))
 
+    def at_least(self, dispersion: float) -> RowResiduals:
+        return replace(self, dispersion=max(self.dispersion, dispersion))
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -44,10 +47,15 @@ class Evidence:
 
 
 def table_evidence(
-    actual: Floats, expected: Floats, root: Floats | None, dispersion: float
+    actual: Floats, expected: Floats, root: Floats | None, dispersion: float, of_odds: bool = False
 ) -> Evidence:
-    """A and B have one axis or two, as the table has. ``root`` is None for independent cells."""
-    if expected.ndim == 2:
+    """A and B have one axis or two, as the table has. ``root`` is None for independent cells.
+
+    For a table ``of_odds``, B is the information, and A is B plus the score.
+    """
+    if expected.ndim == 2 and of_odds:
+        actual = _centred(actual, expected, dispersion)
+    elif expected.ndim == 2:
         expected = _raked(actual, expected, dispersion)
     information, score = expected.ravel(), (actual - expected).ravel()
     if root is not None:
@@ -71,6 +79,15 @@ def table_evidence(
 def score_evidence(square: float) -> float:
     """The same maximum for one coefficient, from the square of its score's z."""
     return float(square - 1 - np.log(square)) / 2 if square > 1 else 0.0
+
+
+def _centred(actual: Floats, expected: Floats, dispersion: float) -> Floats:
+    """Take the margins' scores from A. Raking cannot serve a logit, whose A may be negative."""
+    for _ in range(_RAKINGS):
+        for axis in (1, 0):
+            score = (actual - expected).sum(axis, keepdims=True)
+            actual = actual - expected * score / (expected.sum(axis, keepdims=True) + dispersion)
+    return actual
 
 
 def _raked(actual: Floats, expected: Floats, dispersion: float) -> Floats:

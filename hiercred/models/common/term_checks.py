@@ -8,7 +8,7 @@ import numpy as np
 
 from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.columns.bands import find_bands
-from hiercred.errors import Note
+from hiercred.errors import Note, counted
 from hiercred.estimators.base.dispersion import of_sums_over_rows
 from hiercred.estimators.base.links import Link
 from hiercred.estimators.glm.evidence import table_evidence
@@ -17,7 +17,7 @@ from hiercred.formula.design.shrunk import ShrunkVariable
 from hiercred.formula.design.smooth import TAIL, SmoothVariable, claims_range
 from hiercred.formula.matrices.smooth_columns import SmoothColumns
 from hiercred.formula.matrices.table_columns import TableColumns
-from hiercred.portfolio.read import Portfolio
+from hiercred.portfolio.read import Portfolio, claims_in
 from hiercred.results.predictor import Located
 from hiercred.results.record import Record
 
@@ -67,7 +67,10 @@ def term_notes(
         dispersion = max(dispersion, of_sums_over_rows(actual, expected, 0.0))
     residuals = _Misfit(patterns.totals(actual), patterns.totals(expected), dispersion)
 
-    notes, coefficients = _unshrunk(record), design.padded(record.predictor.coefficients)
+    notes, coefficients = (
+        _unshrunk(record) or _on_few_claims(portfolio, record),
+        design.padded(record.predictor.coefficients),
+    )
     for name, term in design.penalised.items():
         columns = located.matrix.penalised[design.span(name).start]
         if isinstance(term, ShrunkVariable) and isinstance(columns, TableColumns):
@@ -102,6 +105,22 @@ def _on_curve(columns: SmoothColumns, values: Floats) -> Floats:
     """Sum the patterns' values by point, with nothing at the points that stand apart."""
     sums = columns.to_points(values)
     return sums if columns.cells is None else np.where(columns.cells == ORDINARY, sums, 0.0)
+
+
+def _on_few_claims(portfolio: Portfolio, record: Record) -> list[Note]:
+    """Tables that pass through the few claims hide the dispersion, by which they would shrink."""
+    design, edf = record.predictor.design, record.statistics.column_edf
+    if not design.shrunk or edf is None or portfolio.entries.sums.count is not None:
+        return []
+    claims = round(claims_in(portfolio.entries.sums, portfolio.reading.support).sum())
+    in_tables = sum(design.padded(edf, term).sum() for term in design.shrunk)
+    if not 2 * claims < min(record.nobs, 4 * in_tables):
+        return []
+    message = (
+        f"The shrunk tables use {in_tables:.0f} degrees of freedom on {counted(claims, 'row')} "
+        "with claims, so their relativities follow chance. Use fewer terms, or more data."
+    )
+    return [Note(message)]
 
 
 def _too_stiff(term: SmoothVariable, columns: SmoothColumns, residuals: _Misfit) -> list[Note]:

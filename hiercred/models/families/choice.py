@@ -19,6 +19,7 @@ _OTHER_NAMES = {"logistic": BINOMIAL, "bernoulli": BINOMIAL} | dict.fromkeys(
 _WHY_NOT = {
     "power": "its variance follows from its mean",
     "cap": "it has no large claims",
+    "folds": "its random terms are fitted by their likelihood",
     "theta": "only the negative binomial has a θ, which it estimates",
 }
 
@@ -32,7 +33,7 @@ def check_family(family: Any, **tweedie_only: Any) -> None:
             advice = f" Write power={_AS_POWERS[word]}, and leave family out."
         raise HiercredError(f"family must be one of {list(FAMILIES)}, not {family!r}.{advice}")
     for name, value in tweedie_only.items():
-        is_auto = name != "power" and isinstance(value, str) and value == "auto"
+        is_auto = name in ("cap", "theta") and isinstance(value, str) and value == "auto"
         if family != TWEEDIE and value is not None and not is_auto:
             raise ArgumentError(f"family={family!r} takes no {name}=, as {_WHY_NOT[name]}.")
 

@@ -134,14 +134,14 @@ def can_have_curve(column: ColumnValues) -> bool:
 
 
 def starting_term(
-    column: ColumnValues, has_claim: Mask, are_sums: bool = False, splines: int | None = None
+    column: ColumnValues, claims: Floats, are_sums: bool = False, splines: int | None = None
 ) -> str:
     """A curve with level tails if it has the values and the claims for one, or else a table."""
     special = f", special=c({written(column.special)})" if column.special else ""
     if can_have_curve(column):
         assert column.numbers is not None
         ordinary, size = column.is_ordinary, "" if splines is None else f", k={splines}"
-        numbers, claims = column.numbers[ordinary], column.rows_where(has_claim)[ordinary]
+        numbers, claims = column.numbers[ordinary], column.totals(claims)[ordinary]
         if are_sums and claims.sum() < _FEW_SUMS:
             return f"s({column.text}{size}{special})"
         if claims.sum() > 2 * TAIL and np.ptp(claims_range(numbers, claims, TAIL)):

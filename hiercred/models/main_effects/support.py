@@ -13,7 +13,7 @@ from hiercred.models.main_effects.columns import ColumnValues
 
 _LOOKS = 3
 _BAR = 0.5  # the evidence that the last column needs, when all the others have entered
-_MOST_ORDERED = 300  # levels; the order of more is not worth its cubic time
+_MOST_LEVELS = 300  # more count as independent, as the random term that they become has them
 
 
 @dataclass(frozen=True)
@@ -53,14 +53,14 @@ def column_evidence(column: ColumnValues, residuals: RowResiduals) -> float:
     actual, expected = column.totals(residuals.actual), column.totals(residuals.expected)
     expected *= actual.sum() / expected.sum()  # the overall level is no column's merit
     dispersion = residuals.dispersion
-    if column.numbers is None and column.count > _MOST_ORDERED:
+    if column.numbers is None and column.count > _MOST_LEVELS:
         return table_evidence(actual, expected, None, dispersion).value
     axis, level = column.table.axis, column.table.codes
     if axis.is_constant:
         return 0.0
     by_level = [sum_by(level, sums, axis.size) for sums in (actual, expected)]
-    root = axis.root if axis.is_ordered else None
-    of_table = table_evidence(by_level[0], by_level[1], root, dispersion).value
+    # The root is centred. Independent cells would charge a factor for the intercept's level too.
+    of_table = table_evidence(by_level[0], by_level[1], axis.root, dispersion).value
     if column.numbers is None:
         return of_table
     return max(of_table, _line_evidence(column, actual, expected, dispersion))

@@ -134,7 +134,7 @@ class _TypicalClaim:
 
     def _fitted(self, columns: Sequence[ColumnValues]) -> tuple[Predictor, Means, float]:
         """The root's predictor, its means, and its degrees of freedom."""
-        every_row = np.ones(len(self.frame), bool)
+        every_row = np.ones(len(self.frame))
         terms = " + ".join(starting_term(column, every_row) for column in columns) or "1"
         if terms not in self._fits:
             formula = parse(f"{self._response} ~ {terms}", self.frame.columns)
