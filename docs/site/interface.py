@@ -5,6 +5,7 @@ The classes that the public functions and methods return get a page too.
 
 import inspect
 import shutil
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -34,6 +35,7 @@ HEADING_OF = {
     "analysis": "Analysis",
     "searching.add1": "Analysis",
     "analysis.plots": "Plots",
+    "columns": "Data",
     "portfolio": "Data",
     "datasets": "Data",
     "simulate": "Data",
@@ -43,7 +45,7 @@ HEADING_OF = {
 
 
 def public_objects() -> dict[str, Any]:
-    """Every public function and class, under the name by which it is imported."""
+    """Every public function, class and constant, under the name by which it is imported."""
     objects = {}
     for name in dict.fromkeys([*hiercred.__all__, *hiercred._MODULES]):
         member = getattr(hiercred, name)
@@ -73,7 +75,9 @@ def heading_of(member: Any) -> str:
 def page(name: str, member: Any, is_importable: bool) -> str:
     module, _, short = name.rpartition(".")
     title = name.removeprefix("hiercred.") if is_importable else short
-    if not inspect.isclass(member):
+    if not callable(member):  # a constant, which its class describes
+        directive = f".. data:: {short}\n\n{textwrap.indent(inspect.getdoc(member) or '', '   ')}"
+    elif not inspect.isclass(member):
         directive = f".. autofunction:: {short}"
     elif issubclass(member, Exception):
         directive = f".. autoexception:: {short}\n   :show-inheritance:"

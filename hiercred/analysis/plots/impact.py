@@ -11,6 +11,8 @@ from hiercred.analysis.levels import name_of
 from hiercred.analysis.plots import canvas
 from hiercred.analysis.plots.canvas import COLOURS, GREY, MAX_LABELS, PALE
 
+_NAMES_PER_INCH = 9.5
+
 
 def plot_impact(table: pd.DataFrame, by_change: bool, ax: Any) -> Any:
     """Bars of exposure. Over them go the loss ratios by band of change, or the change by level."""
@@ -37,9 +39,8 @@ def plot_impact(table: pd.DataFrame, by_change: bool, ax: Any) -> Any:
     for axes in (ax, behind):
         axes.yaxis.set_major_formatter(PercentFormatter(1))
     levels = [table.index.get_level_values(k) for k in range(table.index.nlevels)]
-    canvas.name_levels(
-        ax, [tuple(map(name_of, line)) for line in zip(*levels, strict=True)], MAX_LABELS
-    )
+    most = int(min(MAX_LABELS, 1 + _NAMES_PER_INCH * canvas.inches_across(ax)))
+    canvas.name_levels(ax, [tuple(map(name_of, line)) for line in zip(*levels, strict=True)], most)
     if not curves:
         return canvas.finish(ax, title, name, "Share of exposure")
     if by_change:

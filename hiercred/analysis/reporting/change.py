@@ -15,7 +15,7 @@ from hiercred.analysis.plots.ranking import plot_lift
 from hiercred.analysis.relativities.readings import PricedOnce
 from hiercred.analysis.reporting import figures, validation
 from hiercred.analysis.reporting.rating import cut, effect_range, table_effects
-from hiercred.analysis.reporting.subject import Examined, Model, Subject
+from hiercred.analysis.reporting.subject import Examined, Model, Subject, identifies_rows
 from hiercred.analysis.scoring import holdout
 from hiercred.analysis.scoring.members import read_member, read_members
 from hiercred.errors import DataError, FormulaError, counted
@@ -135,7 +135,7 @@ def _by_level(subject: Subject, change: Change, overall: Impact) -> list[page.Ht
         for item in peril.items:
             for column in item.columns:
                 readers.setdefault(column, []).append(peril.titled(item.name))
-    impacts = change.impacts([c for c in readers if not subject.whole.identifies_rows(c)])
+    impacts = change.impacts([c for c in readers if not identifies_rows(change.rows[c])])
     if not impacts:
         return []
     tables = {column: each._labelled() for column, each in impacts.items()}  # numbers in bands

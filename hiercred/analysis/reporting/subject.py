@@ -98,16 +98,17 @@ class Examined:
         return sorted((i for i in self.items if i.spread), key=lambda item: -item.spread)
 
     def leading_columns(self, most: int) -> list[str]:
-        columns = dict.fromkeys(column for item in self.leading_items for column in item.columns)
-        return [column for column in columns if not self.identifies_rows(column)][:most]
+        """Of the columns that have a table to themselves, those that move the premiums most."""
+        columns = dict.fromkeys(i.columns[0] for i in self.leading_items if len(i.columns) == 1)
+        return [column for column in columns if not identifies_rows(self.data[column])][:most]
 
-    def identifies_rows(self, column: str) -> bool:
-        """Whether its labels have so few rows each that their experience would show single rows."""
-        values = self.data[column]
-        if values.dtype.kind in "iufM":  # these are banded
-            return False
-        rows = values.value_counts()
-        return len(rows) > _MANY_LABELS and rows.iloc[_MANY_LABELS] < _FEW_ROWS
+
+def identifies_rows(column: pd.Series) -> bool:
+    """Whether its labels have so few rows each that their experience would show single rows."""
+    if column.dtype.kind in "iufM":  # these are banded
+        return False
+    rows = column.value_counts()
+    return len(rows) > _MANY_LABELS and rows.iloc[_MANY_LABELS] < _FEW_ROWS
 
 
 @dataclass(frozen=True, kw_only=True)

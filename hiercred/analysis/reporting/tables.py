@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hiercred.analysis.one_way import OneWay
 from hiercred.analysis.reporting import figures
 from hiercred.analysis.reporting.rating import RatingItem, cut, with_names
-from hiercred.analysis.reporting.subject import Examined, Subject
-from hiercred.columns.bands import is_numeric
+from hiercred.analysis.reporting.subject import Examined, Subject, identifies_rows
+from hiercred.columns.missing import MISSING
 from hiercred.io import page
+from hiercred.io.headings import unused
 from hiercred.results.fit import Fit, record_of
 
 _GUIDE = (
@@ -22,6 +23,7 @@ _GUIDE = (
     "intervals. Grey bars are the exposure."
 )
 _OF_CURVES = " A curve is drawn against the value that its axis names, and listed against its mean."
+_MOST_CELLS = 60  # of two columns of labels, in one plot
 _LINE_HEIGHT, _TALLEST = 0.14, 4.5  # in inches, of a plot that lists its levels from top to bottom
 
 
@@ -56,14 +58,14 @@ def _one_table(peril: Examined, item: RatingItem, told: set[str]) -> list[page.H
     rules = [each.rule for each in item.listings if each.rule not in told]
     told.update(rules)
     notes = [page.note(rule) for rule in rules]
-    if any(map(peril.identifies_rows, item.columns)):
+    rows, by = _columns_to_show(peril.data, item.columns)
+    if any(identifies_rows(rows[name]) for name in by):
         notes.append(page.note("There is no one-way table, since it would show single rows."))
     elif peril.response is not None:
-        by = _columns_to_show(peril, item.columns)
-        experience = peril.one_way(peril.data, by, bins=item.bins)
+        experience = peril.one_way(rows, by, bins=item.bins)
         plots.append((f"One-way by {' and '.join(by)}", experience.plot))
         if len(by) == 1:
-            tables.insert(1, one_way_table(experience, peril.data, f"One-way by {by[0]}"))
+            tables.insert(1, one_way_table(experience, rows, f"One-way by {by[0]}"))
     height = float(np.clip(_LINE_HEIGHT * item.named_lines, figures.HEIGHT, _TALLEST))
     figure = [figures.row(plots, height)] if plots else []
     heading = page.heading(peril.titled(item.name))
@@ -75,20 +77,17 @@ def _one_table(peril: Examined, item: RatingItem, told: set[str]) -> list[page.H
     ]
 
 
-def _columns_to_show(peril: Examined, columns: list[str]) -> list[str]:
-    """The two with the most levels; but a model alone, if it tells its make."""
-    if len(columns) == 1:
-        return columns
-    rows = peril.data
-    first, second, *_ = sorted(columns, key=lambda name: -rows[name].nunique())
-    if (
-        not is_numeric(rows[first])
-        and rows.groupby(first, observed=True)[second].nunique().max() == 1
-    ):
-        return [first]
-    return [first, second]
+def _columns_to_show(rows: pd.DataFrame, columns: list[str]) -> tuple[pd.DataFrame, list[str]]:
+    """The two with the most levels. Many labels, as of makes and models, become one new column."""
+    sizes = rows[columns].nunique().sort_values(ascending=False, kind="stable")
+    are_labels = not any(rows[name].dtype.kind in "iufM" for name in columns)
+    if len(columns) == 1 or not are_labels or sizes.prod() <= _MOST_CELLS:
+        return rows, list(sizes.index[:2])
+    first, *others = (rows[name].astype("string").fillna(str(MISSING)) for name in columns)
+    joined = unused(" / ".join(columns), rows.columns)
+    return rows.assign(**{joined: first.str.cat(others, sep=" / ")}), [joined]
 
 
-def one_way_table(experience: OneWay, rows: Any, caption: str) -> page.Html:
+def one_way_table(experience: OneWay, rows: pd.DataFrame, caption: str) -> page.Html:
     shown, remark = cut(experience.table, experience["weight"])
     return page.table(with_names(shown, rows), caption, remark)

@@ -12,6 +12,7 @@ from hiercred.analysis.compare import Comparison, compare
 from hiercred.analysis.one_way import OneWay
 from hiercred.analysis.plots.ranking import plot_lift, plot_lorenz
 from hiercred.analysis.reporting import figures
+from hiercred.analysis.reporting.rating import MOST_LINES
 from hiercred.analysis.reporting.subject import Examined, Subject
 from hiercred.analysis.reporting.tables import one_way_table
 from hiercred.columns.bands import is_numeric
@@ -102,6 +103,11 @@ def _under(title: str, parts: list[page.Html]) -> list[page.Html]:
     return [page.together(page.heading(title), parts[0]), *parts[1:]] if parts else []
 
 
+def _has_few_levels(column: pd.Series) -> bool:
+    """Whether a plot has room for each of its levels in each period."""
+    return is_numeric(column) or column.nunique() <= MOST_LINES
+
+
 def _by_period(examined: Examined, by: str, time: str) -> OneWay:
     column = examined.data[by]
     bins = {by: _BANDS} if is_numeric(column) and column.nunique() > _BANDS else None
@@ -123,7 +129,7 @@ def stability_section(subject: Subject) -> page.Chapter | None:
                 tables.append(one_way_table(table, rows, name))
         heading = page.heading(each.titled(f"The level by {time}"))
         parts.append(page.together(heading, figures.row(plots), page.beside(*tables)))
-        columns = [by for by in _leading(each) if by != time]
+        columns = [by for by in _leading(each) if by != time and _has_few_levels(each.data[by])]
         plots = [(f"By {by} and {time}", _by_period(each, by, time).plot) for by in columns]
         parts += _under(each.titled(f"The leading columns by {time}"), figures.rows(plots))
     guide = (

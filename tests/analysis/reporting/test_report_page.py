@@ -320,6 +320,14 @@ def test_other_models_have_a_report(model, report):
     assert len(page.captioned("The tables by importance")[0]) == len(fit.rating_tables()) - 1
 
 
+def test_models_are_listed_under_their_makes(report):
+    data = portfolio(rows=13)
+    fit = hc.glmc("y ~ (1 | a:b)", data, weights="w", power=1.5)
+    (cells,) = report(fit, data).captioned("One-way by a / b (the 25 heaviest of 65 lines)")
+    lines = [tuple(name.split(" / ")) for name in cells.index]
+    assert_shows(cells, hc.one_way(fit, data, ["a", "b"]).loc[lines])
+
+
 def test_probabilities_are_not_scaled_to_the_current_ones(report):
     data = DATA.assign(yes=DATA["y"] > DATA["y"].median(), old=0.4)
     page = report(hc.glm("yes ~ 1", data, family="binomial"), data, current="old")
