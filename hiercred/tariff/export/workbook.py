@@ -159,7 +159,7 @@ class TariffSheets:
         """
         prefix = "" if self.layout.peril is None else f"{self.layout.peril}: "
         rates, *relativities = parts.iloc[:, : 1 + len(self.formulas)].to_numpy(float).T
-        base_rate = f"IF(N({self.base_rate})>0,{self.base_rate},NA())"
+        base_rate = f"IF(IFERROR(N({self.base_rate}),0)>0,{self.base_rate},NA())"
         addresses = [page.add_working(f"{prefix}base rate", rates, base_rate, MONEY, when)]
         for table, values in zip(self.formulas, relativities, strict=True):
             heading = f"{prefix}{table.layout.name} relativity"

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hiercred as hc
+from hiercred.tariff.export import formulas
 from tests.spreadsheets import delete, insert, put_row, rearrange, resaved, take_row
 
 M, QUOTES = hc.MISSING, "Test quotes"
@@ -188,7 +189,8 @@ def verdict(path, is_premium):
     return "agreed"
 
 
-def test_the_sheet_and_the_reader_agree_or_the_sheet_has_no_price_and_the_cell_is_named():
+def test_the_sheet_and_the_reader_agree_or_there_is_no_price_and_the_cell_is_named(monkeypatch):
+    monkeypatch.setattr(formulas, "SPARE_ROWS", 20)  # Short ranges are quick to recalculate.
     tariffs = {name: hc.Tariff(100, {t: TABLES[t] for t in own}) for name, own in PERILS.items()}
     model_of(tariffs).to_excel("True.xlsx", quotes=quotes())
     hc.Tariff(100, TABLES).to_excel("False.xlsx", quotes=quotes())

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hiercred as hc
-from tests.spreadsheets import beside, editing, insert, put_row, resaved, results, take_row
+from tests.spreadsheets import beside, delete, editing, insert, put_row, resaved, results, take_row
 from tests.tariff.books import bands, book
 from tests.tariff.export import blank_cases
 
@@ -62,6 +62,7 @@ EDITS = {
     "#N/A": (cells("zone", B3="=NA()"), NO_PRICE, None, "cell B3 shows the error #N/A"),
     "a repeated key": (cells("zone", A5="01", B5=4), [np.nan, 250, 110], None, "'A3', 'A5'"),
     "a base rate as text": (cells("Overview", B4="100"), NO_PRICE, None, "cell B4 holds the text"),
+    "a deleted base rate": (lambda w: delete(w["Overview"], row=4), NO_PRICE, None, "has lost"),
     "a second base rate": (second_base_rate, PRICES, PRICES, None),
     "a renamed base rate": (cells("Overview", A4="Rate for 2026"), PRICES, PRICES, None),
     "titles": (
@@ -109,6 +110,8 @@ def test_the_sheet_and_the_reader_after_each_edit():
                 tariff = hc.Tariff.read_excel(paths[name])
         assert_allclose(tariff.predict(QUOTES), read, err_msg=name)
         assert_allclose(hc.Tariff(100, tariff.tables).predict(QUOTES), read, err_msg=name)
+    quotes = openpyxl.load_workbook(paths["a deleted base rate"], data_only=True)["Test quotes"]
+    assert take_row(quotes, 2)[-1] == "#N/A"
     assert "Fault in age, row 3" in results(paths["an edge as text"])
 
 
