@@ -30,9 +30,10 @@ _SMOOTHNESS_ROUNDS = 8
 _ROUGH = 0.3  # standard errors: the precision of the fits between which λ is chosen
 _SETTLED = 0.1  # a move of log λ
 _DIFFERENCE = 1e-4  # the step of a difference, in standard errors or as a share of σ
-# With a larger posterior variance of η, log det M adds over about 0.5% to the errors of β.
-_THIN = 0.01
-_FEW_COLUMNS = 50  # so many can each have an evaluation of their own
+# A few coefficients get a difference each, if that is cheap or if it matters.
+_CHEAP = 1_000_000  # entries × coefficients
+_THIN = 0.04  # a posterior variance of η at which log det M moves the errors of β by about 1%
+_FEW_COLUMNS = 50
 
 
 def fit_entries(
@@ -58,7 +59,9 @@ def fit_entries(
             reach=np.append(np.ones(model.columns), model.likelihood.reach),
         )
         best = maximise_likelihood(integral, model.blocks, variances, limits, tol, max_iter, tick)
-        integral.evaluate(best.lambda_, best.others)
+        # The search has usually ended with an evaluation at its estimates.
+        if (best.lambda_ != integral.lambda_).any() or (best.others != integral.others).any():
+            integral.evaluate(best.lambda_, best.others)
         return best
 
     if start.fixed.smoothness is not None:
@@ -153,8 +156,9 @@ def fixed_covariance(integral: EntryLaplace) -> Floats:
     own = slice(model.columns)
     explained = sum(z.sum() for z in integral.objective.credibilities)  # which is Σ h·W
     is_thin = explained > _THIN * mode.here.curvature.sum()
+    pays = len(mode.fixed) * model.columns <= _CHEAP or is_thin
     is_laplace = not isinstance(integral, EntryQuadrature)
-    hessian = observed_hessian(integral, is_laplace and is_thin and model.columns <= _FEW_COLUMNS)
+    hessian = observed_hessian(integral, is_laplace and pays and model.columns <= _FEW_COLUMNS)
     scale = np.sqrt(abs(hessian.diagonal())) + 1e-300
     if np.linalg.eigvalsh(hessian / np.outer(scale, scale))[0] > 0:
         return inverse_of(hessian)[own, own]
