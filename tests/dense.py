@@ -1,10 +1,13 @@
-"""The linear mixed model written out with dense matrices, as an independent check."""
+"""Literal formulas: the linear mixed model with dense matrices, and a Tweedie row's density."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
+
+from hiercred.estimators.base.deviance import unit_deviance
+from hiercred.estimators.base.tweedie import saturated_log_density
 
 
 def indicators(data, term):
@@ -64,3 +67,11 @@ class Dense:
 
 def central_gradient(function, x, step=1e-5):
     return np.array([function(x + h) - function(x - h) for h in step * np.eye(len(x))]) / (2 * step)
+
+
+def log_density(response, mean, weight, dispersion, power):
+    """The log density of each row, or the log probability where the response is zero."""
+    value = -weight * unit_deviance(response, mean, power) / (2 * dispersion)
+    claim = response > 0
+    value[claim] += saturated_log_density(response[claim], weight[claim], dispersion, power).value
+    return value

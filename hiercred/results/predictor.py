@@ -136,16 +136,6 @@ class Predictor:
         groups = {name for name, labels in self.labels.items() if blank_place(labels) >= 0}
         return groups.union(*(design.blanks for design in designs))
 
-    @property
-    def log_link(self) -> bool:
-        """For the code that has yet to ask `link`."""
-        if self.link is Link.LOGIT:
-            raise HiercredError('This is not possible for a fit with family="binomial".')
-        return self.link is Link.LOG
-
-    def inverse_link(self, values: Any) -> Any:
-        return (Link.LOG if self.log_link else Link.IDENTITY).price(values)
-
     def position(self, term: str) -> int:
         names = [effects.name for effects in self.terms]
         if not names:

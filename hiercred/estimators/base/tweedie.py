@@ -20,7 +20,6 @@ import numpy as np
 import scipy
 
 from hiercred.arrays import Floats
-from hiercred.estimators.base.deviance import unit_deviance
 
 POWER_BOUNDS = (1.01, 1.99)
 _CHUNK = 4096  # rows at a time
@@ -70,16 +69,6 @@ def saturated_log_density(
         -kappa * gap,
         kappa * gap * (1 / (2 - power) - log_y) - kappa**2 * (by_kappa + 0.5 / alpha),
     )
-
-
-def log_density(
-    response: Floats, mean: Floats, weight: Floats, dispersion: float, power: float
-) -> Floats:
-    """The log density of each row, or the log probability where the response is zero."""
-    value = -weight * unit_deviance(response, mean, power) / (2 * dispersion)
-    claim = response > 0
-    value[claim] += saturated_log_density(response[claim], weight[claim], dispersion, power).value
-    return value
 
 
 def _remainders(j: Floats, alpha: float) -> tuple[Floats, Floats]:

@@ -32,8 +32,6 @@ _PRECISION, _MAX_STEPS = 1e-7, 500  # of conjugate gradients; the first is relat
 _SAME_WEIGHTS = 1e-4  # a mean relative change that the choice of smoothness does not notice
 _CHUNK = 2048  # levels at a time, so that they stay in the cache
 _LEAST_K = 1e-9  # as a share of all the information; a K of zero would make the matrix singular
-# The dense matrix costs as much as one step of conjugate gradients with a column for each level.
-_DENSE_LEVELS, _DENSE_LEVELS_PER_COLUMN, _DENSE_ENTRIES = 500, 15, 20_000_000
 
 
 @dataclass(frozen=True)
@@ -257,13 +255,8 @@ class _Crossed:
 
     def __init__(self, blocks: Sequence[_Block], products: _CrossProducts) -> None:
         self.largest, *self.blocks = blocks
-        *self.starts, size = np.cumsum([block.size for block in self.blocks])
+        self.starts = np.cumsum([block.size for block in self.blocks[:-1]], dtype=int)
         self.to_largest, self.among = products.to_largest, products.among
-        self.factors = None
-        is_small = size <= max(_DENSE_LEVELS, _DENSE_LEVELS_PER_COLUMN * len(products.gram))
-        if is_small and size * self.largest.size <= _DENSE_ENTRIES and size**2 <= _DENSE_ENTRIES:
-            matrix = self._own(self._mutual(np.eye(size))) + np.eye(size)
-            self.factors = scipy.linalg.lu_factor(matrix, check_finite=False)
 
     def _own(self, right: Floats) -> Floats:
         parts = zip(self.blocks, np.split(right, self.starts), strict=True)
@@ -277,15 +270,13 @@ class _Crossed:
         taken = self.through_largest(self.to_largest @ effects)
         return -taken if self.among is None else self.among @ effects - taken
 
-    def solve(self, right: Floats, left: Floats | None = None) -> tuple[Floats, Floats | float]:
+    def solve(self, right: Floats, left: Floats | None = None) -> tuple[Floats, Floats]:
         """Return x and its residual.
 
         A column's precision is relative to ``left`` - rightᵀx, or else to rightᵀx. scipy's
         conjugate gradients take one column at a time, and would need the product with P⁻¹.
         """
         direction = self._own(right)
-        if self.factors is not None:
-            return scipy.linalg.lu_solve(self.factors, direction, check_finite=False), 0.0
 
         def dots(first: Floats, second: Floats) -> Floats:
             return np.einsum("ij,ij->j", first, second)

@@ -73,7 +73,7 @@ def find_mode(
         share = 3 / max(size, 3)
         while share * size > 0.1:
             penalty = share * (step @ (spherical + share * step / 2))
-            if gain(here.actual, here.expected, share * move, here.power) > penalty:
+            if gain(here.actual, here.information, share * move, here.power) > penalty:
                 break
             share /= 2
         spherical, of_group = spherical + share * step, of_group + share * move
@@ -135,7 +135,7 @@ class _Gradient:
     def by_log_dispersion(self) -> float:
         """(L5) for log φ, without the share of -log f."""
         groups = self.mode.groups
-        return -float(self.by_actual @ groups.actual + self.by_expected @ groups.expected)
+        return -float(self.by_actual @ groups.actual + self.by_expected @ groups.information)
 
     def by_power(self) -> float:
         """(L5) for p, without the share of -log f."""
@@ -143,7 +143,7 @@ class _Gradient:
         total = float(self.half_variance @ self.score)
         for matrix, exponent, sums, by_sums in (
             (means.cells.totals, 1 - groups.power, groups.actual, self.by_actual),
-            (means.cells.weights, 2 - groups.power, groups.expected, self.by_expected),
+            (means.cells.weights, 2 - groups.power, groups.information, self.by_expected),
         ):
             logged = matrix.per_group(raised(means.of_pattern, exponent) * means.of_pattern)
             logged *= raised(means.of_group, exponent) / self.dispersion
@@ -231,7 +231,7 @@ def fit_laplace(
     groups = LevelLikelihood.of_groups(
         model.cells, log_mean, *parameters.unpack(start.parameters.x)
     )
-    noise = np.array(likelihood.layout.sizes) / groups.expected.sum()
+    noise = np.array(likelihood.layout.sizes) / groups.information.sum()
     variances = np.minimum(np.maximum(start.variances, start.floor * noise), 4.0)
     if start.effects is not None:
         likelihood.first = start.effects / np.repeat(np.sqrt(variances), likelihood.layout.sizes)

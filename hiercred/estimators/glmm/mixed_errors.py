@@ -81,7 +81,8 @@ def quadrature_errors(model: MixedModel, fit: MixedFit, terms: Sequence[Term]) -
         covariance = fit.dispersion * _inverse(information)
     # The intercept is the median group's, so it moves with the variances' estimates.
     covariance[0, 0] += sum(
-        term.likelihood.shift_per_variance**2 / term.likelihood.information for term in varying
+        term.likelihood.shift_per_variance**2 / term.likelihood.variance_information
+        for term in varying
     )
     return MixedErrors(
         covariance=covariance,

@@ -32,7 +32,7 @@ class LevelLikelihood:
     """
 
     actual: Floats  # A/φ
-    expected: Floats  # B/φ
+    information: Floats  # B/φ
     power: float
 
     @classmethod
@@ -50,27 +50,27 @@ class LevelLikelihood:
         """The sums after the log means have risen by u, or in B by ``in_expected``."""
         actual = self.actual if self.power == 1 else self.actual * np.exp((1 - self.power) * u)
         on_expected = np.exp((2 - self.power) * (u if in_expected is None else in_expected))
-        return LevelLikelihood(actual, self.expected * on_expected, self.power)
+        return LevelLikelihood(actual, self.information * on_expected, self.power)
 
     def pooled(self, level: Codes, size: int) -> LevelLikelihood:
         """The sums over the entries that share a level."""
-        actual, expected = sum_by(level, self.actual, size), sum_by(level, self.expected, size)
+        actual, expected = sum_by(level, self.actual, size), sum_by(level, self.information, size)
         return LevelLikelihood(actual, expected, self.power)
 
     def value(self, in_actual: Floats, in_expected: Floats | None = None) -> Floats:
         """ℓ, where u is ``in_actual``, or in the part with B ``in_expected``."""
-        return gains(self.actual, self.expected, in_actual, self.power, in_expected)
+        return gains(self.actual, self.information, in_actual, self.power, in_expected)
 
     def derivative(self, order: int) -> Floats:
         """The derivative of this order of ℓ, at u = 0."""
         if order == 1 or self.power == 1:  # the common cases need no multiplication
-            return self.actual - self.expected if order == 1 else -self.expected
+            return self.actual - self.information if order == 1 else -self.information
         on_actual, on_expected = (1 - self.power) ** (order - 1), (2 - self.power) ** (order - 1)
-        return on_actual * self.actual - on_expected * self.expected
+        return on_actual * self.actual - on_expected * self.information
 
     def mode(self, variance: float) -> Floats:
         """The posterior mode, by Halley's method from the credibility estimate."""
-        u = np.log((1 + variance * self.actual) / (1 + variance * self.expected))
+        u = np.log((1 + variance * self.actual) / (1 + variance * self.information))
         for _ in range(200):
             here = self.moved(u)
             curvature = 1 / variance - here.derivative(2)
@@ -111,7 +111,7 @@ def integrate(likelihood: LevelLikelihood, variance: float) -> LevelPosterior:
     sums = np.zeros((10, size))
     for start in range(0, size, _CHUNK):
         part = slice(start, start + _CHUNK)
-        levels = LevelLikelihood(at_mode.actual[part], at_mode.expected[part], power)
+        levels = LevelLikelihood(at_mode.actual[part], at_mode.information[part], power)
         _sum_over_nodes(levels, spread[part], prior[:, part], sums[:, part])
     total, means = sums[0], sums[1:] / sums[0]
 
@@ -145,7 +145,7 @@ def _sum_over_nodes(at_mode: LevelLikelihood, spread: Floats, prior: Floats, sum
     """
     power, distance = at_mode.power, _NODES[:, None] * spread  # nodes × levels
     weights, grown = _BY_NODE @ prior, {}
-    parts = [(at_mode.actual, 1 - power), (-at_mode.expected, 2 - power)]
+    parts = [(at_mode.actual, 1 - power), (-at_mode.information, 2 - power)]
     for k, (factor, e) in enumerate(parts):
         if e:
             grown[k] = np.expm1(distance if e == 1 else e * distance)
@@ -175,7 +175,7 @@ class TermLikelihood:
 
     def __init__(self, levels: LevelLikelihood, variance: float) -> None:
         self.levels = levels
-        self.variance = variance if variance * levels.expected.max() > _NEGLIGIBLE else 0.0
+        self.variance = variance if variance * levels.information.max() > _NEGLIGIBLE else 0.0
         self.posterior = integrate(levels, self.variance)
         self.value = float(self.posterior.log_marginal.sum())
 
@@ -205,7 +205,7 @@ class TermLikelihood:
         return float(f2.sum() + f1 @ f1) / 2 + self.shift_per_variance * float(f1.sum())
 
     @cached_property
-    def information(self) -> float:
+    def variance_information(self) -> float:
         """The variance's observed information, moved toward the expected one off the maximum."""
         f1, f2, f3, f4 = self.by_shift
         observed = -float(f4.sum() / 4 + f2 @ f2 / 2 + f1 @ (f3 + f1 * f2))
@@ -217,7 +217,7 @@ class TermLikelihood:
     def improved(self, holds_variance: bool, tilt: float = 0.0) -> tuple[TermLikelihood, float]:
         """The likelihood after a Newton step on Σf + tilt·σ², and that step in the intercept."""
         score = self.score + tilt
-        change = 0.0 if holds_variance else max(score / self.information, -self.variance)
+        change = 0.0 if holds_variance else max(score / self.variance_information, -self.variance)
         shift_score = float(self.by_shift[0].sum())
         for_fixed_variance = shift_score / self.shift_information
         shift = for_fixed_variance + self.shift_per_variance * change
@@ -236,7 +236,7 @@ class TermLikelihood:
         """A variance that fits better, if uneven levels have made a false maximum near zero."""
         rises = {
             variance: self._gain(*TermLikelihood(self.levels, variance).improved(True))
-            for variance in rival_variances(self.levels.expected, self.variance)
+            for variance in rival_variances(self.levels.information, self.variance)
         }
         best = max(rises, key=rises.__getitem__, default=None)
         return best if best is not None and rises[best] > 0 else None
@@ -252,4 +252,4 @@ class TermLikelihood:
         step = 1e-3 * self.variance
         moved = self.levels.moved(self.shift_per_variance * step)
         gap = integrate(moved, self.variance + step).laplace_gap - self.posterior.laplace_gap
-        return -float(gap.sum()) / step / self.information
+        return -float(gap.sum()) / step / self.variance_information

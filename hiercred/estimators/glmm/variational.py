@@ -128,7 +128,7 @@ class QuadratureSearch:
 
     def _round(self) -> None:
         groups, total_shift = self.groups(), 0.0
-        if self.model.parameters.size and groups.expected.sum() > _MOST_INFORMATION:
+        if self.model.parameters.size and groups.information.sum() > _MOST_INFORMATION:
             raise DataError(
                 "The dispersion is next to zero: the terms explain the response exactly, so there "
                 "is no likelihood to maximise."

@@ -97,7 +97,7 @@ class GlmmApproximator:
         if factorisation.dense_size(self.model.levels) < laplace.MANY_CROSSED:
             return None
         search = self._search
-        if search.groups().expected.sum() < _THINNEST * search.field.terms[0].size:
+        if search.groups().information.sum() < _THINNEST * search.field.terms[0].size:
             return None
         search.run(1.0, 3, self.tick)
         variances = np.array([term.variance for term in search.terms])
@@ -210,7 +210,7 @@ class GlmmApproximator:
 def _biased_variances(by_term: dict[str, TermLikelihood], leniency: float = 1.0) -> str | None:
     names = []
     for name, own in by_term.items():
-        limit = limits.largest_bias(own.variance, own.information**-0.5)
+        limit = limits.largest_bias(own.variance, own.variance_information**-0.5)
         if abs(own.laplace_bias()) > leniency * limit:
             names.append(name)
     return _too_few_claims(names, "how much they differ") if names else None

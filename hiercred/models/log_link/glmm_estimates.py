@@ -30,7 +30,7 @@ def leaf_sums(model: MixedModel, solved: Solved) -> list[LeafSums]:
         tiers = [solved.terms[term] for term in hierarchy]
         leaves = field.given(groups, without=tiers).pooled(tiers[-1].level, tiers[-1].size)
         leaves = leaves.moved(solved.log_means[hierarchy].sum())
-        sums.append(LeafSums(dispersion * leaves.actual, dispersion * leaves.expected))
+        sums.append(LeafSums(dispersion * leaves.actual, dispersion * leaves.information))
     return sums
 
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
-from hiercred.estimators.base.tweedie import log_density, saturated_log_density
-from tests.dense import central_gradient
+from hiercred.estimators.base.tweedie import saturated_log_density
+from tests.dense import central_gradient, log_density
 
 
 def density(y, mean, dispersion, power, weight=1.0):

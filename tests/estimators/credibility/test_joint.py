@@ -22,10 +22,9 @@ def hierarchy(sizes, rng):
     return Hierarchy(leaf=leaf, parents=parents, variances=unknown, constants=unknown)
 
 
-@pytest.mark.parametrize("is_dense", [True, False])
 @settings(max_examples=25)
 @given(seed=st.integers(0, 10**6), count=st.integers(1, 4))
-def test_the_information_and_the_step_solve_the_dense_equations(is_dense, seed, count):
+def test_the_information_and_the_step_solve_the_dense_equations(seed, count):
     rng = np.random.default_rng(seed)
     x = np.column_stack([np.ones(PATTERNS), rng.normal(size=(PATTERNS, 3))])
     weights = rng.uniform(0.1, 3, ENTRIES)
@@ -43,7 +42,6 @@ def test_the_information_and_the_step_solve_the_dense_equations(is_dense, seed, 
     ]
     ratios[0][0] += 0.1
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(joint, "_DENSE_ENTRIES", np.inf if is_dense else 0)
         patch.setattr(joint, "_PRECISION", 1e-14)
         systems = joint.JointSystems(DesignMatrix.dense(x), cells, hierarchies)
         systems.at(

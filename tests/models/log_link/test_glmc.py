@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import hiercred as hc
-from hiercred.estimators.base.tweedie import log_density
+from tests.dense import log_density
 from tests.examples import CROSSED, portfolio, quietly
 
 DATA = portfolio()

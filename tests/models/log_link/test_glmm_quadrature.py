@@ -10,11 +10,10 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import hiercred as hc
-from hiercred.estimators.base.tweedie import log_density
 from hiercred.estimators.glmm import mixed_model
 from hiercred.estimators.lmm import factorisation
 from tests import public_data
-from tests.dense import central_gradient
+from tests.dense import central_gradient, log_density
 from tests.examples import CROSSED, NESTED, portfolio
 
 GRID = np.linspace(-8, 8, 401)  # in standard deviations of the prior

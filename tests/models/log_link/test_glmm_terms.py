@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import hiercred as hc
-from hiercred.estimators.base.tweedie import log_density
+from tests.dense import log_density
 
 POWER, LEVELS = 1.5, 30
 GRID = np.linspace(-6, 6, 241)  # in standard deviations of the prior
