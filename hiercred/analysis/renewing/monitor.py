@@ -14,10 +14,17 @@ from hiercred.analysis.levels import Split
 from hiercred.analysis.renewing.cells import Partition
 from hiercred.analysis.renewing.claim_sizes import ClaimSizes, claim_sizes
 from hiercred.analysis.renewing.observed import Observed, observe, read_names
-from hiercred.analysis.renewing.residuals import dispersion_of, own_squares, repeats, working_sums
+from hiercred.analysis.renewing.residuals import (
+    dispersion_of,
+    own_squares,
+    repeats,
+    working_log_odds,
+    working_sums,
+)
 from hiercred.analysis.renewing.watched import ColumnUse, watched
 from hiercred.arrays import Floats
 from hiercred.errors import DataError, HiercredError, nearest, preview
+from hiercred.estimators.base.families import BINOMIAL
 from hiercred.io.printable import Printable
 from hiercred.io.report import Report, number
 from hiercred.portfolio.table import open_source
@@ -142,7 +149,8 @@ def monitor(
     """Check a model against new experience: has the overall level shifted, or a column drifted?
 
     The evidence is that of `add1`, with large claims capped in proportion to their class's typical
-    claim. It allows for the error that a fit, or a tariff from fits, has from its own rows.
+    claim. It allows for the error that a fit, or a tariff from fits, has from its own rows. For
+    a binomial fit, drift is what one shift of all the log odds does not explain.
 
     Parameters
     ----------
@@ -189,7 +197,10 @@ def monitor(
     uses = subject.uses | dict.fromkeys(more, ColumnUse())
     splits = {name: use.levels(observed.frame[name], observed.weight) for name, use in uses.items()}
     sizes = claim_sizes(observed, premiums, [cells for _, cells in splits.values()])
-    working = working_sums(observed, premiums, sizes)
+    if subject.target.family == BINOMIAL:
+        working = working_log_odds(observed, premiums)
+    else:
+        working = working_sums(observed, premiums, sizes)
     # The model's own rows were as noisy as these, and its columns' relativities still show it.
     inflation = 1 + working.uncapped_noise * (observed.weight @ premiums) / subject.volume
     evidence = [

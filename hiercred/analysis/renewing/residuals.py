@@ -14,6 +14,7 @@ from hiercred.analysis.renewing.claim_sizes import ClaimSizes
 from hiercred.analysis.renewing.observed import Observed
 from hiercred.arrays import Floats, sum_by
 from hiercred.columns.keys import combine
+from hiercred.estimators.base.links import Link, logit_shift
 from hiercred.estimators.glm.evidence import Evidence, table_evidence
 
 # A cell with so many claims, actual or expected, says something of its own claims' sizes. Beside
@@ -69,7 +70,7 @@ class Working:
 
 
 def working_sums(observed: Observed, premiums: Floats, sizes: ClaimSizes) -> Working:
-    """The one place that knows each row's score and information."""
+    """Each row's score and information, under a log link."""
     per_claim = premiums ** (1 - sizes.power) / sizes.factor
     capped, trimmed = sizes.capped * per_claim, sizes.trimmed * per_claim
     expected = observed.weight * premiums * per_claim
@@ -81,6 +82,23 @@ def working_sums(observed: Observed, premiums: Floats, sizes: ClaimSizes) -> Wor
         expected=expected,
         observed=observed,
         dispersion=dispersion_of(observed, capped, expected),
+    )
+
+
+def working_log_odds(observed: Observed, chances: Floats) -> Working:
+    """For a binomial fit, whose level is a shift of all the log odds. a is b plus the score."""
+    log_odds = Link.LOGIT.linear(chances)
+    chances = Link.LOGIT.price(
+        log_odds + logit_shift(log_odds, observed.weight, observed.loss.sum())
+    )
+    expected = observed.weight * Link.LOGIT.slope(chances)
+    actual = expected + observed.loss - observed.weight * chances
+    return Working(
+        capped=actual,
+        trimmed=actual,
+        expected=expected,
+        observed=observed,
+        dispersion=dispersion_of(observed, actual, expected),
     )
 
 

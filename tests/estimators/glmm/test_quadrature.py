@@ -50,14 +50,14 @@ def test_newton_ends_at_the_maximum_with_the_profile_s_curvature(power, size):
 
     def value(shift, change):
         moved = TermLikelihood(term.levels.moved(shift), term.variance + change)
-        return moved.value + kernel(term.levels.actual, term.levels.expected, power, shift).sum()
+        return moved.value + kernel(term.levels.actual, term.levels.information, power, shift).sum()
 
     h = 1e-3
     grid = np.array([[value(s, c) for c in (-h, 0, h)] for s in (-h, 0, h)])
     assert grid.argmax() == 4
     cross = (grid[2, 2] - grid[2, 0] - grid[0, 2] + grid[0, 0]) / (4 * h**2)
     by_shift, by_variance = (np.diff(line, 2)[0] / h**2 for line in (grid[:, 1], grid[1]))
-    assert term.information == pytest.approx(cross**2 / by_shift - by_variance, rel=2e-3)
+    assert term.variance_information == pytest.approx(cross**2 / by_shift - by_variance, rel=2e-3)
     assert term.shift_per_variance == pytest.approx(-cross / by_shift, abs=1e-3)
 
 

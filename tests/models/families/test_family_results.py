@@ -14,7 +14,7 @@ from scipy.special import expit
 import hiercred as hc
 from hiercred.sklearn import CredibilityRegressor
 from tests.examples import quietly
-from tests.models.families.books import BINOMIAL, BOOK, COUNTS
+from tests.models.families.books import BINOMIAL, BOOK, COUNTS, book
 
 CALLS = {
     "lapses": (hc.glm, "lapsed ~ area + x + log(change)", BINOMIAL),
@@ -184,6 +184,17 @@ def test_impact_shows_the_business_that_stays():
         hc.impact("new", "old", data, lapse=lapse, change="rise")
     with pytest.raises(hc.HiercredError, match='family="binomial"'):
         hc.impact("new", "old", data, lapse=fitted("counts"))
+
+
+def test_monitor_takes_a_shift_of_all_the_odds_for_no_drift():
+    data, rng = book(20_000), np.random.default_rng(0)
+    fit = hc.glmm("lapsed ~ area + s(x) + log(change) + (1 | g)", data, **BINOMIAL)
+    odds = data["chance"] / (1 - data["chance"])
+    for factor, drifted in ((2, []), (np.where(data["area"] == "town", 2, 1), ["area"])):
+        later = data.assign(lapsed=rng.binomial(1, 1 - 1 / (1 + factor * odds)))
+        result = hc.monitor(fit, later)
+        assert result.table.query("supported")["column"].tolist() == drifted
+        assert result.overall["lower"] > 1
 
 
 def test_the_estimator_takes_a_family():
