@@ -140,10 +140,10 @@ class Comparison(Printable):
         estimates, names = self._estimates, list(self.fits)
         if term is not None:
             if term not in estimates.terms and term in (by_column := estimates.relativities()):
-                return plot_comparison(names, ax, columns={term: by_column[term]})
-            return plot_comparison(
-                names, ax, effects={term: self.ranef(term)}, relative=estimates.are_relative
-            )
+                return plot_comparison(
+                    names, ax, columns={term: by_column[term]}, link=estimates.link
+                )
+            return plot_comparison(names, ax, effects={term: self.ranef(term)}, link=estimates.link)
         if self._scoring is not None and len(names) > 1 and not self._shows_estimates():
             return plot_comparison(names, ax, scores=self.scores)
         return plot_comparison(
@@ -154,7 +154,7 @@ class Comparison(Printable):
             columns=estimates.relativities(),
             sizes=estimates.penalised_terms(),
             effects={name: self.ranef(name) for name in estimates.terms},
-            relative=estimates.are_relative,
+            link=estimates.link,
         )
 
     def _shows_estimates(self) -> bool:

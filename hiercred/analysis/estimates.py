@@ -11,6 +11,7 @@ from hiercred.analysis.relativities.side_by_side import ColumnEffects, side_by_s
 from hiercred.analysis.scoring.members import Member
 from hiercred.columns.labels import check_kinds, kinds
 from hiercred.errors import HiercredError, choose
+from hiercred.estimators.base.links import Link
 from hiercred.results.fit import ranef, record_of
 
 _SCALES = {"log": "multiplicative", "identity": "additive"}
@@ -86,10 +87,16 @@ class Estimates:
             raise HiercredError(obstacle)
 
     @property
+    def link(self) -> Link:
+        """The link that all share. Any that is none of ours shows its effects as they are."""
+        self.require_one_scale()
+        links = {"multiplicative": Link.LOG, "on the logit scale": Link.LOGIT}
+        return links.get(next(iter(self._scales.values())), Link.IDENTITY)
+
+    @property
     def are_relative(self) -> bool:
         """Whether the effects are relativities, or odds ratios."""
-        self.require_one_scale()
-        return not {"multiplicative", "on the logit scale"}.isdisjoint(self._scales.values())
+        return self.link.has_ratios
 
     def _common_names(self, fit_name: str) -> dict[str, str]:
         """From a fit's own names of its terms to the comparison's."""

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from hiercred.estimators.base.links import Link
+
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY, PALE, LIGHT = "#6B7280", "#E5E7EB", "#9CC3DF"
@@ -171,11 +173,11 @@ def diverging(reach: float, is_relative: bool) -> dict[str, Any]:
     return {"cmap": "RdBu_r", "norm": LogNorm(*np.exp(ends)) if is_relative else Normalize(*ends)}
 
 
-def draw_key(ax: Any, drawn: Any, is_relative: bool, is_cut: bool = False) -> None:
+def draw_key(ax: Any, drawn: Any, link: Link, is_cut: bool = False) -> None:
     """The bar that says what each of the `diverging` colours stands for."""
-    unit, ends = "Relativity" if is_relative else "Deviation", "both" if is_cut else "neither"
+    unit, ends = link.effect_name, "both" if is_cut else "neither"
     key = ax.figure.colorbar(drawn, ax.inset_axes([1.03, 0.1, 0.04, 0.8]), extend=ends, label=unit)
-    if is_relative:
+    if link.has_ratios:
         plain_log_ticks(key.ax.yaxis, drawn.norm.vmin, drawn.norm.vmax, most=7)
 
 

@@ -14,6 +14,7 @@ from hiercred.analysis.plots.canvas import GREY, MAX_LABELS
 from hiercred.analysis.plots.panels.curves import make_room, number_axis
 from hiercred.analysis.relativities.side_by_side import ColumnEffects
 from hiercred.errors import HiercredError
+from hiercred.estimators.base.links import Link
 from hiercred.results.fit import normal_quantile
 
 _MARKERS = "osD^vP<"
@@ -29,7 +30,7 @@ def plot_comparison(
     columns: Mapping[str, ColumnEffects] | None = None,
     sizes: pd.DataFrame | None = None,
     effects: Mapping[str, pd.DataFrame] | None = None,
-    relative: bool = False,
+    link: Link = Link.IDENTITY,
     scores: pd.DataFrame | None = None,
 ) -> Any:
     """A panel for each table and for each term's effects. A member keeps its colour throughout."""
@@ -44,19 +45,19 @@ def plot_comparison(
             drawings.append(partial(draw, title=title, table=table, unit=unit, styles=styles))
 
     if variances is not None:  # the residual one is per unit of weight, so on another scale
-        unit = "Relative variance" if relative else "Variance"
+        unit = "Relative variance" if link.has_ratios else "Variance"
         add(_dots, "Variances", variances.drop("Residual", errors="ignore"), unit)
     if coefficients is not None:
         add(_dots, "Fixed effects", coefficients.drop("Intercept", errors="ignore"), "Coefficient")
     for column, own in (columns or {}).items():
         draw = partial(_curves, effects=own) if own.along else _dots
-        add(draw, f"{column}, against {own.base}", own.table, "Relativity")
+        add(draw, f"{column}, against {own.base}", own.table, link.effect_name)
     if sizes is not None:
         add(_dots, "Curves and shrunk tables", sizes, "Effective degrees of freedom")
     for term, table in (effects or {}).items():
         draw = _dots if len(table) <= 20 or table.shape[1] == 1 else _scatter
         ordered = table.sort_values(table.columns[0], ascending=False)
-        add(draw, term, ordered, "Relativity" if relative else "Deviation")
+        add(draw, term, ordered, link.effect_name)
     if scores is not None:
         add(_gains, f"Gain over {scores.index[0]}", scores.iloc[1:], "Deviance removed, %")
     if not drawings:
@@ -87,7 +88,9 @@ def _dots(ax: Any, title: str, table: pd.DataFrame, unit: str, styles: Mapping[s
         (ax.scatter(values, line + nudge, canvas.marker_size(table.size), **styles[name]), name)
         for (name, values), nudge in zip(table.items(), nudges, strict=True)
     ]
-    ax.axvline(float(unit == "Relativity"), color=GREY, linewidth=0.8)
+    ax.axvline(
+        float(unit in (Link.LOG.effect_name, Link.LOGIT.effect_name)), color=GREY, linewidth=0.8
+    )
     step = -(-len(table) // (MAX_LABELS // 2))
     canvas.name_ticks(ax.yaxis, line[::step], table.index[::step], fontsize="small")
     ax.set_ylim(0.4 - len(table), 0.6)

@@ -85,7 +85,7 @@ def plot_map(
         linewidths=0.25 if len(places) < 3_000 else 0,
         **canvas.diverging(reach, link.has_ratios),
     )
-    canvas.draw_key(ax, dots, link.has_ratios, is_cut=abs(linear).max() > reach)
+    canvas.draw_key(ax, dots, link, is_cut=abs(linear).max() > reach)
     ax.set_aspect(_aspect(x, y, points), adjustable="datalim")
     ax.apply_aspect()  # settles the ticks now, so that the layout leaves room for their labels
     joint = " × " if link.has_ratios else " + "

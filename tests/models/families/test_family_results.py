@@ -149,8 +149,17 @@ def test_the_plots_and_the_workbook_are_made(name, tmp_path):
         figures.append(hc.plot_ranef(fit))
     labels = {text for ax in figures[0].axes for text in (ax.get_xlabel(), ax.get_ylabel())}
     assert ("Odds ratio" in labels) == (fit.family == "binomial")
+    if name == "shares":
+        axes = hc.compare([fit]).plot("x").axes + hc.plot_shrinkage(fit).axes
+        assert {ax.get_ylabel() for ax in axes} == {"Odds ratio"}
     fit.to_excel(tmp_path / "fit.xlsx")
     assert (tmp_path / "fit.xlsx").stat().st_size
+
+
+def test_the_report_of_a_logit_says_that_its_effects_multiply_the_odds(tmp_path):
+    hc.report(fitted("lapses"), BOOK, tmp_path / "review.html")
+    page = (tmp_path / "review.html").read_text("utf-8")
+    assert "odds / (1 + odds)" in page and "binomial deviance" in page
 
 
 def test_a_tariff_takes_counts_and_refuses_odds_and_slopes():

@@ -71,7 +71,8 @@ def draw_pair(
         if weights is not None:
             canvas.draw_exposure(ax, np.arange(along.size), weights[place].sum(axis=0), 0.7)
     else:
-        _draw_heat_map(ax, cells.linear[place], None if weights is None else weights[place], across)
+        own_weights = None if weights is None else weights[place]
+        _draw_heat_map(ax, cells.take(place), own_weights, across)
     canvas.name_levels(ax, along.names)
     ax.set_xlabel(along.title)
     return []
@@ -97,10 +98,12 @@ def _draw_lines(
     canvas.add_legend(ax, legend, loc="best", title=across.title, title_fontsize="small", **style)
 
 
-def _draw_heat_map(ax: Any, linear: Floats, weights: Floats | None, across: PairSide) -> None:
+def _draw_heat_map(ax: Any, cells: Relativities, weights: Floats | None, across: PairSide) -> None:
     """A dot in each cell has an area in proportion to the cell's exposure."""
+    linear = cells.linear
     colours = canvas.diverging(float(np.nanmax(abs(linear))), is_relative=True)
-    canvas.draw_key(ax, ax.imshow(np.exp(linear), origin="lower", aspect="auto", **colours), True)
+    image = ax.imshow(cells.fitted, origin="lower", aspect="auto", **colours)
+    canvas.draw_key(ax, image, cells.link)
     if weights is not None and max(linear.shape) <= canvas.MAX_LABELS:
         y, x = np.indices(linear.shape).reshape(2, -1)
         sizes = min(200 / linear.shape[1], 130 / linear.shape[0]) ** 2 * weights / weights.max()
