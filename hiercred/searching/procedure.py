@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from hiercred.errors import Note
+from hiercred.estimators.base.families import TWEEDIE
 from hiercred.estimators.glm.evidence import RowResiduals
 from hiercred.formula.syntax.parse import Formula, parse
 from hiercred.models.common.term_checks import StiffCurve
@@ -46,6 +47,7 @@ class Procedure:
         self.columns, self.checked = offer.columns, offer.checked
         self.splines: dict[str, int] = {}  # of the curves that have proved too stiff
         self.repeats: Repeats | None = None  # once the rows have proved to repeat policies
+        self.theta = wishes.theta
         self._last: GrowingModel | None = None
 
     def run(self) -> Found:
@@ -59,6 +61,9 @@ class Procedure:
         self.columns = with_special_values(
             offer.columns, lambda: self._all_columns, lambda: self._equal_rows, self.checked, wishes
         )
+
+        # If the rows are of very unequal size, estimate their own risk.
+        self.theta = self._settled_theta()
 
         # Choose the columns, add the pairs, and fit the result.
         found = self._find(offer.optional)
@@ -122,6 +127,19 @@ class Procedure:
             return replace(verdicts, supported=[])
         return verdicts
 
+    def _settled_theta(self) -> float | str | None:
+        """Take θ from the supported columns alone, or leave it to each later fit if they show none.
+
+        With the other columns, a fit could pass through the largest rows and hide their risk.
+        """
+        if self.theta != "auto" or self.wishes.family != TWEEDIE or self.offer.formula.random:
+            return self.theta
+        if self._rough_fit([]).own_risk is None:
+            return self.theta
+        supported = self._weigh([column.name for column in self.columns]).supported
+        own_risk = self._rough_fit(supported).own_risk
+        return self.theta if own_risk is None else own_risk.theta
+
     def _terms(self, columns: Sequence[ColumnValues]) -> dict[str, str | None]:
         return starting_terms(self.offer, columns, self.splines)
 
@@ -135,12 +153,17 @@ class Procedure:
 
     def _rough_fit(self, columns: Sequence[ColumnValues]) -> GrowingModel:
         formula, offer, last = self._formula(columns), self.offer, self._last
-        if last is not None and last.portfolio.formula.text == formula.text and not last.added:
+        wishes = replace(self.wishes, theta=self.theta)
+        if (
+            last
+            and not last.added
+            and (last.portfolio.formula.text, last.wishes) == (formula.text, wishes)
+        ):
             return last
         small = small_groupings({name: self.checked.labels[name] for name in formula.grouping})
         portfolio = portfolio_of(formula, self.checked, offer.reading, offer.extra, list(small))
         own_risk = None if last is None else last.own_risk
-        self._last = GrowingModel(portfolio, self.wishes, own_risk, self.repeats)
+        self._last = GrowingModel(portfolio, wishes, own_risk, self.repeats)
         self.tick()
         return self._last
 

@@ -73,13 +73,6 @@ class _WorkingTweedie(WorkingFit):
         # Beside a random term, θ would take the levels' own experience for noise.
         self.theta = None if portfolio.formula.random else wishes.theta
         self.own_risk = None if self.theta is None else own_risk
-        if self.theta is not None and self.own_risk is None:
-            # Start from the flat rate, since a fit without θ can pass through the largest rows.
-            self.fixed, self.of_group = (
-                self._step(portfolio.fixed.basis, None).result(),
-                np.zeros(1),
-            )
-            self._renew_own_risk(edf=1.0)
         self._fit()
         if wishes.power is None:
             self._estimate_power()
@@ -132,15 +125,15 @@ class _WorkingTweedie(WorkingFit):
         means = Means(self.portfolio.entries, self.fixed.log_mean, self.of_group)
         return means.actual(self.power), means.expected(self.power), float(self.fixed.edf.sum())
 
-    def _renew_own_risk(self, edf: float | None = None) -> bool:
+    def _renew_own_risk(self) -> bool:
         """Estimate it from the present fit, and say whether the rows' weights have changed much."""
         if self.theta is None:
             return False
-        before, (actual, expected, own_edf) = self.own_risk, self._experience()
+        before, (actual, expected, edf) = self.own_risk, self._experience()
         if isinstance(self.theta, str):
-            self.own_risk = estimate_own_risk(actual, expected, edf or own_edf)
+            self.own_risk = estimate_own_risk(actual, expected, edf)
         else:
-            self.own_risk = own_risk_given(self.theta, actual, expected, edf or own_edf)
+            self.own_risk = own_risk_given(self.theta, actual, expected, edf)
         if before is None or self.own_risk is None:
             return before is not self.own_risk
         return abs(np.log(self.own_risk.constant / before.constant)) > _THETA_CHANGE
