@@ -92,6 +92,7 @@ MODELS = [
     Model("lmm-ar1", hc.lmm, NESTED, {"errors": "ar1", "period": "t"}, "area + x"),
     Model("glmm", hc.glmm, NESTED, {"power": 1.6}, "area + x"),
     Model("glmm-crossed", hc.glmm, CROSSED, {"power": 2}, "area + x"),
+    Model("glmm-slopes", hc.glmm, "(1 + t | a) + (1 | a:b)", {"power": 1.6}, "area + x + t"),
     Model(
         "glmm-quadrature",
         hc.glmm,

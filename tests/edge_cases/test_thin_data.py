@@ -79,7 +79,7 @@ def test_one_row_per_group(model):
             fit = model.fit(data, variances={"Residual": 3.0})
             assert fit.variances["Residual"] == pytest.approx(3.0)
             assert np.isfinite(fit.table()).all(axis=None)
-        if model.function is hc.glmm:
+        if model.function is hc.glmm and "slopes" not in model.name:  # t is constant here
             assert model.fit(data, power=1).variances["a:b"] > 0
 
 
@@ -102,7 +102,7 @@ def test_degenerate_data_give_an_error_or_the_obvious_answer(model):
                 model.fit(DATA.assign(y=constant))
 
 
-@for_models(lambda model: model.name != "lmm-slopes")
+@for_models(lambda model: "slopes" not in model.name)
 def test_one_group(model):
     data = DATA.iloc[:8]
     with pytest.warns(hc.BoundaryWarning):
@@ -242,7 +242,7 @@ def test_other_ways_to_single_out_rows_without_claims(model, fixed, named):
     assert 0 < fit.fittedvalues[data["high"]].max() < 1e-3 * fit.fittedvalues.max()
 
 
-@for_models(lambda model: model.covariates and model.name != "lmm-slopes")
+@for_models(lambda model: model.covariates and "slopes" not in model.name)
 def test_a_term_that_others_hide_is_reported(model):
     with pytest.warns(hc.BoundaryWarning, match="a cannot be estimated, as the fixed part"):
         assert model.fit(DATA, "a").variances["a"] == 0

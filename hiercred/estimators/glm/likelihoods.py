@@ -42,10 +42,10 @@ class EntryLikelihood:
     def __init__(self, sums: Sums, family: Family, constant: float = 0.0) -> None:
         self.sums, self._family, self.constant = sums, family, constant
 
-    def with_response(self, response: Floats) -> EntryLikelihood:
+    def with_tokens(self, sums: Sums) -> EntryLikelihood:
         """The same with some token responses, which leave the constant as it is."""
         other = copy(self)
-        other.sums = replace(self.sums, mean=response)
+        other.sums = replace(sums, count=self.sums.count)  # θ goes by the real rows
         return other
 
     def family(self, x: Floats) -> Family:

@@ -15,7 +15,7 @@ from hiercred.errors import DataError, HiercredError, Note, nearest
 from hiercred.models.common.arguments import is_number
 from hiercred.models.common.zero_variances import hidden_variance
 from hiercred.portfolio.groups import Levels
-from hiercred.portfolio.read import Portfolio
+from hiercred.portfolio.read import Portfolio, refuse_constant
 
 GIVE_RESIDUAL = 'Add periods, or give it: variances={"Residual": ...}.'
 
@@ -165,3 +165,15 @@ def _is_spanned(portfolio: Portfolio, levels: Levels) -> bool:
     counts, totals = (sum_by(cells.pattern, v, cells.shape[0]) for v in (None, response))
     fitted = matrix.dot(np.linalg.solve(matrix.gram(counts), matrix.transposed_dot(totals)))
     return bool(abs(fitted[cells.pattern] - response).max() < 1e-6)
+
+
+def refuse_no_dispersion(portfolio: Portfolio) -> None:
+    """Refuse a response that is constant, in all or within each of the finest levels."""
+    refuse_constant(portfolio)
+    sums, formula = portfolio.cells.by_group, portfolio.formula
+    is_exact = sums.total_squares() <= 1e-26 * (sums.weight @ sums.mean**2)
+    if is_exact and formula.finest() is not None and not formula.offsets:
+        raise DataError(
+            f"The response is constant within each level of {portfolio.names[-1]}, so the "
+            "dispersion is zero and there is no likelihood to maximise."
+        )

@@ -10,7 +10,7 @@ import pandas as pd
 from hiercred.arrays import Floats, Mask
 from hiercred.columns.keys import combine
 from hiercred.errors import DataError, Note, counted
-from hiercred.estimators.base.families import BINOMIAL, NEGATIVE_BINOMIAL
+from hiercred.estimators.base.families import BINOMIAL, NEGATIVE_BINOMIAL, TWEEDIE
 from hiercred.estimators.glm.glm_step import FixedPart
 from hiercred.estimators.glm.likelihoods import (
     BinomialLikelihood,
@@ -27,6 +27,7 @@ from hiercred.portfolio.read import Portfolio
 from hiercred.portfolio.rows import Claims
 
 _ROUNDED = 5e-3  # a count within this share of a whole number comes from a rounded rate
+_TOKEN_WEIGHT = 1e-3  # the share of its weight that a row of a claimless level keeps
 _CERTAIN = 35.0  # log odds at which a probability rounds to 1
 _NO_ESTIMATE = "which is no estimate of their risk"
 
@@ -60,10 +61,14 @@ def entries_for(portfolio: Portfolio, family: str, power: float | None = None) -
         parameters = TweedieParameters.of(claims, portfolio.cells.sums.weight.sum(), power)
         likelihood = TweedieLikelihood(portfolio.cells.sums, parameters)
     cells, notes = with_token_claims(portfolio)
+    if family == TWEEDIE and power != 1 and notes:
+        # A token's b falls only as its power 2 - p, and would still pull the slopes together.
+        weight = cells.sums.weight * np.where(cells.sums.count == 0, _TOKEN_WEIGHT, 1.0)
+        cells = replace(cells, sums=replace(cells.sums, weight=weight))
     return FamilyEntries(
         family=family,
         cells=cells,
-        likelihood=likelihood.with_response(cells.sums.mean),
+        likelihood=likelihood.with_tokens(cells.sums),
         observed=likelihood,
         notes=tuple(notes),
     )
@@ -138,11 +143,11 @@ def _binomial(portfolio: Portfolio, claims: Claims) -> FamilyEntries:
                 "levels, or make the factor a random term."
             )
             notes.append(Note(message))
-    likelihood = BinomialLikelihood(cells.sums, claims)
+    likelihood, with_tokens = BinomialLikelihood(cells.sums, claims), cells.with_means(share)
     return FamilyEntries(
         family=BINOMIAL,
-        cells=cells.with_means(share),
-        likelihood=likelihood.with_response(share),
+        cells=with_tokens,
+        likelihood=likelihood.with_tokens(with_tokens.sums),
         observed=likelihood,
         has_likelihood=where is None,
         notes=tuple(notes),
@@ -176,10 +181,11 @@ def fit_fixed_part(
         f"coefficients have no finite estimate. Those rows' probabilities are next to 0 or 1, "
         f"{_NO_ESTIMATE}. Look for a column that gives the outcome away, or use fewer terms."
     )
+    cells = entries.cells.with_means(share)
     entries = replace(
         entries,
-        cells=entries.cells.with_means(share),
-        likelihood=entries.likelihood.with_response(share),
+        cells=cells,
+        likelihood=entries.likelihood.with_tokens(cells.sums),
         notes=(*entries.notes, Note(message)),
     )
     return fit(entries, None), entries

@@ -18,12 +18,12 @@ from hiercred.estimators.glmm.entry_model import EntryModel, RandomDesign
 from hiercred.estimators.glmm.entry_quadrature import EntryQuadrature
 from hiercred.estimators.lmm.posterior import Posterior
 from hiercred.models.common.assemble import assemble
-from hiercred.models.common.known import known_variances
+from hiercred.models.common.known import known_variances, refuse_no_dispersion
 from hiercred.models.common.random_effects import RandomEffects, check_slopes
 from hiercred.models.families.entries import entries_for, fit_fixed_part
 from hiercred.models.families.figures import ODDS, TITLES, family_figures, family_notes
 from hiercred.models.families.integration import check_approximation, integrate
-from hiercred.portfolio.read import Portfolio, refuse_constant
+from hiercred.portfolio.read import Portfolio
 from hiercred.results.fit import Fit
 from hiercred.results.record import Statistics, TermEstimate
 
@@ -48,7 +48,7 @@ def fit_family_glmm(
     known = known_variances(portfolio, None, "Add periods." if has_dispersion else None)
     check_slopes(portfolio, has_dispersion)
     if has_dispersion:
-        refuse_constant(portfolio)
+        refuse_no_dispersion(portfolio)
     if family == BINOMIAL:
         _refuse_single_trials(portfolio)
     random = RandomEffects.of(portfolio, known.terms)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hiercred.errors import DataError, choose
+from hiercred.errors import choose
 from hiercred.estimators.base import dispersion
 from hiercred.estimators.base.deviance import Means
 from hiercred.estimators.base.families import TWEEDIE
@@ -23,7 +23,7 @@ from hiercred.models.common.arguments import (
     fitting_function,
 )
 from hiercred.models.common.assemble import assemble
-from hiercred.models.common.known import Known, known_variances
+from hiercred.models.common.known import Known, known_variances, refuse_no_dispersion
 from hiercred.models.common.syntax import GLMM
 from hiercred.models.common.zero_variances import singular_note
 from hiercred.models.families.choice import check_family, read_for_family
@@ -39,7 +39,7 @@ from hiercred.models.log_link.glmm_estimates import (
 )
 from hiercred.portfolio.cells import Cells
 from hiercred.portfolio.claimless import with_token_claims
-from hiercred.portfolio.read import Portfolio, refuse_constant
+from hiercred.portfolio.read import Portfolio
 from hiercred.progress import progress_ticks
 from hiercred.results.fit import Fit
 
@@ -157,8 +157,7 @@ def _fit_by_sums(
     remedy = None if fixed_power == 1 else "Add periods, or leave that term out."
     known = known_variances(portfolio, None, remedy)
     if fixed_power != 1:
-        refuse_constant(portfolio)
-        _refuse_exact_groups(portfolio)
+        refuse_no_dispersion(portfolio)
     cells, notes = with_token_claims(portfolio)
     model = _mixed_model(portfolio, cells, known, fixed_power)
     approximator = GlmmApproximator(portfolio, model, tol, max_iter, tick)
@@ -241,13 +240,3 @@ def _cause_of_overfit(
             'read as differences between groups. Cap the claims, or use glmc(method="cv").'
         )
     return 'The variances are likely too large. glmc(method="cv") tunes them for pricing.'
-
-
-def _refuse_exact_groups(portfolio: Portfolio) -> None:
-    sums, formula = portfolio.cells.by_group, portfolio.formula
-    is_exact = sums.total_squares() <= 1e-26 * (sums.weight @ sums.mean**2)
-    if is_exact and formula.finest() is not None and not formula.offsets:
-        raise DataError(
-            f"The response is constant within each level of {portfolio.names[-1]}, so the "
-            "dispersion is zero and there is no likelihood to maximise."
-        )

@@ -44,9 +44,8 @@ def test_predict_from_the_workbook_alone(model):
         if "coefficient" in table:
             total = total + lines["coefficient"].to_numpy(float) * DATA[name.split(" x ")[-1]]
         elif "Intercept" in table:
-            total = (
-                total + lines["Intercept"].to_numpy(float) + lines["t"].to_numpy(float) * DATA["t"]
-            )
+            level, slope = scale(lines[["Intercept", "t"]].to_numpy(float).T)
+            total = total + level + slope * DATA["t"]
         else:
             total = total + scale(
                 lines["relativity" if model.log_link else "effect"].to_numpy(float)

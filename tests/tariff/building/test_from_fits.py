@@ -20,7 +20,7 @@ def departure(tariff, fit, data):
     return abs(tariff.predict(data) / fit.predict(data) - 1).max()
 
 
-@for_models(lambda model: model.log_link)
+@for_models(lambda model: model.log_link and "slopes" not in model.name)
 def test_every_multiplicative_model_becomes_a_tariff(model):
     data = portfolio()
     fit = model.fit(data, "area + t" if model.covariates else None)
