@@ -43,7 +43,7 @@ def credible_moves(
     sums = actual / dispersion, expected / dispersion
     posterior = _independent(*sums) if root is None else _with_root(*sums, root, power)
     is_informed = sums[1] >= THICK if root is None else root[expected > 0].any(axis=0)
-    variances = np.full(len(is_informed), variance)
+    variances = np.full(is_informed.size, variance)
     moves, squares = posterior(variances)
     if is_known or is_informed.sum() < _FEWEST or len(variances) > _WIDEST:
         return moves
