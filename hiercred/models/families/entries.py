@@ -27,7 +27,7 @@ from hiercred.portfolio.read import Portfolio
 from hiercred.portfolio.rows import Claims
 
 _ROUNDED = 5e-3  # a count within this share of a whole number comes from a rounded rate
-_TOKEN_WEIGHT = 1e-3  # the share of its weight that a row of a claimless level keeps
+_SMALLER_TOKEN = 0.01  # as a share of the usual one, for a Tweedie model with slopes
 _CERTAIN = 35.0  # log odds at which a probability rounds to 1
 _NO_ESTIMATE = "which is no estimate of their risk"
 
@@ -63,8 +63,8 @@ def entries_for(portfolio: Portfolio, family: str, power: float | None = None) -
     cells, notes = with_token_claims(portfolio)
     if family == TWEEDIE and power != 1 and notes:
         # A token's b falls only as its power 2 - p, and would still pull the slopes together.
-        weight = cells.sums.weight * np.where(cells.sums.count == 0, _TOKEN_WEIGHT, 1.0)
-        cells = replace(cells, sums=replace(cells.sums, weight=weight))
+        is_token = cells.sums.mean > portfolio.cells.sums.mean
+        cells = cells.with_means(cells.sums.mean * np.where(is_token, _SMALLER_TOKEN, 1.0))
     return FamilyEntries(
         family=family,
         cells=cells,
