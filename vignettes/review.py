@@ -1,128 +1,134 @@
 # %% [markdown]
 # # A rate review
 #
-# **How do I get from a table of policies to next year's premiums?**
+# **How do I get from two raw extracts to a signed tariff, and on to next year's?**
 #
-# This motor book is simulated. It has the loss costs of three perils, of which glass is optional,
-# and the premium that each renewing policy paid last year. The workbook at the end needs the extra
-# `excel`.
+# This motor book is simulated. The workbook near the end needs the extra `excel`.
 #
-# ## Find the terms
+# ## Join the claims to the policies
 #
-# Name the columns that may matter for each peril. `search` gives each a curve or a shrunk table,
-# caps the largest claims, and adds the interactions that the data support. Make, model and postcode
-# have many thin levels, so they are random terms. Glass is fitted to the policies that bought it.
+# One table has a row for each policy and year, and the other a row for each payment or recovery.
+# `attach_claims` nets the payments of each claim, and finds the period in which the claim fell. It
+# refuses a claim that matches no row, so none is lost.
 
 # %%
 import hiercred as hc
 
-cars = hc.simulate.perils(100_000, seed=1)
-rows = {"damage": cars, "theft": cars, "glass": cars[cars["has_glass"]]}
-formulas = {
-    "damage": "damage ~ driver_age + car_age + area + (1 | make/model)",
-    "theft": "theft ~ car_age + area + (1 | postcode)",
-    "glass": "glass ~ car_age + area",
-}
-fits = {}
-for peril, formula in formulas.items():
-    fits[peril] = hc.search(formula, rows[peril], weights="exposure", power=1.5)
-    print(fits[peril].formula)
+policies, payments = hc.simulate.extracts(100_000, years=5, seed=1, truth=True)
+book = hc.attach_claims(
+    policies,
+    payments,
+    on="policy",
+    amount="paid",
+    claim="claim",
+    peril="peril",
+    date="date",
+    period=("start", "end"),
+)
+past, latest, next_year = (
+    book.query(years) for years in ("year < 2024", "year == 2024", "year == 2025")
+)
+print(past[["driver_age", "area", "region", "second_age", "second_sex", "mileage", "loss"]].head(4))
 
 # %% [markdown]
-# The search has added one term, which is the simulation's only true interaction. Young drivers
-# cause more damage everywhere, and more still in the city. The figure shows the interaction alone.
-# It multiplies the relativities that age and area have on their own.
+# The tables need no cleaning. The mileage is blank where it was not declared, and a one-way table
+# shows that those policies are among the dearest. A second driver's age of 0 means that there is
+# none.
 
 # %%
-figure = hc.plot_relativities(fits["damage"], "shrink(area, driver_age)")
-figure.savefig("review-interaction.png", dpi=130)
+loss_cost = "I(loss / exposure)"
+print(hc.one_way([], past, "mileage", bins=4, response=loss_cost, weights="exposure").round())
 
 # %% [markdown]
-# ## Validate on new rows
+# ## Find the terms
 #
-# A second seed gives new policies from the same market. With real data, hold out the latest year or
-# use `cross_validate`. The GLM has age bands and the make, as a conventional tariff might. `gain`
-# is the percentage of its deviance that another model removes.
+# Offer the same columns for each peril. `search` keeps those that the data support, gives each a
+# curve or a shrunk table, caps the largest claims, and looks for interactions. It has found the
+# columns that the simulation uses.
 
 # %%
-new = hc.simulate.perils(100_000, seed=2, truth=True)
-banded = "damage ~ cut(driver_age, c(0, 25, 35, 50, 65, Inf)) + car_age + area + make"
-plain = hc.glm(banded, cars, weights="exposure", power=1.5)
+columns = "driver_age + area + region + second_age + mileage"
+options = {"weights": "exposure", "power": 1.5, "missing": "level"}
+fits = {
+    peril: hc.search(f"I(loss_{peril} / exposure) ~ {columns}", past, select=True, **options)
+    for peril in ("damage", "theft", "glass")
+}
+for fit in fits.values():
+    print(fit.formula)
+hc.plot_relativities(fits["damage"]).savefig("review-relativities.png", dpi=110)
+
+# %% [markdown]
+# ## Validate on the latest year
+#
+# The GLM has age bands and the area, as a conventional tariff might. `gain` is the percentage of
+# its deviance that another model removes. Most of a claim's deviance is chance, so even the true
+# loss costs gain little.
+
+# %%
+banded = "cut(driver_age, c(0, 25, 35, 50, 65, Inf)) + area"
+plain = hc.glm(f"I(loss_damage / exposure) ~ {banded}", past, **options)
 models = {"GLM": plain, "search": fits["damage"], "truth": "expected_damage"}
-print(hc.compare(models, new).scores.round(2))
+print(hc.compare(models, latest).scores[["gain", "gain_se"]].round(2))
 
 # %% [markdown]
-# Most of a claim's deviance is chance, so even the true loss costs remove only 1.1%. The search
-# gets about 70% of that. The next figure sorts the new policies by how far the two models disagree.
-# Where they do, the losses follow the search.
+# The next figure sorts the policies by how far the two models disagree. Where they do, the losses
+# follow the search.
 
 # %%
-hc.plot_lift({"search": fits["damage"], "GLM": plain}, new).savefig("review-lift.png")
+hc.plot_lift({"search": fits["damage"], "GLM": plain}, latest).savefig("review-lift.png")
 
 # %% [markdown]
-# ## Make the tariffs
+# ## Make tariffs that are small enough to file
 #
-# A tariff is a base rate and look-up tables. The 200 postcodes of the theft tariff go into eight
-# zones. A postcode lies in one area, so the zones take over the table of areas too.
+# A tariff is a base rate and look-up tables. `simplify` joins lines for as long as the premiums
+# move by at most 2% on average. The blank keeps a line of its own.
 
 # %%
-tariffs = {
-    peril: hc.Tariff.from_fits(fit, rows[peril], response=peril, decimals=3)
-    for peril, fit in fits.items()
-}
-tariffs["theft"] = tariffs["theft"].group("postcode", 8, data=cars)
-zones = tariffs["theft"].tables["postcode"].dropna().groupby("group")
-print(zones.agg(relativity=("relativity", "first"), postcodes=("postcode", "count")))
+tariffs = {}
+for peril, fit in fits.items():
+    whole = hc.Tariff.from_fits(fit, past, decimals=3)
+    tariffs[peril] = whole.simplify(past, tolerance=0.02)
+    before, after = (sum(map(len, each.tables.values())) for each in (whole, tariffs[peril]))
+    print(f"{peril}: {before} lines become {after}")
+print(tariffs["damage"].tables["mileage"][["from", "to", "relativity"]])
 
 # %% [markdown]
-# The zones move each premium a little. On the new rows they keep nearly all that the postcodes gain
-# over a model that knows only the area.
+# Suppose that no age may have a relativity above 1.8. With `data`, the other ages move so that the
+# total premium stays. The tariff keeps a record of each change.
 
 # %%
-by_area = hc.glm("theft ~ car_age + area", cars, weights="exposure", power=1.5)
-models = {"areas": by_area, "postcodes": fits["theft"], "zones": tariffs["theft"]}
-print(hc.compare(models, new).scores[["gain", "gain_se"]].round(2))
-
-# %% [markdown]
-# ## Make a selection
-#
-# Suppose that no make may have a relativity below 0.8 or above 1.3. With `data`, the other makes
-# move so that the total premium stays. The tariff keeps a record of each change.
-
-# %%
-tariffs["damage"] = tariffs["damage"].select("make", bounds=(0.8, 1.3), data=cars)
-print(tariffs["damage"].history[["level", "before", "after", "reason"]])
+tariffs["damage"] = tariffs["damage"].select("driver_age", bounds=(0, 1.8), data=past)
+history = tariffs["damage"].history
+print(history.loc[history["reason"] == "bounded", ["level", "before", "after"]])
 
 # %% [markdown]
 # ## Build the premium
 #
-# The premium adds up the perils, with 3% for the trend in claims. Expenses are 45 a year and 25% of
-# the premium. No renewal may fall by more than 15% or rise by more than 25%. `balance` finds the
-# factor that wins back what those limits cost.
+# Today's premiums stand in a column. Here they come from the conventional GLM, with expenses.
+
+# %%
+old = hc.glm(f"{loss_cost} ~ {banded}", past, **options)
+past, latest = (
+    rows.assign(last_premium=(old.predict(rows) + 45) / 0.75) for rows in (past, latest)
+)
+
+# %% [markdown]
+# The new premium adds up the perils, with 3% for the trend in claims. Expenses are 45 a year and
+# 25% of the premium. No renewal may fall by more than 15% or rise by more than 25%. `balance` finds
+# the factor that wins back what those limits cost.
 
 # %%
 premium = hc.Premium(
     tariffs,
-    covers={"glass": "has_glass"},
     trend=1.03,
     fixed=45,
     variable=0.25,
     current="last_premium",
     limits=(-0.15, 0.25),
     decimals=2,
-).balance(cars)
+    rounding="within",
+).balance(latest)
 print(premium)
-
-# %% [markdown]
-# `explain` shows each step. Here are a policy that the upper limit holds, one that the lower limit
-# holds, and a new one, which has no last premium and so no limit.
-
-# %%
-held = premium.explain(cars)["held"]
-kinds = [held == "upper limit", held == "lower limit", cars["last_premium"].isna()]
-quotes = cars.loc[[kind.idxmax() for kind in kinds]]
-steps = premium.explain(quotes).drop(columns=["floored", "held", "unseen"])
-print(steps.join(quotes["last_premium"]).T.round(2))
 
 # %% [markdown]
 # ## Measure the impact
@@ -132,20 +138,45 @@ print(steps.join(quotes["last_premium"]).T.round(2))
 # closing it in one year.
 
 # %%
-renewals = new.dropna(subset="last_premium")
-impact = hc.impact(premium, "last_premium", renewals, response="I(damage + theft + glass)")
+impact = hc.impact(premium, "last_premium", latest, response=loss_cost)
 print(impact)
 impact.plot().savefig("review-impact.png")
 
 # %% [markdown]
 # ## Hand it over
 #
-# The workbook has every table, and formulas that price the test quotes, so a reviewer can change a
+# The committee gets [the report](../docs/report.md#the-report), which is one HTML file. The
+# workbook has every table, and formulas that price the test quotes, so a reviewer can change a
 # relativity and watch the premiums move. The query prices a table of quotes in a database. The
 # saved file opens in any later release of hiercred.
 
 # %%
-premium.to_excel("premium.xlsx", quotes=quotes)
+hc.report(premium, past, "review.html", holdout=latest, time="year", fits=fits)
+premium.to_excel("premium.xlsx", quotes=latest.head(5))
 query = premium.to_sql("quotes", "postgresql")
 premium.save("premium.json")
-print(hc.load("premium.json").predict(quotes).tolist())
+
+# %% [markdown]
+# ## A year later
+#
+# Suppose that thefts have tripled in the rural area. `monitor` tells such a drift from a shift of
+# the overall level, and names the column.
+
+# %%
+is_rural = next_year["area"] == "rural"
+next_year = next_year.assign(loss_theft=next_year["loss_theft"] * (1 + 2 * is_rural))
+live = hc.load("premium.json").perils
+print(hc.monitor(live["theft"], next_year))
+
+# %% [markdown]
+# `rerate` moves the live tariff as far as the new experience is credible. The tables and their
+# bands stay, so the rating engine needs only new numbers. Nothing has changed for damage, and none
+# of its relativities moves.
+
+# %%
+for peril in ("theft", "damage"):
+    history = hc.rerate(live[peril], next_year, power=1.5).history
+    moved = history.loc[history["reason"] == "rerated", ["table", "level", "before", "after"]]
+    print(f"{peril}: {len(moved)} relativities have moved")
+    if len(moved):
+        print(moved.to_string(index=False))

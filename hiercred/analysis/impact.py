@@ -263,7 +263,8 @@ def _around_limits(
     if premium.limits is None or not (isinstance(current, str) and current == premium.current):
         return None
     changes, cuts = (after / before - 1).round(12), set(_CUTS)
-    rounding = 0.0 if premium.decimals is None else 0.5 * 10.0**-premium.decimals
+    unit = 0.0 if premium.decimals is None else 10.0**-premium.decimals
+    rounding = unit if premium.rounding == "within" else unit / 2  # the most that it moves one
     for limit in (limit for limit in premium.limits if limit is not None):
         changes[abs(after - before * (1 + limit)) <= rounding + _AT_LIMIT * before] = limit
         cuts |= {limit, limit + _AT_LIMIT}

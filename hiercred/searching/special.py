@@ -24,6 +24,7 @@ _NEAR = 10  # values beyond those, whose spacing is the measure of a gap
 _GAP = 5  # a value lies apart if it is this many spacings from the rest
 _WINDOW = 1 / 12  # of the ordinary rows on each side, with which a candidate is compared
 _CLEAR = 10.0  # evidence that chance next to never gives
+_CLEAR_APART = 2.0  # enough for a value whose place already suggests a code
 _SLOPE_SQUARE = 2.0  # the z² from which the neighbours are taken to have a slope
 _MATERIAL = 0.1  # a difference of log relativities that is worth a line
 
@@ -121,7 +122,8 @@ def _marked(
     values = np.flatnonzero(crowded)  # at most 1 / _CROWDED of them
     evidence = np.array([evidence_for(value) for value in values.tolist()]) - np.log(len(values))
     # One clear case shows that the column has codes. The others then need only the usual bar.
-    special = values[evidence > 1].tolist() if evidence.max() > _CLEAR else []
+    clear = _CLEAR if np.isfinite(column.numbers).sum() > MOST_VALUES else _CLEAR_APART
+    special = values[evidence > 1].tolist() if evidence.max() > clear else []
     fullest = sorted(sorted(special, key=lambda value: -column.rows[value])[:MOST_SPECIAL])
     return replace(column, special=tuple(column.numbers[fullest].tolist()))
 

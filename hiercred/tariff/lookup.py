@@ -72,6 +72,15 @@ class Lookup:
         """Lines × keys: where the line is that of the blank."""
         return self.first == [key.missing_code for key in self.keys]
 
+    def as_base(self, exposure: Floats) -> Floats:
+        """The lines' exposure as a claim to be the base, which a number's bands have first.
+
+        Its blank or a special value would often outweigh every one of its narrow bands.
+        """
+        ends = [key.band_count if isinstance(key, Bands) else len(key) for key in self.keys]
+        in_bands = np.append((self.first < ends).all(axis=1), [True] * self.has_default)
+        return exposure * in_bands if (exposure * in_bands).any() else exposure
+
     def listed(self) -> Mask:
         """Which relativities are shown and exported."""
         listed = np.ones(len(self.relativity), bool)

@@ -99,10 +99,11 @@ def test_the_plot_has_the_books_own_loss_ratio_and_its_legend_covers_nothing():
     assert 0 <= legend.y0 < legend.y1 <= front.xaxis.get_tightbbox().y0
 
 
+@pytest.mark.parametrize("rounding", ["nearest", "within"])
 @pytest.mark.parametrize("decimals", [None, 0, 2])
-def test_the_policies_at_a_limit_are_shown_in_a_band_of_their_own(decimals):
+def test_the_policies_at_a_limit_are_shown_in_a_band_of_their_own(decimals, rounding):
     last = np.r_[np.linspace(301.013, 400, 40), 480, np.linspace(600.017, 900, 25)]
-    terms = {"current": "last", "limits": (-0.1, 0.2), "decimals": decimals}
+    terms = {"current": "last", "limits": (-0.1, 0.2), "decimals": decimals, "rounding": rounding}
     result = hc.impact(hc.Premium(hc.Tariff(500, {}), **terms), "last", {"last": last})
     labels = [label.get_text() for label in result.plot().axes[0].get_xticklabels()]
     assert labels == ["-10% (limit)", "+1% to +5%", "+20% (limit)"]

@@ -38,7 +38,7 @@ def tables(record: Record) -> dict[str, pd.DataFrame]:
         return {}
     terms, out = list(search.terms), search.left_out
     added = {"evidence": search.evidence, "needed": search.threshold, "edf": edf(record)[terms]}
-    unused = {"reason": list(out.reasons), "evidence": out.evidence}
+    unused = {"reason": list(out.reasons), "evidence": out.evidence.round(1) + 0.0}  # not -0
     found = {
         "Terms that the search added": pd.DataFrame(added, terms),
         "Columns that the search left out": pd.DataFrame(unused, list(out.columns)),

@@ -30,14 +30,14 @@ def base_lines(
             codes = [_code(key, given[key.column]) for key in table.keys] if is_named else None
             lines[name] = table.size if codes is None else int(table.lines_of(np.array([codes]))[0])
             continue
-        agrees = np.ones(table.size, bool)
+        agrees, exposure = np.ones(table.size, bool), table.as_base(exposures[name])
         for key, own in zip(table.keys, table.first.T, strict=True):
             if key.column not in values:
-                heaviest = int(sum_by(own, exposures[name] * agrees, len(key)).argmax())
+                heaviest = int(sum_by(own, exposure * agrees, len(key)).argmax())
                 values[key.column] = _value(key, heaviest)
             if (narrower := agrees & (own == _code(key, values[key.column]))).any():
                 agrees = narrower
-        lines[name] = int(np.where(agrees, exposures[name], -1).argmax())
+        lines[name] = int(np.where(agrees, exposure, -1).argmax())
     return lines
 
 

@@ -126,7 +126,7 @@ class _Simplifier:
         is_one = table.relativity == 1
         if table.has_default and is_one[-1]:
             return None if table.is_shrunk else table.size
-        if not is_one.any() or is_one[exposure.argmax()]:
+        if not is_one.any() or is_one[table.as_base(exposure).argmax()]:
             return None
         return int(np.where(is_one, exposure, -1).argmax())
 
@@ -137,7 +137,7 @@ class _Simplifier:
             return int(version.of_line[self._chosen_base])
         relativity = version.table.relativity
         exposure = sum_by(version.of_case, self.exposure, len(relativity))
-        return int((exposure * (relativity > 0)).argmax())
+        return int(version.table.as_base(exposure * (relativity > 0)).argmax())
 
 
 _Outcomes = dict[str, _TableOutcome]

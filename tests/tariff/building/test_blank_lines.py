@@ -81,10 +81,21 @@ def test_a_number_that_was_only_blank_beside_another_column_gets_its_mean():
     assert_allclose(hc.Tariff.from_fits(fit, data, decimals=None).predict(quote), typical)
 
 
+def test_a_number_has_a_band_as_its_base_although_the_blank_is_heavier():
+    cars = hc.datasets.motor()
+    cars["age"] = cars["driver_age"].mask(cars.index % 2 == 0)
+    fit = hc.glm("loss_cost ~ s(age)", cars, weights="exposure", power=1.5, missing="level")
+    whole = hc.Tariff.from_fits(fit, cars)
+    for tariff in (whole, whole.simplify(cars)):
+        bands = tariff.tables["age"].iloc[:-1]
+        assert bands["relativity"].iloc[bands["exposure"].argmax()] == 1
+
+
 def test_the_blank_can_be_the_base():
     data = SMALL.assign(x=SMALL["x"].mask(SMALL["x"] > 40))
     fit = hc.glm(f"y ~ s(x, {SPECIAL}) + area", data, **COUNTS)
-    tariff = hc.Tariff.from_fits(fit, data, base={"area": hc.MISSING}, decimals=None)
+    base = {"x": hc.MISSING, "area": hc.MISSING}
+    tariff = hc.Tariff.from_fits(fit, data, base=base, decimals=None)
     assert tariff.base_rate == pytest.approx(fit.predict({"x": None, "area": None}).item())
 
 
