@@ -10,10 +10,16 @@ import hiercred as hc
 from benchmarks.memory import added_memory, in_fresh_process
 from benchmarks.r_peers import run_r
 from benchmarks.scaling import FACTORS, HIERARCHY, portfolio
-from benchmarks.timing import Row, load, timed
+from benchmarks.timing import Row, load, peer, timed
 
 LAPLACE = {"approximation": "laplace", "balance": False}
 SIZES = (500_000, 5_000_000)
+_LAPSE_COLUMNS = [
+    *(f"polholder_{name}" for name in ("age", "BMCevol", "diffdriver", "gender", "job")),
+    *(f"policy_{name}" for name in ("age", "caruse", "nbcontract")),
+    *(f"vehicl_{name}" for name in ("age", "agepurchase", "garage", "powerkw", "region")),
+    *("prem_freqperyear", "prem_last", "change", "market"),
+]
 _TERMS = " + ".join(FACTORS) + " + x"
 _LARGE = {
     "binomial": (f"lapsed ~ {_TERMS} + {HIERARCHY}", {"family": "binomial"}),
@@ -54,6 +60,47 @@ def families_in_r():
     yield _beside("binomial with slopes", load("contraception"), formula, flags, both(formula))
 
 
+def _boosted(train, test):
+    """LightGBM's probabilities: the best of three tree sizes, each stopped early."""
+    lightgbm, _ = peer("lightgbm")
+    is_held = np.random.default_rng(0).random(len(train)) < 0.2
+    own, held = (
+        lightgbm.Dataset(d[_LAPSE_COLUMNS], d["lapse"]) for d in (train[~is_held], train[is_held])
+    )
+    settings = {"objective": "binary", "learning_rate": 0.03, "verbose": -1, "num_threads": 1}
+    stop = [lightgbm.early_stopping(50, verbose=False)]
+    models = [
+        lightgbm.train(settings | {"num_leaves": leaves}, own, 2000, [held], callbacks=stop)
+        for leaves in (3, 7, 31)
+    ]
+    best = min(models, key=lambda model: model.best_score["valid_0"]["binary_logloss"])
+    return best.predict(test[_LAPSE_COLUMNS])
+
+
+def lapses():
+    """Hold-out log losses in five folds. The search may trail LightGBM by two paired errors."""
+    data = (
+        load("lapse")
+        .eval("change = prem_final / prem_last")
+        .eval("market = prem_final / prem_market")
+    )
+    labels = data.select_dtypes(exclude="number").columns
+    data, formula = (
+        data.astype(dict.fromkeys(labels, "category")),
+        "lapse ~ " + " + ".join(_LAPSE_COLUMNS),
+    )
+    fold, chances = np.random.default_rng(0).permutation(len(data)) % 5, np.empty((3, len(data)))
+    for number in range(5):
+        train, test = data[fold != number], data[fold == number]
+        fits = [function(formula, train, family="binomial") for function in (hc.search, hc.glm)]
+        chances[:, fold == number] = [*(fit.predict(test) for fit in fits), _boosted(train, test)]
+    ours, plain, boosted = -np.log(np.where(data["lapse"] == 1, chances, 1 - chances))
+    work, error = "`search`, log loss of lapses", (ours - boosted).std() / np.sqrt(len(data))
+    yield Row(work, ours.mean(), "logistic regression", plain.mean(), 1, unit="")
+    most = boosted.mean() + 2 * error
+    yield Row(work, ours.mean(), peer("lightgbm")[1], boosted.mean(), most=most, unit="")
+
+
 def _cost(rows, name):
     data, rng = portfolio(rows), np.random.default_rng(0)
     level, slope = rng.normal(0, 0.2, (2, 10_000))
@@ -79,4 +126,4 @@ def families_by_rows():
         yield Row(f"{work}, added memory", large[1], fewer, small[1], 1 / 12, unit="GB")
 
 
-ALL = [families_in_r, families_by_rows]
+ALL = [families_in_r, lapses, families_by_rows]

@@ -274,3 +274,11 @@ def test_a_new_groups_shortfall_follows_its_slope():
     variance = np.array([1, 2020]) @ fit.covariances["g"].to_numpy() @ [1, 2020]
     with pytest.warns(hc.HiercredWarning, match=f"under-priced by {-np.expm1(-variance / 2):.0%}"):
         fit.predict({"year": 2020, "g": "new"})
+
+
+@pytest.mark.filterwarnings("ignore:PySpark does not yet")
+def test_spark_counts_the_trials_of_cbind(spark):
+    data, formula = BOOK[["yes", "trials", "area", "x"]], "cbind(yes, trials - yes) ~ area + s(x)"
+    source = spark.createDataFrame(data.astype(object).to_numpy().tolist(), list(data))
+    with quietly(hc.HiercredWarning):  # the formula leaves some of the variation out
+        assert_same_fit(hc.glm(formula, source, **BINOMIAL), hc.glm(formula, data, **BINOMIAL))
