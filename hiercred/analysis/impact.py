@@ -43,7 +43,8 @@ class Impact(Printable):
         total premiums ``current`` and ``new``, and the ``change``, new / current - 1. Where the
         response is known, also its total ``loss``, ``current_loss_ratio`` and ``new_loss_ratio``.
         With ``lapse``, also the expected number of policies that stay, ``retained``, their new
-        premium, ``retained_premium``, and ``retention``, which is retained / n.
+        premium, ``retained_premium``, and ``retention``, which is retained / n. ``lost`` is how
+        many more would stay at the current premiums.
     total : Series
         The same for all rows.
     changes : Series
@@ -109,6 +110,8 @@ class Impact(Printable):
         if "retained" in self.total:
             facts["Expected retention"] = f"{self.total['retention']:.1%} of the policies"
             facts["New premium that stays"] = number(self.total["retained_premium"])
+        if "lost" in self.total:
+            facts["Policies lost by the change"] = number(round(self.total["lost"], 1) + 0)
         if self.scale != 1:
             facts["New premiums scaled by"] = number(self.scale)
         table, heading = self._labelled(), "By band of change" if self._by_change else "By level"
@@ -144,6 +147,8 @@ def _with_ratios(sums: pd.DataFrame) -> pd.DataFrame:
             retained_premium=sums["retained_premium"],
             retention=sums["retained"] / sums["n"],
         )
+    if "lost" in sums:
+        table = table.assign(lost=sums["lost"])
     return table
 
 
@@ -237,11 +242,12 @@ def impact(
         amounts["loss"] = exposure * priced.response
     if lapses is not None:
         ratios = changes.to_numpy() + 1
-        staying, priced = (
-            lapses.staying(priced.frame, ratios),
-            priced.warned(lapses.cautions(ratios)),
-        )
+        staying = lapses.staying(priced.frame, ratios)
+        lost = lapses.lost(priced.frame, staying)
+        priced = priced.warned(lapses.cautions(ratios, lost))
         amounts |= {"retained": staying, "retained_premium": staying * amounts["new"]}
+        if np.isfinite(lost).all():
+            amounts["lost"] = lost
     if columns:
         keys = banded(priced.frame[columns], exposure, bins)
     else:  # rounded, so that a rise of exactly 10% does not fall short of its band

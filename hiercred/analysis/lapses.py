@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hiercred.arrays import Floats
-from hiercred.errors import HiercredError, preview
+from hiercred.errors import DataError, HiercredError, held_back, preview
 from hiercred.estimators.base.families import BINOMIAL
 from hiercred.results.fit import Fit, record_of
 
 _BEYOND = 0.05  # the share of the policies whose change may lie outside the fitted range
+_PERVERSE = 1e-4  # of the policies: a move the wrong way that is more than rounding
 
 
 class Lapses:
@@ -39,8 +41,26 @@ class Lapses:
         """Each row's chance of staying at this ratio of the new premium to the current one."""
         return 1 - self.fit.predict(frame.assign(**{self.change: ratios})).to_numpy()
 
-    def cautions(self, ratios: Floats) -> list[str]:
-        """Warn of changes that the fit has not seen the like of."""
+    def lost(self, frame: pd.DataFrame, staying: Floats) -> Floats:
+        """By how much each row's chance of staying is less than at its current premium."""
+        with held_back(), suppress(DataError):
+            return self.staying(frame, np.ones(len(frame))) - staying
+        return np.full(len(frame), np.nan)  # The fit has no price for a ratio of 1.
+
+    def cautions(self, ratios: Floats, lost: Floats) -> list[str]:
+        return [*self._of_unseen_changes(ratios), *self._of_direction(ratios, lost)]
+
+    def _of_direction(self, ratios: Floats, lost: Floats) -> list[str]:
+        if not np.sign(ratios - 1) @ lost < -_PERVERSE * len(ratios):
+            return []
+        return [
+            "By this lapse fit, policies stay more often when their premium rises, or less often "
+            f"when it falls. Past values of {self.change!r} probably stood in for something else, "
+            "such as a claim or a bonus. Add those columns to the fit, and leave out any that "
+            "holds the new premium itself, which stays as it is here."
+        ]
+
+    def _of_unseen_changes(self, ratios: Floats) -> list[str]:
         variables = record_of(self.fit).predictor.design.variables.values()
         plain = [a for v in variables for a in getattr(v, "arguments", ())]
         spans = [v.span for v in (*variables, *plain) if v.expression.columns == (self.change,)]

@@ -20,6 +20,7 @@ from hiercred.tariff.keys import Bands, Columns, Labels, half_open
 from hiercred.tariff.lookup import Lookup
 from hiercred.tariff.plan import Limits, Plan, Selection
 
+_FAR = 2.0  # a balancing that multiplies or divides by this has reshaped the table
 _ROUNDING_ERROR = 1e-12
 _UNBOUNDED = Limits(0.0, np.inf)
 
@@ -114,10 +115,21 @@ def _rebalanced(
         return plan, after
     needed = total - float(stakes[~is_free] @ after[~is_free])
     after[is_free] = _balance(name, before[is_free], stakes[is_free], limits, needed, total)
+    _warn_of_far_balancing(name, needed, float(stakes[is_free] @ before[is_free]))
     if plan.origin is None or plan.origin.decimals is None:
         return plan, after
     after[is_free] = after[is_free].round(plan.origin.decimals).clip(*limits)
     return replace(plan, base_rate=plan.base_rate * float(total / (stakes @ after))), after
+
+
+def _warn_of_far_balancing(name: str, needed: float, present: float) -> None:
+    """``needed`` and ``present`` are the premiums of the levels that were not selected."""
+    if present > 0 and not 1 / _FAR < needed / present < _FAR:
+        warn(
+            f"To keep the total, the other levels of {name!r} were multiplied by "
+            f"{needed / present:.2g}, which changes how the selected ones compare with them. "
+            'With balance="base" the base rate moves instead, and the table is as you set it.'
+        )
 
 
 def history(plan: Plan) -> pd.DataFrame:

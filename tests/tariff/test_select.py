@@ -167,3 +167,11 @@ def test_bands_are_named_by_their_ends_without_a_pass_over_all_edges_for_each(mo
 def test_rounding_again_does_not_pass_a_bound_that_has_more_decimals():
     after = motor_tariff(1).select("make", bounds=(0.93, 1.17), data=BOOK)
     assert relativities(after, "make").agg(["min", "max"]).tolist() == [0.93, 1.17]
+
+
+def test_a_balancing_that_reshapes_the_table_is_warned_of():
+    levels = pd.DataFrame({"kind": ["a", "b"], "relativity": [1.0, 1.0]})
+    tariff, book = hc.Tariff(100, {"kind": levels}), pd.DataFrame({"kind": ["a", "b"]})
+    with pytest.warns(hc.HiercredWarning, match=r'multiplied by 0\.2,.*balance="base"'):
+        tariff.select("kind", values={"a": 1.8}, data=book)
+    tariff.select("kind", values={"a": 1.8}, data=book, balance="base")

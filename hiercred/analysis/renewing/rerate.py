@@ -114,7 +114,8 @@ def rerate(
     is_priced = observed.priced(premiums)
     observed, premiums = observed.take(is_priced), premiums[is_priced]
     rows = rows if is_priced.all() else Columns(observed.frame)
-    _warn_of_level(observed.loss.sum() / (observed.weight @ premiums))
+    level = float(observed.loss.sum() / (observed.weight @ premiums))
+    _warn_of_level(level)
 
     lines = {name: pricing.find_lines(name, table, rows) for name, table in plan.tables.items()}
     expected = observed.weight * premiums
@@ -136,6 +137,8 @@ def rerate(
     moved = with_parents_moved(plan, after, read_names("hold", hold))
     unearned = [name for name in offered if (moved.tables[name].relativity == 1).all()]
     moved = _recorded(moved.without(unearned), plan, old)
+    if moved.origin is not None:
+        moved = replace(moved, origin=replace(moved.origin, load=moved.origin.load * level))
     return Tariff._of(_balanced(moved, observed, rows, response, weights))
 
 
@@ -247,7 +250,7 @@ def _balanced(plan: Plan, observed: Observed, rows: Columns, response: Any, weig
         tables[name] = replace(table, details=details, stakes=stakes)
     origin = plan.origin
     if origin is not None:
-        origin = replace(origin, is_balanced=True, drift=1.0, load=origin.load * factor)
+        origin = replace(origin, is_balanced=True, drift=1.0)
         if response is not None and (observed.unit == 1).all():
             origin = replace(origin, response=response)
         if isinstance(weights, str) and (observed.unit == 1).all():

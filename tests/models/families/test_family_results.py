@@ -186,6 +186,8 @@ def test_impact_shows_the_business_that_stays():
     assert_allclose(result.table["retained"], staying.groupby(data["area"]).sum(), 1e-6)
     assert_allclose(result.total["retained_premium"], staying @ data["new"], 1e-6)
     assert_allclose(result.total["retention"], staying.mean(), 1e-6)
+    at_current = 1 - peer("lapses").predict(BOOK.assign(change=1.0))
+    assert_allclose(result.total["lost"], (at_current - staying).sum(), 1e-5)
     assert "Expected retention" in str(result)
     with pytest.warns(hc.HiercredWarning, match=r"from 0\.8 to 1\.3"):
         hc.impact("I(2 * old)", "old", data, lapse=lapse)
@@ -193,6 +195,14 @@ def test_impact_shows_the_business_that_stays():
         hc.impact("new", "old", data, lapse=lapse, change="rise")
     with pytest.raises(hc.HiercredError, match='family="binomial"'):
         hc.impact("new", "old", data, lapse=fitted("counts"))
+
+
+def test_impact_warns_of_a_lapse_fit_by_which_a_rise_keeps_business():
+    data = BOOK.assign(old=100.0, change=2.1 - BOOK["change"])
+    backward = hc.glm("lapsed ~ log(change)", data, **BINOMIAL)
+    for new in ("I(1.1 * old)", "I(0.9 * old)"):
+        with pytest.warns(hc.HiercredWarning, match="stay more often when their premium rises"):
+            hc.impact(new, "old", data, lapse=backward)
 
 
 def test_monitor_takes_a_shift_of_all_the_odds_for_no_drift():
