@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hiercred.analysis.compare import Comparison
 from hiercred.analysis.impact import Impact, impact
 from hiercred.analysis.levels import name_of
 from hiercred.analysis.plots.ranking import plot_lift
@@ -50,6 +52,24 @@ class Change:
         is_neutral = whole.is_gross == isinstance(current, Fit | Tariff)
         is_neutral &= not whole.priced.are_probabilities
         return cls(whole=whole, current=current, rows=rows, is_neutral=is_neutral)
+
+    @cached_property
+    def judged_on(self) -> pd.DataFrame:
+        """The hold-out's renewals, if it has any, and otherwise the data's."""
+        if self.whole.holdout is not None:
+            with suppress(DataError, FormulaError):  # it may lack the current premiums
+                if len(held_out := _renewing(self.current, self.whole.holdout)):
+                    return held_out
+        return self.rows
+
+    @cached_property
+    def scores(self) -> Comparison | None:
+        """The current premiums and then the new ones, at one total. None without the losses."""
+        whole = self.whole
+        if whole.response is None:
+            return None
+        members = {"Current": self.current, **whole.members}
+        return validation.score(whole, members, self.judged_on, not whole.priced.are_probabilities)
 
     def impact(self) -> Impact:
         return self._impact(self.whole.model, self.current, None)
@@ -100,19 +120,12 @@ def change_section(subject: Subject, change: Change, overall: Impact) -> page.Ch
 
 
 def _double_lift(change: Change) -> list[page.Html]:
-    whole, rows = change.whole, change.rows
-    if whole.response is None:
+    whole, rows, scores = change.whole, change.judged_on, change.scores
+    if scores is None:
         return []
-    if whole.holdout is not None:
-        try:
-            held_out = _renewing(change.current, whole.holdout)
-        except (DataError, FormulaError):  # it lacks the current premiums
-            held_out = whole.holdout.iloc[:0]
-        rows = held_out if len(held_out) else rows
     members = {**whole.members, "Current": change.current}
     neutral = not whole.priced.are_probabilities
     plot = partial(plot_lift, members, rows, neutral=neutral, **whole.reading)
-    scores = validation.score(whole, dict(reversed(members.items())), rows, neutral)
     text = (
         "The rows are sorted by their change. In the outer bands the two premiums disagree most, "
         "and the better one lies nearer to the observed points. The gain is over the current "

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
+
+import pandas as pd
 
 from hiercred.analysis.compare import Comparison
 from hiercred.analysis.impact import Impact
+from hiercred.analysis.renewing.monitor import monitor
 from hiercred.analysis.reporting.change import Change
-from hiercred.analysis.reporting.subject import Subject
-from hiercred.errors import counted
+from hiercred.analysis.reporting.subject import Examined, Subject
+from hiercred.errors import HiercredError, counted
 from hiercred.io import page
 from hiercred.tariff.tariff import Tariff
 
@@ -57,13 +61,14 @@ def _scope(subject: Subject) -> str:
     )
 
 
-def _where(subject: Subject) -> str:
-    return "In-sample" if subject.whole.holdout is None else "On the hold-out set"
+def _where(is_held_out: bool) -> str:
+    return "On the hold-out set" if is_held_out else "In-sample"
 
 
 def _level(subject: Subject, scores: Sequence[Comparison]) -> str:
     ratios = [
         f"{comparison.scores['actual_over_expected'].iloc[-1]:.1%}"
+        + _interval(each)
         + (f" for {each.name}" if each.is_peril else "")
         for each, comparison in zip(subject.with_losses, scores, strict=True)
         if not each.is_gross
@@ -72,21 +77,35 @@ def _level(subject: Subject, scores: Sequence[Comparison]) -> str:
         return (
             "The losses of its tables are not known, so the level of the premiums is not checked."
         )
-    return f"{_where(subject)}, the actual losses are {_listed(ratios)} of the expected ones."
+    where = _where(subject.whole.holdout is not None)
+    return f"{where}, the actual losses are {_listed(ratios)} of the expected ones."
+
+
+def _interval(each: Examined) -> str:
+    """How far chance may move a hold-out's actual over expected."""
+    if each.holdout is not None:
+        with suppress(HiercredError):  # as where an additive model has a premium below zero
+            overall = monitor(each.model, each.holdout, **each.reading).overall
+            return f" (95% interval {overall['lower']:.0%} to {overall['upper']:.0%})"
+    return ""
+
+
+def _verdict(line: pd.Series) -> str:
+    if abs(line["gain"]) <= _CLEAR * line["gain_se"]:
+        return "cannot be told from"
+    return "does better than" if line["gain"] > 0 else "does worse than"
 
 
 def _ranking(subject: Subject, scores: Sequence[Comparison]) -> str:
     if not scores:
         return "Nor is it checked how well the premiums tell good risks from bad."
     first, line = subject.with_losses[0], scores[0].scores.iloc[-1]
-    verdict = "cannot be told from"
-    if abs(line["gain"]) > _CLEAR * line["gain_se"]:
-        verdict = "does better than" if line["gain"] > 0 else "does worse than"
     name = f"{first.name} tariff" if first.is_peril else first.name.lower()
+    where = _where(subject.whole.holdout is not None)
     return (
-        f"{_where(subject)}, the {name} {verdict} a flat rate: its gain is {line['gain']:.2f}%, "
-        f"with a standard error of {line['gain_se']:.2f}%, and its Gini index is "
-        f"{line['gini']:.3f}."
+        f"{where}, the {name} {_verdict(line)} a flat rate: its gain is "
+        f"{line['gain']:.2f}%, with a standard error of {line['gain_se']:.2f}%, and its Gini index "
+        f"is {line['gini']:.3f}."
     )
 
 
@@ -112,7 +131,17 @@ def _effect(change: Change, overall: Impact) -> str:
     return (
         f"{total} Of the rows, {(changes > 0).mean():.0%} rise and {(changes < 0).mean():.0%} "
         f"fall. Nine in ten change by {low:+z.0%} to {high:+z.0%}, and the extremes are "
-        f"{changes.min():+z.0%} and {changes.max():+z.0%}."
+        f"{changes.min():+z.0%} and {changes.max():+z.0%}.{_against_current(change)}"
+    )
+
+
+def _against_current(change: Change) -> str:
+    if change.scores is None:
+        return ""
+    line, is_held_out = change.scores.scores.iloc[-1], change.judged_on is not change.rows
+    return (
+        f" {_where(is_held_out)}, the new premium {_verdict(line)} the current one: its gain is "
+        f"{line['gain']:.2f}%, with a standard error of {line['gain_se']:.2f}%."
     )
 
 

@@ -77,7 +77,10 @@ class Examined:
 
     @cached_property
     def priced_holdout(self) -> scoring.Priced | None:
-        return None if self.holdout is None else self._price(self.holdout)
+        try:
+            return None if self.holdout is None else self._price(self.holdout)
+        except (DataError, FormulaError) as error:
+            raise type(error)(f"In holdout=: {error}") from None
 
     def _price(self, rows: pd.DataFrame) -> scoring.Priced:
         members, is_judged = read_members(self.members, rows), self.response is not None

@@ -179,6 +179,8 @@ def test_each_figure_of_a_fit_is_that_of_a_public_function(report):
         f"{line['actual_over_expected']:.1%}",
         f"{line['gini']:.3f}",
         f"{overall.changes.max():+.0%}",
+        "{lower:.0%} to {upper:.0%}".format(**hc.monitor(fit, NEW).overall),
+        f"the current one: its gain is {against['gain'].iloc[1]:.2f}%",
     ):
         assert figure in finding
     assert "What this report lacks" not in page.texts["h3"]
