@@ -8,6 +8,7 @@ Once a version is released, its folder is never written again.
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import hiercred as hc
@@ -79,8 +80,54 @@ def models(data):
     }
 
 
+def with_raw_columns(data):
+    """``gap`` has blanks and a code of -1, and ``kind`` has blanks."""
+    place = np.arange(len(data))
+    gap = data["x"].mask(place % 5 == 0).mask(place % 5 == 1, -1)
+    return data.assign(gap=gap, kind=data["area"].mask(place % 3 == 0))
+
+
+def models_of_raw_tables():
+    """Those with the fields of version 4."""
+    data = with_raw_columns(portfolio(rows=6, columns=3, periods=100))
+    rng = np.random.default_rng(0)
+    data["prior"], data["t"] = 30.0, data["t"] % 4 + 1
+    data["y"] = data["y"].rank() / 20 * np.where(data["gap"] == -1, 2, 1)
+    data["claims"] = rng.poisson(data["y"] / 20 * rng.gamma(2, 0.5, len(data)))
+    dear = data[(data["area"] != "city") | (data.index % 16 == 0)]  # the city is small and dear
+    size = np.where(dear["area"] == "city", 30, 1) * rng.gamma(4, 1, len(dear))
+    dear = dear.assign(loss=(rng.random(len(dear)) < 0.35) * size)
+    level = {"weights": "w", "missing": "level"}
+    curve = "s(gap, k=5, special=[-1])"
+    blanks = hc.glmc(f"y ~ {curve} + shrink(kind, gap, k=3) + {NESTED}", data, power=2, **level)
+    tariff = hc.Tariff.from_fits(blanks, data, decimals=3)
+    reduced = tariff.group("a:b", 3, data=data, parent="a").drop("kind:gap", data).simplify(data)
+    drifted = data.assign(y=data["y"] * np.where(data["gap"].isna(), 2, 1))
+    offered = data[["y", "w", "gap", "a", "x", "prior"]]
+    return {
+        "blanks": blanks,
+        "plain_blanks": hc.lmm("y ~ gap + kind + (1 + t | a)", data, **level),
+        "following_cap": hc.glmc("loss ~ area + (1 | a)", dear, power=1.5, cap="auto"),
+        "theta": hc.glm("claims ~ area + x", data, power=1.2, theta=3),
+        "dot": hc.search("y ~ .", offered, power=2, **level),
+        "binomial": hc.glmm("I(claims > 1) ~ s(x, k=5) + (1 | a)", data, family="binomial"),
+        "negative_binomial": hc.glm("claims ~ area + shrink(a)", data, family="negative-binomial"),
+        "slopes": hc.glmm("claims ~ t + (1 + t | a)", data, power=1),
+        "reduced": reduced,
+        "rerated": hc.rerate(reduced, drifted, power=2),
+        "within": hc.Premium(
+            {"main": reduced, "flat": hc.Tariff(3, {})},
+            covers={"flat": "I(x > 3)"},
+            current="prior",
+            limits=(-0.11, 0.52),
+            decimals=0,
+            rounding="within",
+        ).balance(data, weights="w", total=1.2 * data["w"] @ data["prior"]),
+    }
+
+
 def main():
-    data = portfolio(rows=6, columns=3, periods=4).round(2)
+    data = with_raw_columns(portfolio(rows=6, columns=3, periods=4).round(2))
     data["prior"] = (25 + 4 * data["x"]).round(2)
     rows = pd.concat([data[::7], data[:1].assign(a="new"), data[:1].assign(b="new")])
     folder = Path(__file__).parent / f"v{VERSION}"
@@ -88,7 +135,7 @@ def main():
     premiums = rows.drop(columns="y").reset_index(drop=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hc.HiercredWarning)
-        for name, model in models(data).items():
+        for name, model in (models(data) | models_of_raw_tables()).items():
             model.save(folder / f"{name}.json")
             premiums[name] = model.predict(rows).to_numpy()
     premiums.to_csv(folder / "premiums.csv", index=False)

@@ -94,8 +94,10 @@ def test_files_of_every_format_version_open_whole(file):
         return
     assert loaded.model == stored["statistics"]["model"]
     assert loaded.params.tolist() == stored["coefficients"]["values"]
-    for name in ("power", "scale", "deviance", "llf", "aic", "iterations"):
+    for name in ("scale", "deviance", "llf", "aic", "iterations"):
         assert getattr(loaded, name) == stored["statistics"][name]
+    assert loaded.theta == stored["statistics"].get("theta")
+    assert loaded.power == stored["statistics"]["power"] or loaded.family == "negative-binomial"
     for term in stored["terms"]:
         table = loaded.table(":".join(term["factors"]))
         assert table["weight"].tolist() == term["experience"]["weight"]["values"]
