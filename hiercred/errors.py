@@ -136,7 +136,7 @@ def preview(values: Iterable[object], limit: int = 5) -> str:
     """Show the first few values."""
     first = list(islice(values, limit + 1))
     shown = [repr(str(v)) if isinstance(v, str) else str(v) for v in first[:limit]]
-    return ", ".join(shown + ["..."] * (len(first) > limit))
+    return ", ".join([*shown, "..."] if len(first) > limit else shown)
 
 
 def counted(count: int, noun: str) -> str:

@@ -182,7 +182,7 @@ class Comparison(Printable):
             tables[heading] = table.round(3)
         for term in estimates.terms:
             table = self.ranef(term)
-            part = f" (the first {_SHOWN} of {len(table):,})" * (len(table) > _SHOWN)
+            part = f" (the first {_SHOWN} of {len(table):,})" if len(table) > _SHOWN else ""
             tables[f"Effects of {term}{part}"] = table.head(_SHOWN)
         return {heading: table for heading, table in tables.items() if len(table)}
 

@@ -115,7 +115,8 @@ class Estimates:
             for term, matrix in fit.covariances.items():
                 del columns[name][names[term]]  # it is the first coefficient's, maybe a slope's
                 for c in matrix.columns:
-                    columns[name][names[term] + f"[{c}]" * (c != "Intercept")] = matrix.loc[c, c]
+                    line = names[term] if c == "Intercept" else f"{names[term]}[{c}]"
+                    columns[name][line] = matrix.loc[c, c]
         table = pd.DataFrame(columns, dtype=float)
         return table.loc[sorted(table.index, key=lambda line: line == "Residual")]
 

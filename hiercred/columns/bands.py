@@ -14,6 +14,7 @@ from hiercred.columns.numbers import as_numbers
 from hiercred.errors import DataError, HiercredError, preview
 
 _BUCKETS = 1 << 16
+ROUNDING = 1e-13  # numbers that differ by this share are one number
 
 
 def find_bands(cuts: Floats, x: Floats) -> Codes:
@@ -64,7 +65,7 @@ def ranks(values: Floats) -> Codes:
     order = np.argsort(values)
     ordered = values[order]
     rank = np.empty(len(values), np.intp)
-    rank[order] = np.cumsum(np.diff(ordered, prepend=ordered[0]) > 1e-13 * abs(ordered))
+    rank[order] = np.cumsum(np.diff(ordered, prepend=ordered[0]) > ROUNDING * abs(ordered))
     return rank
 
 

@@ -147,7 +147,8 @@ class Fields:
         value = self.raw(key)
         is_number = type(value) in (int, float) or value in _NOT_FINITE
         if not is_number or (finite and not math.isfinite(float(value))):
-            raise self.damage(key, f"is {reprlib.repr(value)}, not a {'finite ' * finite}number")
+            wanted = "a finite number" if finite else "a number"
+            raise self.damage(key, f"is {reprlib.repr(value)}, not {wanted}")
         return float(value)
 
     def items(self, key: str, kind: type[_T]) -> list[_T]:

@@ -15,6 +15,7 @@ from hiercred.portfolio.cells import Cells
 from hiercred.portfolio.read import Portfolio
 
 TOKEN_SHARE = 1e-6  # of the portfolio's mean response
+_SHOWN = 10  # of the levels without claims
 
 
 def with_token_claims(portfolio: Portfolio) -> tuple[Cells, list[Note]]:
@@ -26,7 +27,7 @@ def with_token_claims(portfolio: Portfolio) -> tuple[Cells, list[Note]]:
         "estimate of their risk. Merge them with other levels, or make the factor a random term."
         + (for_blanks if f"= {MISSING}" in listed else "")
     )
-    return cells, [note] * bool(listed)
+    return cells, [note] if listed else []
 
 
 def token_claims(portfolio: Portfolio) -> tuple[Cells, str]:
@@ -63,7 +64,7 @@ def token_claims(portfolio: Portfolio) -> tuple[Cells, str]:
         ),
         mean=np.where(loose[cells.pattern], token, cells.sums.mean),
     )
-    listed = "; ".join(found[:10] + ["..."] * (len(found) > 10))
+    listed = "; ".join([*found[:_SHOWN], "..."] if len(found) > _SHOWN else found)
     return replace(cells, sums=sums), listed
 
 

@@ -17,6 +17,7 @@ from hiercred.portfolio.convert import convert
 MAX_CELLS = 20_000_000
 _SAMPLE = 40_000  # rows
 _MARGIN = 10  # cells of unequal size make the sample's estimate too low
+_CLEAR_OF_LIMIT = 0.1  # for Polars' estimate of the cells, whose standard error is under 1%
 
 
 def collect_sums(
@@ -68,7 +69,7 @@ def _has_too_many(keys: Any) -> bool:
 
     hashes = keys.to_native().select(pl.struct(pl.all()).hash())
     estimate = hashes.select(pl.first().approx_n_unique()).collect(engine="streaming").item()
-    if abs(estimate / MAX_CELLS - 1) > 0.1:  # its standard error is under 1%
+    if abs(estimate / MAX_CELLS - 1) > _CLEAR_OF_LIMIT:
         return bool(estimate > MAX_CELLS)
     return bool(hashes.unique().select(pl.len()).collect(engine="streaming").item() > MAX_CELLS)
 

@@ -48,6 +48,9 @@ from hiercred.portfolio.table import (
 if TYPE_CHECKING:
     from hiercred.portfolio.engine import Query
 
+_HARDLY_FEWER = 0.9  # cells for each row of a lazy source, from which the engine saves little
+_FEW_CELLS = 1_000  # so few are no burden in memory
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -162,7 +165,7 @@ def check(
     if reading.missing == "level":
         covariates = {name: with_blank_level(column) for name, column in covariates.items()}
         labels = {name: column.with_blank_level() for name, column in labels.items()}
-    if query is not None and len(sums.weight) > max(0.9 * sums.rows(), 1_000):
+    if query is not None and len(sums.weight) > max(_HARDLY_FEWER * sums.rows(), _FEW_CELLS):
         notes.append(
             Note(
                 f"The {sums.rows():,} rows hardly compress, so {len(sums.weight):,} cells came "

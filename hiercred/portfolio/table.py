@@ -42,7 +42,8 @@ class Table:
             return describe_rows(self.frame.index, where)
         first = self.frame.iloc[int(where.argmax())]
         labels = ", ".join(f"{name}={preview([value])}" for name, value in first.items())
-        return counted(self.count(where), "row") + f" (for example where {labels})" * bool(labels)
+        rows = counted(self.count(where), "row")
+        return f"{rows} (for example where {labels})" if labels else rows
 
 
 def describe_rows(index: pd.Index, where: Mask) -> str:

@@ -90,7 +90,7 @@ def _argument(variable: Variable, coded: Mapping[str, object]) -> Argument | Non
         column = coded[name]
         is_declared = isinstance(column, Coded) and column.declared
         if _is_by_label(variable):
-            keeps_order = "ordered" in expression.code.replace(repr(name), "")
+            keeps_order = "ordered" in {*expression.calls, *expression.keywords}
             if isinstance(column, Coded) and not keeps_order:
                 return as_labels(name, column)
         elif variable.kinds[name] == ["numbers"] and not is_declared:

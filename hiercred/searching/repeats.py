@@ -14,7 +14,7 @@ from hiercred.errors import Note
 from hiercred.estimators.glm.evidence import RowResiduals
 from hiercred.models.main_effects.columns import ColumnValues
 
-_FEWEST_PATTERNS = 300  # fewer are rating classes rather than policies
+FEWEST_PATTERNS = 300  # fewer are rating classes rather than policies
 MOST_PER_ROW = 0.7  # patterns; with more, too few rows repeat to matter
 _MOST_ROWS = 0.005  # the share of all rows from which a pattern is a class, and no policy
 _EXCESS = 1.3  # of the patterns' squared residuals over the rows'
@@ -34,7 +34,7 @@ class Repeats:
             pattern, distinct = pd.factorize(pattern * column.count + column.codes)
             if (count := len(distinct)) >= MOST_PER_ROW * rows:
                 return None
-        return cls(pattern, count) if count > _FEWEST_PATTERNS else None
+        return cls(pattern, count) if count > FEWEST_PATTERNS else None
 
     @cached_property
     def _is_in_a_class(self) -> Mask:

@@ -25,6 +25,7 @@ _GAP = 5  # a value lies apart if it is this many spacings from the rest
 _WINDOW = 1 / 12  # of the ordinary rows on each side, with which a candidate is compared
 _CLEAR = 10.0  # evidence that chance next to never gives
 _CLEAR_APART = 2.0  # enough for a value whose place already suggests a code
+_USUAL_BAR = 1.0  # for the other values of a column that has a clear one
 _SLOPE_SQUARE = 2.0  # the z² from which the neighbours are taken to have a slope
 _MATERIAL = 0.1  # a difference of log relativities that is worth a line
 
@@ -123,7 +124,7 @@ def _marked(
     evidence = np.array([evidence_for(value) for value in values.tolist()]) - np.log(len(values))
     # One clear case shows that the column has codes. The others then need only the usual bar.
     clear = _CLEAR if np.isfinite(column.numbers).sum() > MOST_VALUES else _CLEAR_APART
-    special = values[evidence > 1].tolist() if evidence.max() > clear else []
+    special = values[evidence > _USUAL_BAR].tolist() if evidence.max() > clear else []
     fullest = sorted(sorted(special, key=lambda value: -column.rows[value])[:MOST_SPECIAL])
     return replace(column, special=tuple(column.numbers[fullest].tolist()))
 

@@ -172,7 +172,5 @@ class _WorkingFamily(WorkingFit):
         here = self.family.at(
             rows.sums, self.fixed.log_mean[rows.pattern] + self.of_group[rows.group]
         )
-        edf = float(self.fixed.edf.sum())
-        return RowResiduals.of_rows(here.information + here.score, here.information, edf).at_least(
-            1
-        )
+        actual, edf = here.information + here.score, float(self.fixed.edf.sum())
+        return RowResiduals.of_rows(actual, here.information, edf).at_least(1)

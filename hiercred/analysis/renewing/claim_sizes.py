@@ -25,6 +25,7 @@ _SLOPES, _SLOPE_ERRORS = np.array([0.5, 0.0]), np.array([0.5, 0.3])
 _SLOPE_LIMITS = np.array([-1.0, 0.0]), np.array([2.0, 1.0])
 _LEAST_SPREAD = 1e-4  # of the log sizes, as where every claim counts 1
 _SWEEPS = 2
+_SOME_EVIDENCE = 1.0  # from which a column may move the size of the claims
 _MOST_CLASSES = 100  # a column with more levels may name contracts
 
 
@@ -56,8 +57,10 @@ def claim_sizes(
     sizes = loss if shown is singles else (loss - expected) ** 2 / expected + 1e-9 * expected
     lines = np.column_stack([np.log(premiums), observed.log_size])
     slopes = _slopes(lines[shown], np.log(sizes[shown]), rows[shown])
-    slopes[0] = slopes[0] if power is None else power - 1
-    slopes[1] *= shown is singles  # for sums, a risk of each row's own does this better
+    if power is not None:
+        slopes[0] = power - 1
+    if shown is sums:  # a risk of each row's own does this better
+        slopes[1] = 0.0
     log_scale = lines @ slopes
     if rows @ singles >= _FEWEST_CLAIMS:
         log_scale += _by_column(np.log(loss[singles]) - log_scale[singles], singles, rows, columns)
@@ -130,7 +133,8 @@ def _by_column(
             residual += effect[column.codes]
             count, score = column.sums(rows), column.sums(rows * residual)
             evidence = table_evidence(count + score, count, None, spread)
-            effect[:] = (evidence.value > 1) * score / (count + spread / evidence.variance)
+            shrunk = score / (count + spread / evidence.variance)
+            effect[:] = shrunk if evidence.value > _SOME_EVIDENCE else 0.0
             residual -= effect[column.codes]
     total = np.zeros(len(claims))
     for column, effect in zip(columns, effects, strict=True):

@@ -16,8 +16,8 @@ from hiercred.analysis.renewing.claim_sizes import ClaimSizes, claim_sizes
 from hiercred.analysis.renewing.observed import Observed, observe, read_names
 from hiercred.analysis.renewing.residuals import (
     dispersion_of,
+    excess_of_repeats,
     own_squares,
-    repeats,
     working_log_odds,
     working_sums,
 )
@@ -258,11 +258,10 @@ class _Ratios:
         """Poisson's exact limits, for claims of the cell's own size or the book's if larger."""
         total = cells.sums(loss)
         gains, recovered = total.clip(0), (-total).clip(0)
-        own = own_squares(cells, loss, self.expected, self.observed) / np.where(
-            gains, gains, np.inf
-        )
+        squares = own_squares(cells, loss, self.expected, self.observed)
+        own = squares / np.where(gains > 0, gains, np.inf)
         size = np.maximum(own, cells.sums(self.variance) / cells.sums(self.expected))
-        size *= repeats(cells, self.trimmed, self.expected, self.observed)
+        size *= excess_of_repeats(cells, self.trimmed, self.expected, self.observed)
         claims, quantile = gains / size, scipy.special.gammaincinv
         lower = np.where(claims > 0, quantile(np.maximum(claims, 1e-9), self.alpha / 2), 0.0)
         return size * lower - recovered, size * quantile(claims + 1, 1 - self.alpha / 2) - recovered

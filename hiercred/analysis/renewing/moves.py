@@ -57,7 +57,7 @@ def moves_of(
         """Each line's code in one key, with one more for the default, and the codes' weights."""
         key = table.keys[position]
         middle = (table.first[:, position] + table.last[:, position]) // 2
-        codes = np.append(middle, [len(key)] * table.has_default).astype(np.intp)
+        codes = (np.append(middle, len(key)) if table.has_default else middle).astype(np.intp)
         return codes, sum_by(codes, by_line, len(key) + 1)[: len(key)]
 
     if "group" in table.details:  # the lines of a group move together

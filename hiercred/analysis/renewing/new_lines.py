@@ -48,7 +48,7 @@ def with_new_lines(plan: Plan, name: str, rows: Columns, weights: Floats) -> Pla
         )
 
     size, count = table.size, len(added)
-    source = np.concatenate([np.arange(size), np.full(count, size), [size] * table.has_default])
+    source = np.append(np.arange(size), np.full(count + 1 if table.has_default else count, size))
     details = table.details.reset_index(drop=True).reindex(source).reset_index(drop=True)
     longer = replace(
         wider,

@@ -16,10 +16,9 @@ from hiercred.portfolio.table import check_columns, is_lazy
 from hiercred.results.pricer import Target
 from hiercred.results.sample import parse_response, read_entries
 from hiercred.results.totals import exposure_in_premiums
-from hiercred.searching.repeats import MOST_PER_ROW
+from hiercred.searching.repeats import FEWEST_PATTERNS, MOST_PER_ROW
 from hiercred.tariff.keys import Columns
 
-_FEWEST_POLICIES = 300
 _CLASS_WIDTH = np.log(2) / 2  # rows are classed by half-doublings of their weight
 
 
@@ -104,7 +103,7 @@ def observe(
     if target.missing == "drop":
         observed = _without_blanks(observed, own, target)
     pattern, sets = Columns(observed.frame).distinct([c for c in own if c not in target.offsets])
-    are_policies = _FEWEST_POLICIES < len(sets) < MOST_PER_ROW * observed.rows.sum()
+    are_policies = FEWEST_PATTERNS < len(sets) < MOST_PER_ROW * observed.rows.sum()
     return replace(observed, pattern=pattern) if are_policies else observed
 
 

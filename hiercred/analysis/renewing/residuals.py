@@ -43,11 +43,11 @@ class Working:
         nearer = np.clip(0.0, np.minimum(low, high), np.maximum(low, high))
         residual = np.where(self._is_thick(capped / discount, expected / discount), nearer, low)
         expected = expected * capped.sum() / expected.sum()
-        dispersion = self.dispersion * inflation * self.repeats(cells)
+        dispersion = self.dispersion * inflation * self.excess_of_repeats(cells)
         return table_evidence(expected + residual, expected, cells.root, dispersion)
 
-    def repeats(self, cells: Partition) -> float:
-        return repeats(cells, self.capped, self.expected, self.observed)
+    def excess_of_repeats(self, cells: Partition) -> float:
+        return excess_of_repeats(cells, self.capped, self.expected, self.observed)
 
     @property
     def uncapped_noise(self) -> float:
@@ -57,10 +57,8 @@ class Working:
     def sums(self, cells: Partition) -> tuple[Floats, Floats, Floats]:
         """A and B, both times the discount of a cell that is noisier than the book, and that."""
         actual, expected = cells.sums(self.capped), cells.sums(self.expected)
-        phi, squares = (
-            self.dispersion,
-            own_squares(cells, self.capped, self.expected, self.observed),
-        )
+        phi = self.dispersion
+        squares = own_squares(cells, self.capped, self.expected, self.observed)
         noise = (squares / phi + _BOOK_CLAIMS * phi) / (abs(actual) + _BOOK_CLAIMS * phi)
         discount = np.where(self._is_thick(actual, expected), 1 / np.maximum(noise, 1), 1.0)
         return discount * actual, discount * expected, discount
@@ -119,7 +117,9 @@ def own_squares(cells: Partition, actual: Floats, expected: Floats, observed: Ob
     return cells.sums(observed.concentration * _about_own_ratio(cells, actual, expected) ** 2)
 
 
-def repeats(cells: Partition, actual: Floats, expected: Floats, observed: Observed) -> float:
+def excess_of_repeats(
+    cells: Partition, actual: Floats, expected: Floats, observed: Observed
+) -> float:
     """How much noisier a cell's sum is, because the years of one policy share its risk."""
     if not observed.pattern.any():
         return 1.0

@@ -71,7 +71,7 @@ class Rerating:
         if not actual.sum() > 0:
             return
         expected *= actual.sum() / expected.sum()
-        root, dispersion = move.cells.root, dispersion * working.repeats(move.cells)
+        root, dispersion = move.cells.root, dispersion * working.excess_of_repeats(move.cells)
         variance = move.variance or table_evidence(actual, expected, root, dispersion).variance
         power, is_known = self._sizes.power, move.variance is not None
         self._taken[move] = credible_moves(
@@ -95,7 +95,6 @@ class Rerating:
         rules, old = self._rules[name], self.relativities[name]
         moves = [own[move.of_line] for move, own in self._taken.items() if move.table == name]
         new = rules.applied(np.sum([np.zeros(len(old)), *moves], axis=0))
-        self._premiums *= np.divide(new, old, out=np.ones(len(old)), where=old > 0)[
-            self._lines[name]
-        ]
+        ratio = np.divide(new, old, out=np.ones(len(old)), where=old > 0)
+        self._premiums *= ratio[self._lines[name]]
         self.relativities[name] = new

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from hiercred.arrays import Floats, sum_by
+from hiercred.columns.bands import ROUNDING
 
 # Among more values than this, a cut may move by a share of a band's weight to reach a round figure.
 # Among fewer it stays between the same two values, so the bands are the same in any unit.
@@ -18,7 +19,7 @@ def equal_cuts(values: Floats, weights: Floats, bands: int) -> Floats:
     distinct, position = np.unique(values, return_inverse=True)
     weight = sum_by(position, weights, len(distinct))
     # Values that differ only by the rounding of floats count as one.
-    is_new = np.diff(distinct, prepend=-np.inf) > 1e-13 * abs(distinct)
+    is_new = np.diff(distinct, prepend=-np.inf) > ROUNDING * abs(distinct)
     highest = distinct[np.append(is_new[1:], True)]
     distinct, weight = distinct[is_new], sum_by(np.cumsum(is_new) - 1, weight, 0)
 

@@ -112,7 +112,8 @@ class Design:
         for name, vector in zip(np.array(self.all_names)[~self.kept], self.null.T, strict=True):
             outside = abs(matrix.dot(vector)) > 1
             undetermined |= outside
-            involved += [str(name)] * bool(outside.any())
+            if outside.any():
+                involved.append(str(name))
         if involved:
             problem = (
                 "The fitted data do not determine the price (the fit has not seen this "

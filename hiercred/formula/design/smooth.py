@@ -20,6 +20,7 @@ import numpy as np
 import pandas as pd
 
 from hiercred.arrays import Floats
+from hiercred.columns.bands import ROUNDING
 from hiercred.columns.ranges import usual_range, usual_range_of
 from hiercred.errors import DataError, FormulaError, Note, counted
 from hiercred.formula.design import variables
@@ -314,9 +315,10 @@ def _axis(
             "of splines along each axis, and need only be large enough: the penalty does the rest."
         )
     if affordable < min(wanted, len(distinct)):
+        splines = "splines along each axis" if dimensions > 1 else "splines"
         message = (
             f"With only {counted(round(counts.sum()), 'row')}, {expression.name} is limited to "
-            f"{affordable} splines{' along each axis' * (dimensions > 1)}, so it may miss bends "
+            f"{affordable} {splines}, so it may miss bends "
             "that the data show. If the rows are sums, fit the policies themselves, or give each "
             "value its own relativity with factor()."
         )
@@ -329,7 +331,7 @@ def _outliers(
 ) -> list[Note]:
     low, high = distinct[0], distinct[-1]
     outside = (x < low) | (x > high)
-    if not outside.any() or np.ptp(x) <= 1e-13 * abs(x).max():  # a constant, but for rounding
+    if not outside.any() or np.ptp(x) <= ROUNDING * abs(x).max():  # a constant, but for rounding
         return []
     farthest = x[abs(x - (low + high) / 2).argmax()]
     message = (

@@ -81,6 +81,12 @@ class Expression:
         return list(syntax_tree.calls(_read_once(self.code)))
 
     @property
+    def keywords(self) -> set[str]:
+        """The names of the arguments in all its calls."""
+        nodes = ast.walk(_read_once(self.code))
+        return {node.arg for node in nodes if isinstance(node, ast.keyword) and node.arg}
+
+    @property
     def has_steps(self) -> bool:
         """Whether it compares, bands or rounds, so that its value may jump."""
         called = {name.rpartition(".")[2] for name in self.calls}

@@ -57,7 +57,7 @@ def function_name(node: ast.AST) -> str:
         return ""
     if isinstance(node.func, ast.Attribute):
         is_numpy = isinstance(node.func.value, ast.Name) and node.func.value.id == "np"
-        return f"{'np' * is_numpy}.{node.func.attr}"
+        return f"np.{node.func.attr}" if is_numpy else f".{node.func.attr}"
     return node.func.id.replace("as_", "as.") if isinstance(node.func, ast.Name) else ""
 
 

@@ -21,12 +21,7 @@ _CLOSING = (")", "]", "}")
 def spell(tokens: Sequence[Token], typed: Callable[[str], str]) -> tuple[str, str]:
     """The name, spaced as patsy spaces it, and the code. ``typed`` spells a column in the name."""
     # patsy sees a placeholder for each word, as it could not read a quoted column or 30L.
-    words = [
-        _SYMBOLS.get(token.text, token.text)
-        if token.kind == "symbol"
-        else f"{'.' * (token.kind == 'name' and token.text[0] == '.')}_{position}_"
-        for position, token in enumerate(tokens)
-    ]
+    words = [_placeholder(token, position) for position, token in enumerate(tokens)]
     outline = patsy.EvalFactor(" ".join(_bracket_specials(tokens, words))).code
 
     def in_name(position: int) -> str:
@@ -43,6 +38,13 @@ def spell(tokens: Sequence[Token], typed: Callable[[str], str]) -> tuple[str, st
     return name, fill(logic, lambda position: _in_python(tokens, position))
 
 
+def _placeholder(token: Token, position: int) -> str:
+    if token.kind == "symbol":
+        return _SYMBOLS.get(token.text, token.text)
+    is_attribute = token.kind == "name" and token.text.startswith(".")
+    return f"._{position}_" if is_attribute else f"_{position}_"
+
+
 def _in_python(tokens: Sequence[Token], position: int) -> str:
     token = tokens[position]
     if token.kind == "column":
@@ -55,7 +57,7 @@ def _in_python(tokens: Sequence[Token], position: int) -> str:
     if token.kind != "name":
         return token.text
     if position + 1 < len(tokens) and tokens[position + 1].is_symbol("="):  # an argument's name
-        return token.text.replace(".", "_") + "_" * keyword.iskeyword(token.text)
+        return f"{token.text}_" if keyword.iskeyword(token.text) else token.text.replace(".", "_")
     return re.sub(r"^as\.", "as_", token.text).removeprefix(".")
 
 

@@ -52,7 +52,7 @@ class LimitedFluctuation(Printable):
             facts |= {"Claims": number(self.claims), "Credibility z": number(self.z)}
         else:
             table = pd.DataFrame({"claims": self.claims, "z": self.z})
-            part = f" (the first {_SHOWN} of {len(table):,})" * (len(table) > _SHOWN)
+            part = f" (the first {_SHOWN} of {len(table):,})" if len(table) > _SHOWN else ""
             tables[f"Credibility{part}"] = table.head(_SHOWN)
         return Report(title="Limited fluctuation credibility", facts=facts, tables=tables)
 

@@ -69,7 +69,9 @@ def merged(notes: Sequence[Note]) -> list[Note]:
         message = (
             f"The fit is singular in {len(zeros)} terms: {'; '.join(n.clause for n in zeros)}. "
             "The levels of a term with a variance of zero get no effect of their own."
-        ) + _MAY_DIFFER * any(_MAY_DIFFER in note.message for note in zeros)
+        )
+        if any(_MAY_DIFFER in note.message for note in zeros):
+            message += _MAY_DIFFER
     others = [note for note in notes if not isinstance(note, ZeroVariance)]
     others.insert(notes.index(zeros[0]), Note(message, BoundaryWarning))
     return others

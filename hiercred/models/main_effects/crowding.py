@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import scipy
 
 from hiercred.arrays import Floats, sum_by
@@ -65,9 +66,10 @@ def _crowd(column: ColumnValues, claims: Floats, above: Floats) -> _Crowd | None
         return None
     labels = column.table.axis.labels
     label = labels[level if column.numbers is not None else column.table.codes[level]]
+    verb = "is in" if isinstance(label, pd.Interval) else "is"
     return _Crowd(
         float(np.log(max(chance[level], 1e-300))),
-        f"{column.name} is {'in ' * hasattr(label, 'left')}{preview([label])}",
+        f"{column.name} {verb} {preview([label])}",
         own[level] / own_claims[level],
         others[level] / other_claims[level],
     )

@@ -13,7 +13,7 @@ from hiercred.models.main_effects.columns import ColumnValues
 
 _LOOKS = 3
 _BAR = 0.5  # the evidence that the last column needs, when all the others have entered
-_MOST_LEVELS = 300  # more count as independent, as the random term that they become has them
+_MOST_IN_A_TABLE = 300  # more levels count as independent, as in the random term that they become
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def column_evidence(column: ColumnValues, residuals: RowResiduals) -> float:
     actual, expected = column.totals(residuals.actual), column.totals(residuals.expected)
     expected *= actual.sum() / expected.sum()  # the overall level is no column's merit
     dispersion = residuals.dispersion
-    if column.numbers is None and column.count > _MOST_LEVELS:
+    if column.numbers is None and column.count > _MOST_IN_A_TABLE:
         return table_evidence(actual, expected, None, dispersion).value
     axis, level = column.table.axis, column.table.codes
     if axis.is_constant:

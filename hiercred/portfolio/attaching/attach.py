@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from hiercred.columns.keys import combine
 from hiercred.columns.labels import encode, lookalikes
 from hiercred.columns.numbers import as_numbers
 from hiercred.errors import DataError, HiercredError, choose, preview, warn
+from hiercred.formula.expressions.values import is_number
 from hiercred.portfolio.attaching.matching import Extracts, policy_rows
 from hiercred.portfolio.table import (
     column_names,
@@ -138,9 +138,7 @@ def _check_options(amount: Any, peril: Any, date: Any, period: Any, cap: Any) ->
         )
     if period is not None and len(_names("period", period)) != 2:
         raise HiercredError("period must name two columns of the policies: (start, end).")
-    if cap is not None and (
-        isinstance(cap, bool) or not isinstance(cap, Real) or not float(cap) > 0
-    ):
+    if cap is not None and not (is_number(cap) and cap > 0):
         raise HiercredError(f"cap must be a positive amount, not {cap!r}.")
 
 

@@ -49,7 +49,8 @@ class FixedErrors:
                 least = min(least_variance(precisions), _LARGEST_VARIANCE)
                 variances.setdefault(term, max(float(fitted), least))
                 if least > fitted:
-                    widened |= {term} if penalty.columns[0] == span.start else set()
+                    if penalty.columns[0] == span.start:  # the table's own, and not a blank's
+                        widened.add(term)
                     gain = least / (1 + least * precisions) - fitted / (1 + fitted * precisions)
                     covariance[block] += (directions * gain) @ directions.T
         return cls(covariance=covariance, table_variances=variances, widened=frozenset(widened))

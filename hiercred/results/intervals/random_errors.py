@@ -101,7 +101,8 @@ def premium_variances(record: Record, fixed: FixedErrors, rows: Located) -> Floa
             settled += whole - shared
             counted |= set(slopes.coefficients)
             continue
-        parent = sum(absorbed) if above else errors.mean_error * has_estimated_mean(record)
+        of_collective = errors.mean_error if has_estimated_mean(record) else 0.0
+        parent = sum(absorbed) if above else of_collective
         complement = np.append(errors.complement, 1.0)[level]  # an unseen level has no credibility
         pending[position] = complement * errors.variance + complement**2 * parent
     if intercepts and has_estimated_mean(record) and 0 not in counted:
@@ -168,6 +169,7 @@ def _inverse(covariance: Floats) -> Floats:
     """The inverse on the columns that vary."""
     varies, inverse = covariance.diagonal() > 0, np.zeros_like(covariance)
     block = np.ix_(varies, varies)
-    scale = np.outer(*[np.sqrt(covariance.diagonal()[varies])] * 2)
+    deviations = np.sqrt(covariance.diagonal()[varies])
+    scale = np.outer(deviations, deviations)
     inverse[block] = np.linalg.pinv(covariance[block] / scale, 1e-10, hermitian=True) / scale
     return inverse

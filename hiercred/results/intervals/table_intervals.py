@@ -51,16 +51,15 @@ def rating_tables(record: Record, alpha: float | None) -> dict[str, RatingTable]
         ends = limits(lines @ predictor.coefficients[own], fixed.variances(lines, own), quantile)
         column = next(each for each in ("relativity", "effect", "coefficient") if each in table)
         ends = ends if column == "coefficient" else predictor.link.effect(ends)
-        remark = _WIDENED * (term in fixed.widened)
-        remark += _CONDITIONAL * record.statistics.covariance_is_conditional
+        remark = _WIDENED if term in fixed.widened else ""
+        if record.statistics.covariance_is_conditional:
+            remark += _CONDITIONAL
         add(name, column, np.where(table[column].isna(), np.nan, ends), remark)
     if design.offsets:
         add("offset", "coefficient", np.ones((2, len(design.offsets))), " It is not estimated.")
     for position, name in enumerate(random_names):
-        values, variances = (
-            predictor.terms[position].values,
-            record.estimates[position].effect_se ** 2,
-        )
+        values = predictor.terms[position].values
+        variances = record.estimates[position].effect_se ** 2
         columns_of_effects = tables[name].table.columns[: values.shape[1]]
         if predictor.terms[position].designs:
             by_column = zip(columns_of_effects, values.T, variances.T, strict=True)
@@ -74,7 +73,7 @@ def rating_tables(record: Record, alpha: float | None) -> dict[str, RatingTable]
         if errors.is_widened:
             variance = np.maximum(variance, errors.complement * errors.variance)
         ends = predictor.link.effect(limits(values[:, 0], variance, quantile))
-        add(name, columns_of_effects[0], ends, _WIDENED * errors.is_widened)
+        add(name, columns_of_effects[0], ends, _WIDENED if errors.is_widened else "")
     return tables
 
 

@@ -56,10 +56,11 @@ def information_unit(record: Record) -> str:
         return "expected claims"
     is_weighted = record.weights is not None or record.weights_were_array
     weight = record.weights or "weight"
+    units = f"units of {weight} times" if is_weighted else "units of"
     if power is not None and power != 2:
-        return f"units of {f'{weight} times ' * is_weighted}the expected response^{2 - power:.3g}"
+        return f"{units} the expected response^{2 - power:.3g}"
     if record.complement is not None and record.predictor.link.has_ratios:
-        return f"units of {f'{weight} times ' * is_weighted}{record.complement}"
+        return f"{units} {record.complement}"
     return f"units of {weight}" if is_weighted else "rows"
 
 

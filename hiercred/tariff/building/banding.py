@@ -22,6 +22,7 @@ from hiercred.tariff.keys import Bands, Columns, Labels
 from hiercred.tariff.plan import TOLERANCE
 
 LARGE = 25_000  # the most lines of a grid that is chosen here. A larger table of bands is warned of
+_HEAVY = 0.4 * LARGE  # lines, from which a table is worth flattening
 _MOST_EXACT = 250_000  # lines of a table in which each whole number has its own band
 _LEAST_ROOM = 200  # bands for each label of a table, however many labels it has
 _SPARSE = 5000  # a coarse grid gets further cuts between the data's points, if they are this few
@@ -49,7 +50,7 @@ class TableLayout:
     def is_heavy(self) -> bool:
         """Whether its automatic bands make so many lines that it is worth flattening."""
         lines = prod(len(axis.key) for axis in self.axes)
-        return any(axis.is_smooth for axis in self.axes) and lines > 0.4 * LARGE
+        return any(axis.is_smooth for axis in self.axes) and lines > _HEAVY
 
 
 def read_bands(bands: Any, numeric: list[str]) -> dict[str, Floats]:

@@ -20,6 +20,9 @@ from hiercred.tariff.plan import TOLERANCE, Coverage, Limits
 _CURVES = 128  # along which a column is followed beyond its data
 _STEPS = np.geomspace(1e-4, 1e3, 120)  # beyond each end, as multiples of the column's range
 _TIME_WORD = re.compile(r"(?:.*[\W_])?(?:year|yr|quarter|qtr|month|period|time|date)\d*", re.I)
+_FIRST_YEAR, _LAST_YEAR = 1900, 2200  # numbers between these are taken for years
+_MOST_YEARS = 30  # of experience; a longer range is a year of birth or of building
+_FAR = 10  # ranges of the data; fits that stay level so far beyond them have no trend
 
 
 def find_coverage(
@@ -70,10 +73,11 @@ def _steep_steps(curves: Sections, cuts: Floats) -> Limits | None:
 def warn_of_trend(column: str, coverage: Coverage, given: Floats | None) -> None:
     """Every future quote lies beyond the data of a trend in time, and SQL cannot warn of it."""
     low, high = coverage.data
-    has_years = low >= 1900 and high <= 2200
-    is_time = high - low <= 30 if has_years else bool(_TIME_WORD.fullmatch(column))
+    has_years = low >= _FIRST_YEAR and high <= _LAST_YEAR
+    is_time = high - low <= _MOST_YEARS if has_years else bool(_TIME_WORD.fullmatch(column))
     is_carried_on = given is not None and bool((given > high).any())
-    if is_time and not is_carried_on and coverage.followed.high < high + 10 * max(high - low, 1):
+    has_trend = coverage.followed.high < high + _FAR * max(high - low, 1)
+    if is_time and has_trend and not is_carried_on:
         first, last = int(np.floor(low)) + 1, int(np.ceil(high)) + 3
         warn(
             f"The fits have a trend in {column!r}, but its table stops at {high:g}, so later "

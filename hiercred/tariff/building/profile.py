@@ -21,6 +21,7 @@ from hiercred.tariff.keys import Labels
 _START = 257  # the search starts from this many evenly spaced points, and as many quantiles
 _FINE = 1e-3  # a step is halved while the log relativity changes by more
 _FLAT = 1e-11
+_SHRUNK = 0.9  # a halved step that keeps more of its change may hold a jump
 _SLACK = 0.1  # the share of a band's change by which each cut may move to a round number
 
 
@@ -112,4 +113,4 @@ def _starting_points(domain: Range) -> Floats:
 
 def _is_steep_or_abrupt(points: Floats, heights: Floats, earlier: Floats) -> Mask:
     """A step whose change did not shrink when it was halved may hold a jump."""
-    return changes_of(heights) > np.clip(0.9 * earlier, _FLAT, _FINE)
+    return changes_of(heights) > np.clip(_SHRUNK * earlier, _FLAT, _FINE)

@@ -120,7 +120,7 @@ def from_properties(properties: Mapping[str, Any]) -> list[TariffLayout] | None:
     def table(written: dict[str, Any]) -> SheetLayout:
         return replace(SheetLayout(**written), keys=[KeyColumn(**key) for key in written["keys"]])
 
-    names = takewhile(properties.__contains__, map(_PROPERTY.format, count(1)))
+    names = takewhile(lambda name: name in properties, map(_PROPERTY.format, count(1)))
     try:
         packed = base64.b64decode("".join(properties[name] for name in names))
         return [

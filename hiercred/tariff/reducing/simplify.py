@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ import pandas as pd
 
 from hiercred.arrays import Codes, Floats, sum_by
 from hiercred.errors import HiercredError
+from hiercred.models.common.arguments import is_number
 from hiercred.tariff import pricing
 from hiercred.tariff.book import Book, book_of, departures
 from hiercred.tariff.keys import Labels
@@ -189,11 +189,7 @@ class _PriceSearch:
 
 
 def simplify(plan: Plan, data: Any, tolerance: Any, weights: Any) -> Plan:
-    if (
-        isinstance(tolerance, bool)
-        or not isinstance(tolerance, Real)
-        or not 0 <= float(tolerance) < 1
-    ):
+    if not (is_number(tolerance) and 0 <= tolerance < 1):
         raise HiercredError(
             f"tolerance must be a share from 0 to below 1, such as 0.01 for 1%, not {tolerance!r}."
         )
