@@ -12,11 +12,29 @@ from hiercred.estimators.base.deviance import Means
 from hiercred.estimators.base.irls import raised
 
 _LOW_RATE = 0.1  # as a share of the mean rate
+_OVERDISPERSED, _ERRORS = 1.5, 4  # the least φ that matters, and its standard errors above 1
+_TOKEN = 1e-4  # of the median variance; entries below it are of levels without claims
 
 
 def pearson(statistic: float, rows: float, edf: float) -> float:
     """Divide Pearson's statistic by the degrees of freedom that are left, or at least by one."""
     return statistic / max(rows - edf, 1.0)
+
+
+def is_overdispersed(
+    dispersion: float, freedom: float, count: Floats | None, variance: Floats
+) -> bool:
+    """Whether Pearson's dispersion of some counts is well above 1, and beyond chance.
+
+    Each entry adds up ``count`` rows, which together should have this ``variance``.
+    """
+    if dispersion < _OVERDISPERSED:
+        return False
+    # A count of variance v adds at most 2 + 1/v to the variance of Pearson's statistic.
+    rows: Floats | float = 1.0 if count is None else count
+    added = rows * (2 + rows / np.maximum(variance, 1e-300))
+    spread = np.sqrt(added[variance > _TOKEN * np.median(variance)].sum())
+    return bool((dispersion - 1) * freedom >= _ERRORS * spread)
 
 
 def allowing_for_thin_groups(means: Means, power: float, rows: float, edf: float) -> float:

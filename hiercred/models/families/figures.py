@@ -8,7 +8,7 @@ import numpy as np
 
 from hiercred.arrays import Floats
 from hiercred.errors import BoundaryWarning, Note
-from hiercred.estimators.base.dispersion import pearson
+from hiercred.estimators.base.dispersion import is_overdispersed, pearson
 from hiercred.estimators.base.families import BINOMIAL, NEGATIVE_BINOMIAL, TWEEDIE
 from hiercred.estimators.base.tweedie import POWER_BOUNDS
 from hiercred.estimators.glm.likelihoods import NegativeBinomialLikelihood, TweedieLikelihood
@@ -17,7 +17,6 @@ from hiercred.portfolio.read import Portfolio
 
 TITLES = {BINOMIAL: "Binomial", NEGATIVE_BINOMIAL: "Negative binomial", TWEEDIE: "Tweedie"}
 ODDS = "The link is the logit. Relativities are odds ratios, and premiums are probabilities."
-_OVERDISPERSED, _ERRORS = 1.5, 4
 
 
 def family_figures(entries: FamilyEntries, linear: Floats, x: Floats) -> dict[str, Any]:
@@ -73,11 +72,7 @@ def _overdispersion(
     if is_binomial and here.sums.weight.sum() <= portfolio.nobs:  # one trial cannot vary more
         return []
     dispersion = pearson(float(here.squares.sum()), portfolio.nobs, edf)
-    # A count of variance v adds at most 2 + 1/v to the variance of Pearson's statistic.
-    rows: Floats | float = 1.0 if here.sums.count is None else here.sums.count
-    informative = here.information > 1e-4 * np.median(here.information)  # not the token rows
-    spread = np.sqrt((rows * (2 + rows / np.maximum(here.information, 1e-300)))[informative].sum())
-    if dispersion < _OVERDISPERSED or (dispersion - 1) * (portfolio.nobs - edf) < _ERRORS * spread:
+    if not is_overdispersed(dispersion, portfolio.nobs - edf, here.sums.count, here.information):
         return []
     remedy = 'Use family="negative-binomial".'
     if is_binomial:

@@ -7,10 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hiercred.arrays import Floats
 from hiercred.errors import Note, OverfitWarning
 from hiercred.estimators.base.deviance import Means
-from hiercred.estimators.base.dispersion import pearson
+from hiercred.estimators.base.dispersion import is_overdispersed, pearson
 from hiercred.estimators.base.irls import gains, raised
 from hiercred.estimators.credibility.recursion import Hierarchy
 from hiercred.estimators.glmc.left_out_folds import sweeps_over
@@ -20,7 +19,6 @@ from hiercred.portfolio.read import Portfolio
 _ERRORS = 2  # a gain this many standard errors below zero is overfitting
 _LARGEST_SHARE = 0.25  # of Pearson's statistic
 _LARGE_TABLE, _MANY_CLAIMS = 1_000, 200  # with fewer rows, chance may give one such a share
-_OVERDISPERSED = 1.5
 
 
 @dataclass(frozen=True)
@@ -114,17 +112,10 @@ def overdispersion(portfolio: Portfolio, means: Means, coefficients: float) -> l
     """Warn if the counts vary more than a Poisson mixed model allows."""
     statistic = replace(means, cells=portfolio.cells).pearson(1)
     dispersion = pearson(statistic, portfolio.nobs, coefficients)
-    if dispersion < _OVERDISPERSED:
-        return []
-    # A Poisson count of mean m adds 2 + 1/m to the variance of Pearson's statistic.
     rows = portfolio.entries
-    count: Floats | float = 1.0 if rows.sums.count is None else rows.sums.count
-    expected = rows.sums.weight * np.exp(
-        means.of_pattern[rows.pattern] + means.of_group[rows.group]
-    )
-    informative = expected > 1e-4 * np.median(expected)  # not the fixed levels without claims
-    spread = np.sqrt((count * (2 + count / expected))[informative].sum())
-    if (dispersion - 1) * (portfolio.nobs - coefficients) < 4 * spread:
+    log_means = means.of_pattern[rows.pattern] + means.of_group[rows.group]
+    expected = rows.sums.weight * np.exp(log_means)
+    if not is_overdispersed(dispersion, portfolio.nobs - coefficients, rows.sums.count, expected):
         return []
     message = (
         f"The counts are overdispersed: Pearson's dispersion is {dispersion:.3g}, where a Poisson "
