@@ -5,7 +5,7 @@ It costs a small part of a fit, and answers the questions that must come before 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +19,7 @@ from hiercred.models.main_effects.columns import ColumnValues
 @dataclass(frozen=True)
 class BandedModel:
     relativities: dict[str, Floats]  # by column, for each level or band
+    constants: dict[str, float]  # each column's K
     actual: Floats  # each row's a
     expected: Floats  # each row's b
 
@@ -28,9 +29,14 @@ class BandedModel:
 
 
 def fit_banded(
-    columns: Sequence[ColumnValues], response: Floats, weights: Floats, power: float
+    columns: Sequence[ColumnValues],
+    response: Floats,
+    weights: Floats,
+    power: float,
+    constants: Mapping[str, float] | None = None,
 ) -> BandedModel:
-    """Give each column in turn the relativities (A + K)/(B + K), at the K of its evidence."""
+    """Give each column in turn the relativities (A + K)/(B + K). By default its evidence sets K."""
+    constants = dict(constants or {})
     mean = float(weights @ response / weights.sum())
     expected, relativities = weights * mean ** (2 - power), {}
     claims = np.flatnonzero(response)
@@ -40,10 +46,13 @@ def fit_banded(
         level = column.levels
         information = sum_by(level, expected, 0)
         experience = sum_by(level[claims], of_claims, len(information))
-        constant = dispersion / table_evidence(experience, information, None, dispersion).variance
+        if column.name not in constants:
+            variance = table_evidence(experience, information, None, dispersion).variance
+            constants[column.name] = dispersion / variance
+        constant = constants[column.name]
         relativity = relativities[column.name] = (experience + constant) / (information + constant)
         of_claims *= (relativity ** (1 - power))[level[claims]]
         expected *= (relativity ** (2 - power))[level]
     actual = np.zeros(len(expected))
     actual[claims] = of_claims
-    return BandedModel(relativities, actual, expected)
+    return BandedModel(relativities, constants, actual, expected)

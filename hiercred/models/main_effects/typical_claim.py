@@ -205,8 +205,13 @@ def _shown(value: object) -> str:
 def _moves_prices(
     columns: Sequence[ColumnValues], responses: Sequence[Floats], weights: Floats, power: float
 ) -> bool:
-    """Whether the main effects differ materially between the two capped responses."""
-    flat, following = (fit_banded(columns, y, weights, power) for y in responses)
+    """Whether the main effects differ materially between the two capped responses.
+
+    Both get the same credibility. A dear class's whole claims would otherwise count as noise, and
+    shrink its relativity by as much as they raise it.
+    """
+    flat = fit_banded(columns, responses[0], weights, power)
+    following = fit_banded(columns, responses[1], weights, power, flat.constants)
     move = following.log_relativity(columns) - flat.log_relativity(columns)
     move -= np.average(move, weights=weights)
     overall = np.sqrt(np.average(move**2, weights=weights))
