@@ -153,8 +153,9 @@ def test_claims_of_fixed_amounts_are_not_cut():
 @pytest.mark.parametrize("seed", range(5))
 def test_a_dear_class_with_a_dozen_claims_keeps_them(seed):
     rng = np.random.default_rng(seed)
-    is_dear = np.arange(1200) < 36  # no claim is large for its class
-    losses = (np.arange(1200) % 3 == 0) * np.where(is_dear, 30, 1) * rng.uniform(2, 6, 1200)
+    is_dear = np.arange(1200) < 36
+    losses = (np.arange(1200) % 3 == 0) * np.where(is_dear, 30, 1) * rng.gamma(4, 1, 1200)
     book = pd.DataFrame({"y": losses, "w": 1.0, "kind": np.where(is_dear, "dear", "plain")})
     fit = hc.glm("y ~ kind", book, **OPTIONS)
-    assert fit.predict(book[is_dear]).sum() == pytest.approx(losses[is_dear].sum(), rel=0.1)
+    # By its rule the flat cap stays unless it moves a price by more than a quarter.
+    assert 1 / 1.25 < fit.predict(book[is_dear]).sum() / losses[is_dear].sum() < 1.05
