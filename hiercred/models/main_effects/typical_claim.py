@@ -6,7 +6,7 @@ and the load then hands them to everyone else.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -207,12 +207,16 @@ def _moves_prices(
 ) -> bool:
     """Whether the main effects differ materially between the two capped responses.
 
-    Both get the same credibility. A dear class's whole claims would otherwise count as noise, and
-    shrink its relativity by as much as they raise it.
+    A dear class's whole claims count as noise, and may shrink its relativity by as much as they
+    raise it. So the second response is also tried at the credibility of the first.
     """
     flat = fit_banded(columns, responses[0], weights, power)
-    following = fit_banded(columns, responses[1], weights, power, flat.constants)
-    move = following.log_relativity(columns) - flat.log_relativity(columns)
-    move -= np.average(move, weights=weights)
-    overall = np.sqrt(np.average(move**2, weights=weights))
-    return bool(overall > _MOVES_ALL or abs(move).max() > _MOVES_ONE)
+
+    def moves(constants: Mapping[str, float] | None) -> bool:
+        following = fit_banded(columns, responses[1], weights, power, constants)
+        move = following.log_relativity(columns) - flat.log_relativity(columns)
+        move -= np.average(move, weights=weights)
+        overall = np.sqrt(np.average(move**2, weights=weights))
+        return bool(overall > _MOVES_ALL or abs(move).max() > _MOVES_ONE)
+
+    return moves(None) or moves(flat.constants)
