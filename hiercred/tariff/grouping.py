@@ -6,7 +6,6 @@ import math
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from hiercred.columns.bands import is_count
 from hiercred.columns.labels import union
 from hiercred.errors import DataError, HiercredError, nearest, preview, warn
 from hiercred.io.headings import unused
+from hiercred.models.common.arguments import is_number
 from hiercred.portfolio.table import column_names, describe_rows, open_source, to_pandas
 from hiercred.tariff import pricing
 from hiercred.tariff.book import Book, book_of, departures
@@ -27,6 +27,7 @@ from hiercred.tariff.plan import Grouping, Plan, Selection
 from hiercred.tariff.reducing.parents import priced_by_groups, relative_to
 
 _FEW_LEVELS = 100  # Data with no more single rows than this are taken for a list of the levels.
+_NEARLY_NESTED = 0.02  # of the levels that an unrelated table would split: so few suggest bad rows
 
 
 @dataclass(frozen=True)
@@ -108,11 +109,7 @@ def group(
 def _number_of_groups(n: Any, min_share: Any) -> int | None:
     if not (n is None or is_count(n)):
         raise HiercredError(f"n must be a whole number of groups from 1 up, or None, not {n!r}.")
-    if (
-        isinstance(min_share, bool)
-        or not isinstance(min_share, Real)
-        or not 0 <= float(min_share) <= 1
-    ):
+    if not (is_number(min_share) and 0 <= min_share <= 1):
         raise HiercredError(
             f"min_share must be a share from 0 to 1, such as 0.05 for 5%, not {min_share!r}."
         )
@@ -286,7 +283,8 @@ def _follows(key: str, level: Codes, name: str, table: Lookup, rows: Columns) ->
         return True
     is_stray = map_levels(level, lines, levels)[level] != lines
     mixed = np.unique(level[is_stray])
-    if len(mixed) < 0.02 * np.count_nonzero(np.bincount(level) > 1) * off_commonest / len(lines):
+    mixed_by_chance = np.count_nonzero(np.bincount(level) > 1) * off_commonest / len(lines)
+    if len(mixed) < _NEARLY_NESTED * mixed_by_chance:
         warn(
             f"The table {name!r} stays apart, since {key!r} nearly determines it, but not in "
             f"{describe_rows(rows.frame.index, np.isin(level, mixed))}. Check "

@@ -140,7 +140,9 @@ def _standing_out(value: Floats, margin: Floats) -> Codes:
     for effect in (value, -value):
         clearance = effect - margin
         farthest = np.argsort(-clearance)[:_STANDING_OUT]
-        chosen += [*farthest[clearance[farthest] > 0], *[effect.argmax()] * bool(np.ptp(value))]
+        chosen += list(farthest[clearance[farthest] > 0])
+        if np.ptp(value):
+            chosen.append(effect.argmax())
     return np.unique(np.array(chosen, int))
 
 

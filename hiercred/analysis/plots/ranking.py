@@ -83,7 +83,9 @@ def plot_lift(
         legend.append((ax.plot(x, means, ".-", color=canvas.colour(position))[0], name))
     ax.set_xticks(x[:: -(-len(x) // 20)])
     order = " / ".join(map(str, members)) if second else "premium"
-    title = ("Double lift" if second else "Lift") + ", at the observed total" * bool(neutral)
+    title = "Double lift" if second else "Lift"
+    if neutral:
+        title += ", at the observed total"
     if priced.folds is not None:
         order += " of each fold"
     return canvas.finish(
