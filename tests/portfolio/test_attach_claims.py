@@ -197,3 +197,11 @@ def test_refusals_name_the_cause(policies, claims, options, message):
 def test_a_lazy_source_is_not_collected():
     with pytest.raises(hc.DataError, match="will not collect"):
         attach(pl.LazyFrame({"policy": ["A1"]}), CLAIMS)
+
+
+def test_times_in_different_zones_are_compared_as_instants():
+    new_years = pd.to_datetime(["2024-01-01", "2025-01-01", "2026-01-01"]).tz_localize("Asia/Tokyo")
+    policies = {"policy": 1, "start": new_years[:2], "end": new_years[1:]}
+    dates = pd.to_datetime(["2024-12-31 14:00", "2024-12-31 16:00"], utc=True)  # 23:00 and 01:00
+    attached = attach(policies, {"policy": 1, "date": dates, "paid": [10, 20]}, **DATED)
+    assert attached["loss"].tolist() == [10, 20]

@@ -140,8 +140,9 @@ def test_a_term_that_is_shrunk_to_nothing_is_not_certain(function, term, name):
 def test_a_cap_does_not_hide_the_error_of_the_large_claims():
     rng = np.random.default_rng(1)
     data = pd.DataFrame({"y": rng.lognormal(0, 1, 20_000) * (rng.random(20_000) < 0.2)})
-    capped = hc.glm("y ~ 1", data, power=1.5, cap=3).predict_interval(data[:1])
-    assert errors(capped) == pytest.approx(data["y"].sem(), rel=0.25)
+    capped = hc.glm("y ~ 1", data, power=1.5, cap=3)
+    for ends in (capped.predict_interval(data[:1]), capped.rating_tables(alpha=0.05)["base"]):
+        assert errors(ends) == pytest.approx(data["y"].sem(), rel=0.25)
 
 
 def test_the_intervals_of_a_glmc_cover_the_truth():
@@ -183,3 +184,53 @@ def test_a_blank_that_is_shrunk_to_nothing_is_not_certain(term):
     data = pd.DataFrame({"x": np.repeat([*range(9), np.nan], 100), "y": [0, 2] * 500})
     fit = hc.glm(f"y ~ {term}", data, power=1, missing="level")
     assert 0.06 < errors(fit.rating_tables(alpha=0.05)[term], log=True)[-1] < 0.1
+
+
+def test_a_level_that_a_shrunk_table_has_not_seen_is_as_uncertain_as_the_levels_differ():
+    rng = np.random.default_rng(0)
+    effects, level = rng.normal(0, 0.3, 40), np.repeat(np.arange(40), 100)
+    data = pd.DataFrame(
+        {"g": [f"g{k}" for k in level], "y": rng.poisson(5 * np.exp(effects[level]))}
+    )
+    fit = hc.glm("y ~ shrink(g)", data, power=1)
+    with pytest.warns(hc.HiercredWarning, match="has not seen"):
+        ends = fit.predict_interval(pd.DataFrame({"g": ["new"]}))
+    assert errors(ends, log=True) == pytest.approx(effects.std(), rel=0.15)
+
+
+@pytest.mark.parametrize("structure", ["exchangeable", "ar1"])
+def test_correlated_rows_are_worth_what_hendersons_equations_say(structure):
+    rng, levels, years = np.random.default_rng(0), 60, np.arange(6)
+    lags = abs(years[:, None] - years)
+    lags = lags if structure == "ar1" else np.sign(lags)
+    weights = rng.choice([0.2, 1.0, 5.0], levels)
+    noise = rng.multivariate_normal(np.zeros(6), 0.5**lags, levels) / np.sqrt(weights)[:, None]
+    data = pd.DataFrame({"g": np.repeat(np.arange(levels), 6), "t": np.tile(years, levels)})
+    data = data.assign(w=weights[data["g"]], y=(rng.normal(size=(levels, 1)) + noise).ravel())
+    period = "t" if structure == "ar1" else None
+    fit = hc.lmm("y ~ t + (1 | g)", data, weights="w", errors=structure, period=period)
+    assert fit.correlation > 0.2
+    precision = np.kron(np.diag(weights), np.linalg.inv(fit.correlation**lags))
+    both = np.column_stack([np.ones(len(data)), data["t"], dummies(data, "g")])
+    prior = np.diag(np.append([0, 0], np.full(levels, 1 / fit.variances["g"])))
+    information = both.T @ precision @ both / fit.variances["Residual"] + prior
+    expected = np.sqrt(np.einsum("ij,ji->i", both, np.linalg.solve(information, both.T)))
+    assert_allclose(errors(fit.predict_interval(data)), expected, 1e-6)
+
+
+def test_a_variance_that_is_given_is_not_widened():
+    variances = {"a": 1e-6, "Residual": 4.0}
+    fit = hc.hierarchical("y ~ 1 + (1 | a)", DATA, weights="w", variances=variances)
+    expected = dense_errors(fit, DATA, np.ones((len(DATA), 1)), [(dummies(DATA, "a"), [[1e-6]])])
+    assert_allclose(errors(fit.predict_interval(DATA)), expected, 1e-6)
+
+
+def test_multiplicative_intervals_scale_with_the_unit_of_money():
+    options = {"weights": "w", "kind": "multiplicative"}
+    one, other = (
+        hc.hierarchical("y ~ 1 + (1 | a)", DATA.assign(y=unit * DATA["y"]), **options)
+        for unit in (1e-3, 1e3)
+    )
+    rows = pd.DataFrame({"a": ["a00", "new"]})
+    with held_back():
+        assert_allclose(other.predict_interval(rows), 1e6 * one.predict_interval(rows), 1e-6)

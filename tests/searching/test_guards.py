@@ -134,7 +134,7 @@ def test_the_added_terms_do_not_depend_on_the_unit_of_money():
     book["y"] *= np.where((book["fuel"] == "diesel") & (book["value"] > 15_000), 1.35, 1)
     book["y"] *= np.where((book["age"] < 35) & book["area"].isin(["A", "E"]), 2, 1)
     formula = "y ~ age + area + fuel + value"
-    one, other = (search(formula, book.assign(y=book["y"] * u), power=1.5) for u in (1, 1e6))
+    one, other = (search(formula, book.assign(y=book["y"] * u), power=1.5) for u in (1e-9, 1e6))
     assert len(one.selection) == 2  # the second is too weak for the first round
     assert one.selection["evidence"][1] < one.selection["evidence"][0] / 4
     pd.testing.assert_frame_equal(one.selection, other.selection, rtol=1e-3)

@@ -46,6 +46,10 @@ def test_without_groups_a_new_level_gets_its_parents_mean():
     tariff = TARIFF.group("town", data=TOWNS, weights="w", parent="dept")
     assert_allclose(tariff.predict(TOWNS), TARIFF.predict(TOWNS))
     assert_allclose(tariff.predict({"dept": ["N", "S"], "town": "new"}), [50, 180])
+    uneven = TOWNS.assign(w=[9, 1, 1, 6, 3])
+    premiums = (TARIFF.predict(uneven) * uneven["w"]).groupby(uneven["dept"]).sum()
+    tariff = TARIFF.group("town", data=uneven, weights="w", parent="dept")
+    assert_allclose(tariff.predict({"dept": ["N", "S"], "town": "new"}), premiums / 10)
 
 
 @pytest.mark.parametrize(

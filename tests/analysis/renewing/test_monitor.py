@@ -197,3 +197,12 @@ def test_a_binomial_fit_is_monitored_at_low_and_high_chances():
     fit = hc.glm("y ~ age + area", pd.concat(map(lapses, range(50, 60))), family="binomial")
     assert sum(hc.monitor(fit, lapses(seed)).table["supported"].any() for seed in range(20)) <= 2
     assert hc.monitor(fit, lapses(0, 0.7)).table.query("supported")["column"].tolist() == ["area"]
+
+
+def test_a_level_with_only_a_recovery_has_the_limits_of_no_claims_less_that_amount():
+    data = book(1)
+    data.loc[:39, ["broker", "w", "y"]] = "new", 1.0, 0.0
+    data.loc[0, "y"] = -2.0
+    line = hc.monitor(true_tariff(), data, columns=["broker"], **READ).levels("broker").loc["new"]
+    limits = line[["lower", "upper"]] * line["expected"]
+    assert_allclose(limits, [-2, chi2.ppf(0.975, 2) / 2 - 2], atol=0.3)

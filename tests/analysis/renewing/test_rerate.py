@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hiercred as hc
+from hiercred.analysis.renewing.credibility import credible_moves
 from hiercred.errors import held_back
 from tests.analysis.renewing.books import AGE, CUTS, READ, bands, book, error, times, true_tariff
 
@@ -225,3 +226,53 @@ def test_one_level_that_has_drifted_does_not_loosen_the_others():
         np.log(sums["a"].sum() / sums["b"].sum()),
     )
     assert moved[3] > 0.9 * own[3] and np.delete(moved, 3).std() < 0.6 * own.drop(3).std()
+
+
+def test_bands_that_break_a_shape_are_pooled_so_that_their_premium_stays_theirs():
+    tariff = hc.Tariff(0.1, {"age": bands([30, 50], [2.0, 1.0, 1.2])})
+    data = pd.DataFrame({"age": np.repeat([20, 40, 60], [100, 180, 20]), "w": 1.0})
+    data["y"] = np.arange(300) % 10 == 0
+    data.loc[:99, "y"] = np.arange(100) % 5 == 0
+    renewed = rerate(tariff, data.astype(float), shapes={"age": "decreasing"})
+    young, *pooled = relativities(renewed, "age")
+    assert_allclose(2 * np.array(pooled) / young, np.average([1.0, 1.2], weights=[180, 20]), 0.005)
+
+
+def test_independent_levels_move_by_their_best_linear_predictions():
+    expected, ratio = np.array([400.0, 30, 8, 2]), np.array([0.8, 1.3, 1.5, 0.5])
+    variance, dispersion = 0.05, 2.0
+    inverse = np.linalg.inv(np.diag(variance + dispersion / expected))
+    collective = (inverse @ ratio).sum() / inverse.sum()
+    predicted = collective + variance * inverse @ (ratio - collective)
+    moves = credible_moves(ratio * expected, expected, None, dispersion, variance, 1, is_known=True)
+    assert_allclose(np.exp(moves), predicted / collective)
+
+
+@pytest.mark.parametrize("power", [1, 1.5, 2])
+def test_bands_with_full_credibility_move_to_their_own_ratios(power):
+    expected, ratio = np.array([3e6, 1e6, 2e6]), np.array([0.5, 1.0, 2.0])
+    walk = np.tri(3, 2, -1)
+    moves = credible_moves(ratio * expected, expected, walk, 1.0, 1.0, power, is_known=True)
+    assert_allclose(np.exp(moves - moves[1]), ratio, 1e-4)
+
+
+def test_a_shape_follows_the_numbers_however_the_table_lists_them():
+    classes = {2: 1.2, 10: 2.0, 1: 1.0, 3: 1.5}
+    tariff = hc.Tariff(0.1, {"step": classes})
+    data = pd.DataFrame({"step": np.repeat(list(classes), 100), "w": 1.0})
+    data["y"] = 1.0 * (np.arange(400) % 100 < 10 * data["step"].map(classes))
+    renewed = rerate(tariff, data, shapes={"step": "increasing"})
+    assert_allclose(renewed.predict(data), tariff.predict(data))
+
+
+def test_rounding_does_not_carry_a_relativity_past_its_bound():
+    fit = hc.glm("y ~ area", book(2), weights="w", power=1)
+    tariff = hc.Tariff.from_fits(fit, book(2), decimals=1).select("area", bounds=(0.5, 1.37))
+    renewed = rerate(tariff, book(3, drift=times(3, "area == 'D'")))
+    assert 1.3 <= relativities(renewed, "area").max() <= 1.37
+
+
+def test_bounds_outlast_a_simplification():
+    tariff = true_tariff().select("area", bounds=(0.5, 1.4)).simplify(DRIFTED, weights="w")
+    renewed = rerate(tariff, book(3, drift=times(3, "area == 'D'")))
+    assert relativities(renewed, "area").max() == pytest.approx(1.4)

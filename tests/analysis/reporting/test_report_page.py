@@ -209,6 +209,9 @@ def test_a_tariff_against_the_current_one(report):
     own = page.captioned("Each table's own change")[0]
     assert list(own.index) == ["area", "x"]
     assert list(own.loc["x"]) == ["+0.0%", "+0.0%"]
+    changes = tariff.predict(RAW) / current.predict(RAW)
+    changes = changes / np.average(changes, weights=RAW[COUNTS["weights"]]) - 1
+    assert_shows(own.loc[["area"]], [[changes.min(), changes.max()]])
     assert "Lift, and actual against expected (in-sample)" in page.sections
 
 

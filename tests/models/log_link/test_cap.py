@@ -61,8 +61,9 @@ def test_counts_and_sums_get_no_automatic_cap():
     assert fit(hc.glm, "area", sums, "I(loss / exposure)", cap="auto").cap is None
 
 
-def test_a_severity_is_capped_per_claim():
-    options = {"weights": "claims", "power": 2}
+@pytest.mark.parametrize("power", [2, 3])
+def test_a_severity_is_capped_per_claim(power):
+    options = {"weights": "claims", "power": power}
     capped = fit(hc.glm, "area", response="I(loss / claims)", cap=4000, **options)
     by_hand = fit(hc.glm, "area", response="I(pmin(loss / claims, 4000))", **options)
     assert_allclose(capped.fittedvalues, capped.cap_load * by_hand.fittedvalues, rtol=1e-7)
