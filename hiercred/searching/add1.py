@@ -14,6 +14,7 @@ from hiercred.estimators.base.links import Link
 from hiercred.formula.expressions.patterns import Patterns
 from hiercred.formula.syntax.tokens import quoted
 from hiercred.models.main_effects.columns import ColumnValues
+from hiercred.models.main_effects.dear_rows import share_that_counts
 from hiercred.portfolio.read import Reading, check
 from hiercred.portfolio.table import open_source, require_rows
 from hiercred.results.fit import Fit, record_of
@@ -78,6 +79,9 @@ def add1(
     if not response.any():
         raise DataError("These rows have no claims, so they hold no evidence for any term.")
     expected = record.information(record.reduced(weight, premiums), premiums)
+    if record.following_cap is not None:
+        caps = record.cap_rule.of_rows(frame, weight)
+        expected *= share_that_counts(caps, premiums, record.statistics.power or 1.0)
     actual = expected * (1 + record.residuals(response, premiums))
     level = actual.sum() / expected.sum()  # of the premiums, which is no candidate
     if of_odds:

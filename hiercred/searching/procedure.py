@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from hiercred.arrays import Floats
 from hiercred.errors import Note
 from hiercred.estimators.base.families import TWEEDIE
 from hiercred.estimators.glm.evidence import RowResiduals
@@ -14,6 +15,7 @@ from hiercred.models.common.term_checks import StiffCurve
 from hiercred.models.log_link.shared import settle_cap
 from hiercred.models.main_effects.columns import ColumnValues, columns_in
 from hiercred.models.main_effects.support import Verdicts, weigh_columns
+from hiercred.portfolio.large_claims import Cap
 from hiercred.portfolio.read import Checked, Portfolio, check, portfolio_of, with_more_terms
 from hiercred.results.fit import Fit
 from hiercred.searching.axes import small_groupings
@@ -163,9 +165,18 @@ class Procedure:
         small = small_groupings({name: self.checked.labels[name] for name in formula.grouping})
         portfolio = portfolio_of(formula, self.checked, offer.reading, offer.extra, list(small))
         own_risk = None if last is None else last.own_risk
-        self._last = GrowingModel(portfolio, wishes, own_risk, self.repeats)
+        self._last = GrowingModel(portfolio, wishes, own_risk, self.repeats, self._caps)
         self.tick()
         return self._last
+
+    @cached_property
+    def _caps(self) -> Floats | None:
+        """Each row's cap, if that follows the claim."""
+        checked, capping = self.checked, self.checked.capping
+        if capping is None or capping.following is None:
+            return None
+        cap = Cap(capping.amount, per_unit=False, following=capping.following)
+        return cap.of_rows(checked.live_frame(), checked.sums.weight)
 
     def _rows_for(self, formula: Formula) -> Checked:
         """The rows as any fit of this formula reads them. No column outside it may change them."""

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hiercred.arrays import Floats
 from hiercred.estimators.base.families import BINOMIAL
 from hiercred.estimators.glm.evidence import Evidence, RowResiduals
 from hiercred.estimators.glm.glm_step import FixedPart
@@ -52,10 +53,12 @@ class GrowingModel:
         wishes: Wishes,
         own_risk: OwnRisk | None,
         repeats: Repeats | None,
+        caps: Floats | None = None,
     ) -> None:
-        """``own_risk`` is where the estimate of θ starts."""
+        """``own_risk`` and ``caps`` are as for `working_fit`."""
         self.portfolio, self.wishes, self.repeats = portfolio, wishes, repeats
-        self.working, self.basis = working_fit(portfolio, wishes, own_risk), portfolio.fixed.basis
+        self.working = working_fit(portfolio, wishes, own_risk, caps)
+        self.basis = portfolio.fixed.basis
         matrices = KeptMatrices(self.basis.matrix, is_rough=True)
         self.fixed = replace(self.working.fixed, matrices=matrices)
         self.added: list[Added] = []

@@ -23,6 +23,7 @@ from hiercred.models.families.entries import entries_for, fit_fixed_part
 from hiercred.models.families.glmm import fit_family_glmm
 from hiercred.models.log_link.folds import left_out_units
 from hiercred.models.log_link.shared import hierarchies
+from hiercred.models.main_effects.dear_rows import share_that_counts
 from hiercred.portfolio.cells import Cells
 from hiercred.portfolio.claimless import with_token_claims
 from hiercred.portfolio.read import Portfolio
@@ -59,16 +60,21 @@ class WorkingFit(ABC):
         self.fixed = step.result()
 
 
-def working_fit(portfolio: Portfolio, wishes: Wishes, own_risk: OwnRisk | None) -> WorkingFit:
-    """``own_risk`` is where an estimate of θ starts."""
+def working_fit(
+    portfolio: Portfolio, wishes: Wishes, own_risk: OwnRisk | None, caps: Floats | None
+) -> WorkingFit:
+    """``own_risk`` is where an estimate of θ starts. ``caps`` are the rows', if they differ."""
     if wishes.family == TWEEDIE:
-        return _WorkingTweedie(portfolio, wishes, own_risk)
+        return _WorkingTweedie(portfolio, wishes, own_risk, caps)
     return _WorkingFamily(portfolio, wishes.family)
 
 
 class _WorkingTweedie(WorkingFit):
-    def __init__(self, portfolio: Portfolio, wishes: Wishes, own_risk: OwnRisk | None) -> None:
+    def __init__(
+        self, portfolio: Portfolio, wishes: Wishes, own_risk: OwnRisk | None, caps: Floats | None
+    ) -> None:
         refuse_saturated(portfolio)
+        self._caps = caps
         self.portfolio, self.folds, self.power = portfolio, wishes.folds, wishes.first_power
         # Beside a random term, θ would take the levels' own experience for noise.
         self.theta = None if portfolio.formula.random else wishes.theta
@@ -143,6 +149,11 @@ class _WorkingTweedie(WorkingFit):
         if self.own_risk is not None:
             kept = self.own_risk.kept(expected)
             actual, expected = kept * actual, kept * expected
+        if self._caps is not None:
+            rows = self.portfolio.entries
+            means = np.exp(self.fixed.log_mean[rows.pattern] + self.of_group[rows.group])
+            share = share_that_counts(self._caps, means, self.power)
+            actual, expected = share * actual, share * expected
         return RowResiduals.of_rows(actual, expected, edf)
 
 

@@ -141,3 +141,15 @@ def test_the_added_terms_do_not_depend_on_the_unit_of_money():
     # It was weighed after the first had entered, among one candidate fewer.
     needed = one._record.search.threshold
     assert needed[1] < needed[0]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_noise_of_a_dear_class_is_no_interaction(seed):
+    rng, rows = np.random.default_rng(seed), 30_000
+    book = pd.DataFrame({"age": rng.integers(18, 80, rows), "area": rng.choice([*"abcde"], rows)})
+    book["truck"] = rng.random(rows) < 0.02
+    policy = np.repeat(book.index, rng.poisson(0.15 + 0.2 * np.exp((18 - book["age"]) / 9)))
+    sizes = np.where(book["truck"][policy], 30, 1) * rng.lognormal(0, 1, len(policy))
+    book["y"] = np.bincount(policy, sizes, rows)
+    fit = hc.search("y ~ age + area + truck", book, power=1.5)
+    assert fit.selection.empty and not hc.add1(fit, book)["supported"].any()

@@ -113,7 +113,7 @@ def _leading_tables(subject: Subject) -> str:
     most = _LEADING if len(subject.perils) == 1 else 1
     leading = [
         f"{item.name}{f' for {peril.name}' if peril.is_peril else ''} "
-        f"({item.low:,.2f} to {item.high:,.2f})"
+        + (f"({item.low:,.2f} to {item.high:,.2f})" if item.low < item.high else "(a small class)")
         for peril in subject.perils
         for item in peril.leading_items[:most]
     ]
