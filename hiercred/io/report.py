@@ -28,6 +28,8 @@ _STYLE: dict[str, Any] = {"float_format": number, "formatters": _FORMATTERS, "na
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Report:
+    """A summary that prints as text or in a notebook: facts, tables, remarks and warnings."""
+
     title: str
     facts: Mapping[str, str]
     tables: Mapping[str, pd.DataFrame]

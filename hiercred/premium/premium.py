@@ -285,7 +285,7 @@ class Premium:
 
         Returns
         -------
-        table
+        DataFrame or lazy source
 
         Examples
         --------

@@ -247,7 +247,7 @@ class Tariff:
 
         Returns
         -------
-        table
+        DataFrame or lazy source
 
         Examples
         --------
