@@ -170,8 +170,8 @@ print(hc.monitor(live["theft"], next_year))
 
 # %% [markdown]
 # `rerate` moves the live tariff as far as the new experience is credible. The tables and their
-# bands stay, so the rating engine needs only new numbers. Nothing has changed for damage, and none
-# of its relativities moves.
+# bands stay, so the rating engine needs only new numbers. The level None is the default, which a
+# new area would get. Nothing has changed for damage, and none of its relativities moves.
 
 # %%
 for peril in ("theft", "damage"):

@@ -31,6 +31,7 @@ def check_family(family: Any, **tweedie_only: Any) -> None:
         advice = nearest(_OTHER_NAMES.get(word, word), FAMILIES)
         if word in _AS_POWERS:
             advice = f" Write power={_AS_POWERS[word]}, and leave family out."
+        advice = advice or " For Poisson or Gamma give a power, as in glmm(formula, data, power=1)."
         raise HiercredError(f"family must be one of {list(FAMILIES)}, not {family!r}.{advice}")
     for name, value in tweedie_only.items():
         is_auto = name in ("cap", "theta") and isinstance(value, str) and value == "auto"

@@ -35,13 +35,26 @@ def test_the_search_recovers_the_simulated_variance():
 
 
 def test_one_city_does_not_decide_the_search():
-    quotes, options = TRIALS["towns"].quotes(), {"weights": "w", "power": 1}
+    """It ruins only some books, by how far its own risk happens to lie from the others'."""
+
+    def total_error(theta):
+        total, options = 0, {"weights": "w", "power": 1, "select": False, "theta": theta}
+        for seed in range(6):
+            book, quotes = TRIALS["towns"].book(seed), TRIALS["towns"].quotes(seed)
+            total += error(hc.search("y ~ . - truth", book, **options).predict(quotes), quotes)
+        return total
+
+    with quietly(hc.HiercredWarning):
+        assert total_error("auto") < 0.6 * total_error(None)
+
+
+def test_a_searched_theta_is_explained_saved_and_can_be_given_again():
+    options = {"weights": "w", "power": 1}
     with quietly(hc.HiercredWarning):
         fit, plain = (
             hc.search("y ~ .", TOWNS, theta=theta, select=False, **options)
             for theta in ("auto", None)
         )
-        assert error(fit.predict(quotes), quotes) < 0.6 * error(plain.predict(quotes), quotes)
     assert plain.theta is None and "risk of its own" in " ".join(str(fit.summary()).split())
     again = hc.glm(fit.formula, TOWNS, theta=fit.theta, **options)
     assert_allclose(again.fittedvalues, fit.fittedvalues, rtol=1e-9)
