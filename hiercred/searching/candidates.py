@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence, Sized
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import combinations
 
 import numpy as np
@@ -34,7 +34,7 @@ MOST_CELLS = 700  # of a pair
 MOST_VALUES = 300
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Side:
     """An axis of the candidates, with each pattern's level or band."""
 
@@ -74,8 +74,8 @@ class Candidate:
     def axes(self) -> tuple[TableAxis, ...]:
         return tuple(side.learnt.axis for side in self.sides)
 
-    def cells(self, patterns: Codes | slice = slice(None)) -> Codes:
-        return cell_codes(self.axes, [side.learnt.codes[patterns] for side in self.sides])
+    def cells(self) -> Codes:
+        return cell_codes(self.axes, [side.learnt.codes for side in self.sides])
 
     def sums(self, values: Floats) -> Floats:
         """Sum one value for each pattern by cell, with an axis for each side."""
@@ -159,12 +159,17 @@ def ranked(
     with_claims = np.flatnonzero(actual)
     actual = actual[with_claims]
 
+    @cache
+    def of_claims(side: Side) -> Codes:
+        return side.learnt.codes[with_claims]
+
     def weigh(candidate: Candidate) -> tuple[Candidate, Evidence]:
         axes = candidate.axes
         size, shape = cell_count(axes), [axis.size for axis in axes]
         is_independent = are_independent(axes) or not (len(axes) == 2 or axes[0].is_ordered)
+        cells = cell_codes(axes, [of_claims(side) for side in candidate.sides])
         return candidate, table_evidence(
-            sum_by(candidate.cells(with_claims), actual, size).reshape(shape),
+            sum_by(cells, actual, size).reshape(shape),
             candidate.sums(expected),
             None if is_independent else table_root(axes),
             dispersion,

@@ -26,6 +26,7 @@ from hiercred.formula.matrices.matrix import Penalty
 
 # Bounds on λ, as multiples of the information in the term's penalised directions. At the upper one
 # these have less than 1e-4 degrees of freedom.
+_STRIP = 64
 _LOG_BOUNDS = np.log([1e-12, 1e4])
 # Where λ starts, in the same unit. A curve starts free to bend, as a straight line can be a local
 # optimum. A table starts stiffer, lest its thin cells run wild in the first steps.
@@ -104,9 +105,11 @@ def cholesky(matrix: Floats) -> Floats:
 def inverse_from(lower: Floats) -> Floats:
     """Return the inverse of the matrix that has this Cholesky factor."""
     half, _ = scipy.linalg.lapack.dpotri(lower, lower=True)
-    inverse = half + half.T
-    inverse[np.diag_indices(len(half))] /= 2
-    return inverse
+    for start in range(0, len(half), _STRIP):  # in place, and by strips that stay in the cache
+        own, rest = slice(start, start + _STRIP), slice(start + _STRIP, None)
+        half[own, own] += np.tril(half[own, own], -1).T
+        half[own, rest] = half[rest, own].T
+    return half.T
 
 
 def inverse_of(information: Floats) -> Floats:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from hiercred.arrays import Floats
 from hiercred.formula.design.variables import Flaw, Variable
@@ -22,6 +22,13 @@ class PatternSizes:
     counts: Floats  # of rows
     weights: Floats
     claims: Floats | None  # the rows with a claim; None where no term needs them
+    _by_point: dict[Points, tuple[Floats, Floats]] = field(default_factory=dict, init=False)
+
+    def at(self, points: Points) -> tuple[Floats, Floats]:
+        """Each point's rows and weight. They are kept, since one column serves in many terms."""
+        if points not in self._by_point:
+            self._by_point[points] = points.totals(self.counts), points.totals(self.weights)
+        return self._by_point[points]
 
 
 @dataclass(frozen=True, kw_only=True)

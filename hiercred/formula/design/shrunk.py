@@ -213,7 +213,7 @@ def learn_axis(
 ) -> LearntAxis:
     """The ``special`` values count only if the argument is a number that reads one column."""
     points = points_of(argument, patterns)
-    counts, weights = points.totals(sizes.counts), points.totals(sizes.weights)
+    counts, weights = sizes.at(points)
     learn = partial(variables.learn, argument, points.columns, counts, weights, is_axis=True)
     has_special = len(special) and is_one_number(points.columns)
     learnt = learn(special=tuple(map(float, special)) if has_special else ())

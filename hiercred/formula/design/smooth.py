@@ -183,7 +183,7 @@ def learn_smooth(
     apart = _learn_apart(expression, points)
     split = apart.split(points.columns)
     variables.refuse_all_apart(expression, apart, split)
-    all_counts, all_weights = points.totals(sizes.counts), points.totals(sizes.weights)
+    all_counts, all_weights = sizes.at(points)
     counts, weights = split.ordinary(all_counts), split.ordinary(all_weights)
     arguments = [
         _learn_argument(expression, a, split.columns, counts, weights) for a in call.arguments

@@ -45,7 +45,7 @@ def take(column: Column, rows: Codes | Mask) -> Column:
     return column.take(rows) if isinstance(column, Coded) else column[rows]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Points:
     """The combinations of a few covariates' values, among the patterns."""
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from hiercred.arrays import Codes, Floats
+from hiercred.arrays import Codes, Floats, run_starts
 
 CHUNK = 1 << 16  # rows at a time. A smooth term with an index has no more points than this
 _LARGEST_TABULATION = 1 << 22
@@ -55,8 +55,10 @@ def dense(matrix: Any) -> Floats:
 
 def tabulate(rows: Codes, columns: Codes, values: Floats, shape: tuple[int, int]) -> Any:
     """The sums of the values by row and column: dense if that is small, and otherwise sparse."""
-    sums = scipy.sparse.coo_array((values, (rows, columns)), shape)
     is_small = shape[0] * shape[1] <= min(2 * len(values), _LARGEST_TABULATION)
+    if (starts := run_starts(rows, columns)) is not None:
+        rows, columns, values = rows[starts], columns[starts], np.add.reduceat(values, starts)
+    sums = scipy.sparse.coo_array((values, (rows, columns)), shape)
     return sums.toarray() if is_small else sums
 
 
