@@ -78,7 +78,8 @@ class Lookup:
         Its blank or a special value would often outweigh every one of its narrow bands.
         """
         ends = [key.band_count if isinstance(key, Bands) else len(key) for key in self.keys]
-        in_bands = np.append((self.first < ends).all(axis=1), [True] * self.has_default)
+        in_bands = np.ones(len(self.relativity), bool)
+        in_bands[: self.size] = (self.first < ends).all(axis=1)
         return exposure * in_bands if (exposure * in_bands).any() else exposure
 
     def listed(self) -> Mask:

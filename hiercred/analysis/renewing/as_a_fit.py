@@ -45,7 +45,7 @@ def capped_sizes(
 def _values(observed: Observed, name: str, as_labels: bool = False) -> ColumnValues:
     column = encode(observed.frame[name], name).with_blank_level()
     values = ColumnValues.of(name, column, observed.weight)
-    return replace(values, text=f"factor({values.text})", numbers=None) if as_labels else values
+    return values.as_labels() if as_labels else values
 
 
 def refuse_unfit(observed: Observed, names: list[str], power: float) -> None:

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from hiercred.analysis.renewing.new_lines import added_lines
-from hiercred.arrays import Codes, Floats
-from hiercred.tariff.keys import Columns
+from hiercred.arrays import Floats
 from hiercred.tariff.plan import Plan
-from hiercred.tariff.reducing.parents import OWN_RELATIVITY
+from hiercred.tariff.reducing.parents import OWN_RELATIVITY, parent_lines
 
 
 def parent_tables(plan: Plan) -> list[tuple[str, str]]:
@@ -21,18 +20,13 @@ def parent_tables(plan: Plan) -> list[tuple[str, str]]:
     return [(name, parent) for name, parent in pairs if parent is not None]
 
 
-def _parent_lines(plan: Plan, name: str, parent: str) -> Codes:
-    return plan.tables[parent].lines(Columns(plan.tables[name].labels()))
-
-
 def with_parents_groups(plan: Plan, old: Plan) -> Plan:
     """A new level joins the group that it has been priced in, which is its parent's."""
     for name, parent in parent_tables(plan):
         table = plan.tables[name]
         if "group" in table.details:
-            groups = (
-                plan.tables[parent].details["group"].to_numpy()[_parent_lines(plan, name, parent)]
-            )
+            above = plan.tables[parent]
+            groups = above.details["group"].to_numpy()[parent_lines(above, table)[:-1]]
             details, new = (
                 table.details.copy(),
                 np.flatnonzero(added_lines(table, old.tables[name])),
@@ -46,7 +40,8 @@ def with_parents_moved(plan: Plan, after: Mapping[str, Floats], named: list[str]
     """The plan with these relativities. A parent follows its group, for the levels yet to come."""
     tables = {n: replace(t, relativity=after.get(n, t.relativity)) for n, t in plan.tables.items()}
     for name, parent in parent_tables(plan):
-        table, above, line = tables[name], tables[parent], _parent_lines(plan, name, parent)
+        table, above = tables[name], tables[parent]
+        line = parent_lines(above, table)[:-1]
         product = table.relativity[:-1] * above.relativity[line]
         is_bound = any(
             n in named or n in plan.bounds or plan.set_lines(n).any() for n in (name, parent)

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hiercred.arrays import Codes, Floats, Mask, map_levels, sum_by
+from hiercred.arrays import Codes, Floats, Mask, is_nested, sum_by
 from hiercred.columns.labels import Coded, kinds
 from hiercred.columns.numbers import decode_numbers
 from hiercred.formula.design.penalised import PatternSizes
@@ -92,6 +92,10 @@ class ColumnValues:
         """Each row's label or, for a number, its band."""
         return self.codes if self.numbers is None else self.table.codes[self.codes]
 
+    def as_labels(self) -> ColumnValues:
+        """The same column, with even its numbers taken for labels."""
+        return replace(self, text=f"factor({self.text})", numbers=None)
+
     def on_rows(self, rows: Codes, weights: Floats) -> ColumnValues:
         """The same column on some of its rows, with these weights."""
         own = ColumnValues.of(self.name, take(self.each, self.codes[rows]), weights)
@@ -103,9 +107,7 @@ class ColumnValues:
             return False
         if self.numbers is not None:
             return np.array_equal(self.codes, other.codes)
-        return np.array_equal(
-            map_levels(self.codes, other.codes, self.count)[self.codes], other.codes
-        )
+        return is_nested(self.codes, other.codes, self.count)
 
 
 def columns_in(
@@ -120,7 +122,7 @@ def columns_in(
         column = ColumnValues.of(name, coded[name], weights)
         is_number = column.numbers is not None and not np.isinf(column.numbers).any()
         if not (is_number and name in as_numbers):
-            column = replace(column, text=f"factor({column.text})", numbers=None)
+            column = column.as_labels()
         columns.append(column)
     return columns
 

@@ -12,6 +12,7 @@ import pandas as pd
 from hiercred.arrays import Mask
 from hiercred.columns.missing import MISSING
 from hiercred.errors import DataError, HiercredError, nearest, preview, warn
+from hiercred.formula.expressions.values import is_number
 from hiercred.io.files import Destination
 from hiercred.io.headings import distinct
 from hiercred.io.read_sheets import OpenWorkbook, Page, Unreadable, address
@@ -65,10 +66,6 @@ def read_excel(path: Destination, peril: str | None) -> Plan:
     )
 
 
-def _is_number(value: Any) -> bool:
-    return type(value) in (int, float)
-
-
 def _warn_of_formulas(book: OpenWorkbook, problem: str) -> None:
     """Warn of something that is read rightly here, but that the formulas do not follow."""
     if QUOTES in book.sheets:
@@ -83,7 +80,7 @@ def _read_base_rate(book: OpenWorkbook, layout: TariffLayout, overview: Overview
         has_label = plain(BASE_RATE) in map(plain, own.rows.get(anchor.first, []))
         if has_label or not labelled:
             page, labelled = own, [cell]
-        elif _is_number(own.value(*cell)):
+        elif is_number(own.value(*cell)):
             labelled.append(cell)
         else:
             _warn_of_formulas(book, f"{own.place(*cell)} no longer has the base rate.")
@@ -101,7 +98,7 @@ def _read_base_rate(book: OpenWorkbook, layout: TariffLayout, overview: Overview
         raise DataError(
             f"{page.place(*labelled[0])} is zero, but the base rate must be above zero."
         )
-    if not (_is_number(value) and value > 0):
+    if not (is_number(value) and value > 0):
         page.refuse(*labelled[0], "the base rate must be a number above zero.")
     return float(value)
 
@@ -210,7 +207,7 @@ class _ReadColumn:
         return np.fromiter(map(test, self.values), bool, len(self.values))
 
     def _numbers(self) -> np.ndarray:
-        return np.array([value if _is_number(value) else np.nan for value in self.values], float)
+        return np.array([value if is_number(value) else np.nan for value in self.values], float)
 
     def is_blank(self) -> Mask:
         return self._where(lambda value: value is None)
@@ -219,7 +216,7 @@ class _ReadColumn:
         return self._where(lambda value: value is not None and bool(str(value).strip(" ")))
 
     def is_number(self) -> Mask:
-        return self._where(_is_number)
+        return self._where(is_number)
 
     def is_word(self, word: str) -> Mask:
         return self._where(lambda value: value == word)
@@ -326,7 +323,7 @@ def _warn_of_closed_bands(
         for key, column in zip(layout.keys, place.columns, strict=False)
         if key.holds == cells.EDGES and key.heading in opened
         for row, edge in zip(keyed, opened[key.heading], strict=False)
-        if _is_number(place.page.value(row, column)) and edge in (-np.inf, np.inf)
+        if is_number(place.page.value(row, column)) and edge in (-np.inf, np.inf)
     ]
     if closed:
         warn(

@@ -18,7 +18,7 @@ OWN_RELATIVITY = "with parent"  # the heading of a line's product with that of i
 
 def priced_by_groups(means: Lookup, grouped: Lookup) -> Lookup:
     """Give each parent the group nearest to its mean. A new parent gets the grouped default."""
-    line, size = _parent_lines(means, grouped), len(means.relativity)
+    line, size = parent_lines(means, grouped), len(means.relativity)
     details = pd.DataFrame({"exposure": sum_by(line, grouped.details["exposure"].to_numpy(), size)})
     relativity = np.append(means.relativity[:-1], grouped.relativity[-1])
     if "group" in grouped.details:
@@ -38,7 +38,7 @@ def priced_by_groups(means: Lookup, grouped: Lookup) -> Lookup:
 
 def relative_to(parents: Lookup, grouped: Lookup) -> Lookup:
     """The table whose product with that of the parents is the grouped one. Its default is 1."""
-    above = parents.relativity[_parent_lines(parents, grouped)]
+    above = parents.relativity[parent_lines(parents, grouped)]
     details = grouped.details.copy()
     details.insert(len(details.columns) - 1, OWN_RELATIVITY, grouped.relativity)
     details.loc[grouped.size, details.columns[:-1]] = np.nan  # these depend on the parent
@@ -53,6 +53,6 @@ def relative_to(parents: Lookup, grouped: Lookup) -> Lookup:
     )
 
 
-def _parent_lines(parents: Lookup, grouped: Lookup) -> Codes:
+def parent_lines(parents: Lookup, grouped: Lookup) -> Codes:
     """The parent of each line of the grouped table, and the default for its default."""
     return np.append(parents.lines(Columns(grouped.labels())), parents.size)
